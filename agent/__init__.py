@@ -1,0 +1,1 @@
+"""What both services stand on: home, samples, link, pool and key delivery."""

@@ -1,0 +1,42 @@
+"""How every command logs and fails."""
+
+import logging
+import sys
+from collections.abc import Callable
+
+from protocol.errors import DyadkeyError
+from protocol.text import printable
+
+log = logging.getLogger("dyadkey")
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up at each line, so that lines appear above a live progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(printable(self.format(record), 2000), file=sys.stderr, flush=True)
+
+
+def start_logging(name: str) -> None:
+    handler = _StandardError()
+    handler.setFormatter(logging.Formatter(f"%(asctime)s {name}: %(message)s", "%H:%M:%S"))
+    log.handlers = [handler]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def run_command(command: Callable[[], object]) -> None:
+    """Turn the errors that a user can cause into a message and an exit code."""
+    try:
+        command()
+    except DyadkeyError as error:
+        _fail(str(error), error.exit_code)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}", 2 if error.filename else 1)
+
+
+def _fail(message: str, exit_code: int) -> None:
+    lines = "\n".join(printable(line, 2000) for line in message.split("\n"))
+    print(f"error: {lines}", file=sys.stderr)
+    sys.exit(exit_code)

@@ -1,0 +1,1 @@
+"""Bob's half of every scheme, and his service."""

@@ -1,0 +1,1 @@
+"""Secret keys from correlated measurements."""

@@ -1,0 +1,1 @@
+"""What Eve sees: the logging broker, the recorder and the audit. Never reads a home."""

@@ -1,0 +1,1 @@
+"""The maths and the messages. No I/O and no clock; randomness is passed in."""

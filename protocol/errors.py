@@ -1,0 +1,33 @@
+"""Errors, by who is at fault. Each message names the cause and, where there is one, the fix."""
+
+
+class DyadkeyError(Exception):
+    """A failure that is shown to the user as one message, without a traceback."""
+
+    exit_code = 1
+
+
+class InputError(DyadkeyError):
+    """A bad file, flag or argument."""
+
+    exit_code = 2
+
+
+class PeerError(DyadkeyError):
+    """The other side broke the protocol."""
+
+
+class SourceError(DyadkeyError):
+    """The samples do not support a key."""
+
+
+class PoolError(DyadkeyError):
+    """The pool cannot be read, written or trusted."""
+
+
+class KeyUnavailableError(DyadkeyError):
+    """The pool does not hold the keys that were asked for. None was handed out."""
+
+
+class KeyNotReadyError(KeyUnavailableError):
+    """The ID belongs to this pair, but its commit has not reached this side yet."""

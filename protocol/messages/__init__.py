@@ -1,0 +1,1 @@
+"""The messages that Alice and Bob exchange."""

@@ -1,0 +1,163 @@
+"""The plan: the public terms of the agreement, the same on both sides."""
+
+import json
+import zlib
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
+
+from protocol.errors import PeerError
+from protocol.secrecy.terms import Eve, Predictors
+from protocol.types import Role
+
+MAX_TABLE = 2**20  # symbols in a table, after taking the product over a block
+MAX_JOINT = 2**21  # rows of a joint table
+MAX_BLOCK = 2**14
+MAX_BATCH = 2**24
+MAX_ENCODED = 2**27
+
+Whole = Annotated[int, Field(strict=True, ge=0)]
+Weight = Annotated[Whole, Field(lt=2**128)]
+Block = Annotated[Whole, Field(ge=1, le=MAX_BLOCK)]
+HashBits = Annotated[Whole, Field(le=256)]
+Batch = Annotated[Whole, Field(ge=1, le=MAX_BATCH)]
+Edges = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=255)]
+
+
+class Quantiser(BaseModel):
+    """Turns measurements into symbols: a value's symbol is the number of edges at or below it."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    alice: Edges
+    bob: Edges
+
+    @model_validator(mode="after")
+    def _edges_rise(self) -> Self:
+        if any(low >= high for edges in (self.alice, self.bob) for low, high in pairwise(edges)):
+            raise ValueError("the edges must rise")
+        return self
+
+
+class Draft(BaseModel):
+    """A plan as a user writes it. `protocol.sizing.complete` fills in the sizes left open."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    version: Literal[1] = 1
+    scheme: Literal["common", "hashed", "correlated"]
+    assumption: Literal["table", "iid", "bounded"]
+    alphabet: Annotated[Whole, Field(ge=1, le=MAX_TABLE)]
+    block: Block | None = None
+    hash_bits: HashBits | None = None
+    batch: Batch | None = None
+    min_batch: Batch | None = None
+    weights: Annotated[tuple[Weight, ...], Field(max_length=MAX_TABLE)] = ()
+    joint: Annotated[tuple[tuple[Whole, Whole, Weight], ...], Field(max_length=MAX_JOINT)] = ()
+    static: bool = False
+    split: Literal["best", "paper"] = "best"
+    doubt_bits: Annotated[Whole, Field(ge=1, le=64)] = 10
+    security_bits: Annotated[Whole, Field(ge=64, le=80)] = 64
+    quantiser: Quantiser | None = None
+    predictors: Predictors = Predictors()
+    eve: Eve | None = None
+
+    @property
+    def share_bits(self) -> int:
+        """-log2 of the part of ε that any one cause of failure may use. There are eight parts."""
+        return self.security_bits + 3
+
+    @property
+    def reconciles(self) -> bool:
+        """Whether long frames are decoded."""
+        return self.scheme == "correlated" and self.assumption != "table"
+
+    @property
+    def amplifies(self) -> bool:
+        return self.reconciles or self.assumption == "bounded" or self.eve is not None
+
+    def alphabet_of(self, role: Role) -> int:
+        """Bob may see finer symbols than Alice, as soft input for the decoder."""
+        if role == "bob" and self.quantiser:
+            return len(self.quantiser.bob) + 1
+        return self.alphabet
+
+    @model_validator(mode="before")
+    @classmethod
+    def _alphabet_from_weights(cls, fields: Any) -> Any:
+        if isinstance(fields, dict) and isinstance(fields.get("weights"), list | tuple):
+            return {"alphabet": len(fields["weights"]), **fields}
+        return fields
+
+    @model_validator(mode="after")
+    def _check_alphabet(self) -> Self:
+        if self.assumption != "table" and not 2 <= self.alphabet <= 256:
+            raise ValueError(f"alphabet must be 2 to 256 under assumption '{self.assumption}'")
+        if self.quantiser and len(self.quantiser.alice) + 1 != self.alphabet:
+            raise ValueError("quantiser.alice must have one edge fewer than alphabet has symbols")
+        if self.alphabet_of("bob") != self.alphabet and not self.reconciles:
+            raise ValueError("quantiser.bob must have as many edges as quantiser.alice")
+        return self
+
+    @model_validator(mode="after")
+    def _check_tables(self) -> Self:
+        if self.scheme == "common":
+            if self.joint:
+                raise ValueError("scheme 'common' takes weights, not joint")
+            if self.assumption == "table" and not self.weights:
+                raise ValueError("assumption 'table' needs weights")
+        elif self.weights:
+            raise ValueError(f"scheme '{self.scheme}' takes joint, not weights")
+        elif not self.joint and (self.assumption == "table" or self.scheme == "correlated"):
+            raise ValueError("this scheme and assumption need joint: rows of x, y, weight")
+        if self.weights and len(self.weights) != self.alphabet:
+            raise ValueError(f"weights has {len(self.weights)} entries for {self.alphabet} symbols")
+        if self.weights and not any(self.weights):
+            raise ValueError("weights are all zero")
+        if self.joint and not any(weight for _, _, weight in self.joint):
+            raise ValueError("the weights of joint are all zero")
+        columns = self.alphabet_of("bob")
+        for number, (x, y, _) in enumerate(self.joint, 1):
+            if x >= self.alphabet or y >= columns:
+                raise ValueError(f"joint row {number}: ({x}, {y}) is outside the alphabet")
+        return self
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        block = self.block or 1
+        if self.assumption == "table":
+            if max(self.alphabet, 2) ** min(block, 21) > MAX_TABLE:
+                raise ValueError("alphabet^block is over 2^20: shorten block, or assume 'iid'")
+            if self.scheme == "correlated" and len(self.joint) ** block > MAX_JOINT:
+                raise ValueError("(rows of joint)^block is over 2^21: shorten block")
+            if (self.hash_bits or 0) > 20:
+                raise ValueError("hash_bits is at most 20 on a table")
+        if self.batch and self.batch < max(block, self.min_batch or 0):
+            raise ValueError("batch must be at least block and min_batch")
+        return self
+
+
+class Plan(Draft):
+    """A plan with every size fixed."""
+
+    block: Block
+    hash_bits: HashBits
+    batch: Batch
+    min_batch: Batch
+
+    def encode(self) -> bytes:
+        """The form that is sent, so that the peer can compare it and an auditor can read it."""
+        return zlib.compress(self.model_dump_json().encode(), 1)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        try:
+            return cls.model_validate(
+                json.loads(zlib.decompressobj().decompress(data, MAX_ENCODED))
+            )
+        except (zlib.error, ValidationError, ValueError, RecursionError):
+            raise PeerError("the plan in a greeting cannot be read") from None
+
+    def differences(self, other: "Plan") -> list[str]:
+        return [name for name in Plan.model_fields if getattr(self, name) != getattr(other, name)]

@@ -1,0 +1,1 @@
+"""Reconciliation of long frames by rate-adaptive syndrome decoding."""

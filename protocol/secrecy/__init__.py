@@ -1,0 +1,1 @@
+"""How secret the samples are: their credit, Eve's allowance, and amplification."""
