@@ -14,6 +14,7 @@ from protocol.types import Role
 MAX_TABLE = 2**20  # symbols in a table, after taking the product over a block
 MAX_JOINT = 2**21  # rows of a joint table
 MAX_BLOCK = 2**14
+MIN_BATCH = 512
 MAX_BATCH = 2**24
 MAX_ENCODED = 2**27
 
@@ -21,7 +22,7 @@ Whole = Annotated[int, Field(strict=True, ge=0)]
 Weight = Annotated[Whole, Field(lt=2**128)]
 Block = Annotated[Whole, Field(ge=1, le=MAX_BLOCK)]
 HashBits = Annotated[Whole, Field(le=256)]
-Batch = Annotated[Whole, Field(ge=1, le=MAX_BATCH)]
+Batch = Annotated[Whole, Field(ge=MIN_BATCH, le=MAX_BATCH)]
 Edges = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=255)]
 
 

@@ -1,0 +1,71 @@
+"""Alice's half of every scheme."""
+
+import numpy as np
+from protocol.reconciliation.outcome import Reconciled
+from protocol.secrecy.credit import credit, sample_costs
+
+from alice import blocks, tables
+from alice.reconcile import Reconciler
+from protocol.accounting.harvest import Harvest
+from protocol.channel import Channel
+from protocol.half import Half
+from protocol.messages.rounds import Amplify, Kept
+from protocol.packing import pack
+from protocol.secrecy.amplification import Material
+from protocol.stretch import Stretch
+from protocol.types import Array, Mask, Samples
+
+# A block is dull below this part of what a lively one costs, or below this many bits a sample.
+_DULL_PART = 0.25
+_DULL_RATE = 0.01
+
+
+class AliceHalf(Half):
+    _reconciler: Reconciler | None = None
+    _costs: Array  # of the samples under discussion
+
+    def start_session(self) -> None:
+        self._reconciler = None
+
+    async def on_table(self, channel: Channel, samples: Samples) -> Harvest:
+        table, hash_bits = self.table, self.plan.hash_bits
+        x = table.symbols(samples)
+        if self.plan.scheme == "common":
+            return await tables.theorem_1(channel, table, x, self.random)
+        if guessing := table.matches.guessing:
+            revealed = await tables.reveal(channel, guessing, x)
+            return await tables.theorem_2(channel, table, hash_bits, x, revealed)
+        return await tables.theorem_2(channel, table, hash_bits, x)
+
+    async def on_blocks(self, channel: Channel, samples: Samples) -> Harvest:
+        return await blocks.theorem_2(channel, self.form, samples, self.random)
+
+    async def compare_tags(self, channel: Channel, samples: Samples) -> Mask:
+        return await blocks.compare_tags(channel, self.form, samples, self.random)
+
+    async def reconcile(self, channel: Channel, samples: Samples) -> Reconciled:
+        self._reconciler = self._reconciler or Reconciler(self.plan)
+        return await self._reconciler.run(channel, samples, self.random)
+
+    async def skip_dull(self, channel: Channel, stretch: Stretch) -> Mask:
+        plan = self.plan
+        costs = sample_costs(stretch.history, stretch.rows, plan.alphabet, plan.predictors)
+        for rows in stretch.worthless:
+            costs[rows] = 0
+        self._costs = costs[stretch.used]
+        rates = self._costs.reshape(-1, plan.block).mean(axis=1)
+        lively: Mask = rates > max(_DULL_RATE, _DULL_PART * np.quantile(rates, 0.9))
+        await channel.send(Kept(rounds=len(lively), kept=pack(lively, 1)))
+        return lively
+
+    async def amplify(
+        self, channel: Channel, material: Material, entered: "Mask | None"
+    ) -> Harvest:
+        earned = material.outcome.ledger.credit
+        if entered is not None:
+            earned = credit(self._costs[entered], self.plan.predictors, self.plan.share_bits)
+            earned = max(0, min(earned, material.bits))
+        ledger = material.ledger(self.plan, earned)
+        seed = self.random(material.seed_size(ledger))
+        await channel.send(Amplify(credit=earned, seed=seed))
+        return material.amplify(ledger, seed)

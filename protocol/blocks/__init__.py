@@ -1,0 +1,1 @@
+"""Theorem 2 on long blocks of independent samples, whatever their distribution."""

@@ -1,0 +1,111 @@
+"""The sizes that a plan leaves open, chosen for the best net yield.
+
+This uses floats, so it runs once, at pairing. Both homes get the result.
+"""
+
+from collections.abc import Callable
+from math import ceil, log2
+
+import numpy as np
+
+from protocol.accounting.ledger import COMMIT_BITS
+from protocol.errors import InputError
+from protocol.information import equivocation, marginal_entropy
+from protocol.plan import MIN_BATCH, Draft, Plan
+from protocol.reconciliation.forecast import expected_disclosure
+
+_BATCH_BITS = 2**23  # of samples; with this a service stays well under 300 MB
+_TABLE_ROUNDS = 2**20
+_WORTH_A_COMMIT = 4 * COMMIT_BITS
+
+
+def complete(draft: Draft) -> Plan:
+    """Raises InputError for a plan that would spend more than it brings in."""
+    sizes = {name: getattr(draft, name) for name in ("block", "hash_bits", "batch", "min_batch")}
+    if None not in sizes.values():
+        return _sized(draft, **sizes)
+    return _table_sizes(draft) if draft.assumption == "table" else _block_sizes(draft)
+
+
+def check_yield(plan: Plan) -> None:
+    """Refuse a plan whose batches would not pay for their commits."""
+    (_table_sizes if plan.assumption == "table" else _block_sizes)(plan)
+
+
+def _sized(draft: Draft, **sizes: int) -> Plan:
+    return Plan.model_construct(**{**dict(draft), **sizes})
+
+
+def _block_sizes(draft: Draft) -> Plan:
+    width = (draft.alphabet - 1).bit_length()
+    if draft.assumption == "bounded" and draft.reconciles:
+        block = draft.block or 256  # only the unit in which dull samples are skipped
+    else:
+        block = draft.block or (4096 if draft.alphabet > 4 and draft.scheme != "hashed" else 1024)
+    block = block if draft.block else min(block, draft.batch or block)
+    hash_bits = draft.hash_bits
+    if draft.reconciles or (draft.scheme, draft.assumption) == ("common", "iid"):
+        hash_bits = 0 if draft.reconciles else hash_bits or 0
+    elif hash_bits is None:
+        hash_bits = 64
+
+    rate = marginal_entropy(draft) - hash_bits / block
+    if draft.assumption == "iid":
+        # About what the histogram and the level tell, for a source that uses few symbols.
+        rate -= min(marginal_entropy(draft) / 2, (log2(block) / 2 + 2) / block)
+    doubt = equivocation(draft) if draft.reconciles else 0.0
+
+    def worth(samples: int) -> float:
+        disclosed = expected_disclosure(doubt, samples, draft.alphabet) if draft.reconciles else 0
+        return samples * rate - disclosed - _amplification_cost(draft, samples)
+
+    batch = draft.batch or max(min(_BATCH_BITS // width, block << 16), draft.min_batch or 0)
+    return _finish(draft, block, hash_bits, batch, worth)
+
+
+def _table_sizes(draft: Draft) -> Plan:
+    from protocol.tables.forecast import best_hash_bits, best_rounds, mean_length
+    from protocol.tables.table import Matches, Table
+
+    block = draft.block or 1
+    matches = Matches(draft, block)
+    most = (draft.batch or min(_BATCH_BITS, _TABLE_ROUNDS * block)) // block
+    hash_bits = 0 if draft.scheme == "common" else draft.hash_bits
+    if hash_bits is None:
+        hash_bits = best_hash_bits(matches, most)
+    table = Table(_sized(draft, block=block, hash_bits=hash_bits), matches)
+    rate, error = mean_length(table), float(table.error)
+    batch = draft.batch or max(block * best_rounds(rate, error, most), draft.min_batch or 0)
+
+    def worth(samples: int) -> float:
+        rounds = samples / block
+        passing = float(np.exp(-rounds * error))
+        return rounds * rate * passing - _amplification_cost(draft, samples)
+
+    return _finish(draft, block, hash_bits, batch, worth)
+
+
+def _amplification_cost(draft: Draft, samples: int) -> int:
+    allowance = draft.eve.allowance(samples, draft.share_bits) if draft.eve else 0
+    return allowance + 2 * draft.share_bits + 32 if draft.amplifies else 0
+
+
+def _finish(
+    draft: Draft, block: int, hash_bits: int, batch: int, worth: Callable[[int], float]
+) -> Plan:
+    def whole_blocks(samples: float) -> int:
+        return block * ceil(max(samples, MIN_BATCH) / block)
+
+    batch = whole_blocks(batch - batch % block)
+    # Batches that are too small for a commit are gathered, but only what they yield adds up.
+    if worth(batch) <= (0 if draft.batch and draft.assumption != "table" else COMMIT_BITS):
+        raise InputError(
+            f"the net yield is negative: a batch of {batch:,} samples brings about "
+            f"{max(0, worth(batch)):,.0f} bits, and its commit costs {COMMIT_BITS}. "
+            "Try a longer block, another hash_bits or scheme, or let `dyadkey assess` choose"
+        )
+    min_batch = whole_blocks(draft.min_batch or 0)
+    while not draft.min_batch and min_batch < batch and worth(min_batch) < _WORTH_A_COMMIT:
+        min_batch = whole_blocks(min_batch * 1.1)
+    sizes = {"block": block, "hash_bits": hash_bits, "batch": batch}
+    return _sized(draft, **sizes, min_batch=min(min_batch, batch))
