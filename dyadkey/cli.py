@@ -3,6 +3,8 @@
 import typer
 
 from agent.console import run_command
+from dyadkey.commands.broker import broker
+from dyadkey.commands.record import record
 
 app = typer.Typer(
     help="Secret keys from correlated measurements, agreed over an untrusted MQTT broker.",
@@ -10,6 +12,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
+app.command()(broker)
+app.command()(record)
 
 
 def main() -> None:

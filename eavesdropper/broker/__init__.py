@@ -1,0 +1,1 @@
+"""An MQTT broker that forwards only what it has logged."""
