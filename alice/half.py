@@ -1,7 +1,6 @@
 """Alice's half of every scheme."""
 
 import numpy as np
-from protocol.reconciliation.outcome import Reconciled
 from protocol.secrecy.credit import credit, sample_costs
 
 from alice import blocks, tables
@@ -11,6 +10,7 @@ from protocol.channel import Channel
 from protocol.half import Half
 from protocol.messages.rounds import Amplify, Kept
 from protocol.packing import pack
+from protocol.reconciliation.outcome import Reconciled
 from protocol.secrecy.amplification import Material
 from protocol.stretch import Stretch
 from protocol.types import Array, Mask, Samples

@@ -1,7 +1,5 @@
 """Bob's half of every scheme."""
 
-from protocol.reconciliation.outcome import Reconciled
-
 from bob import blocks, tables
 from bob.reconcile import Reconciler
 from protocol.accounting.harvest import Harvest
@@ -9,6 +7,7 @@ from protocol.channel import Channel
 from protocol.half import Half
 from protocol.messages.rounds import Amplify, Kept
 from protocol.packing import unpack_flags
+from protocol.reconciliation.outcome import Reconciled
 from protocol.secrecy.amplification import Material
 from protocol.stretch import Stretch
 from protocol.types import Mask, Samples

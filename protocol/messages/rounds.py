@@ -55,3 +55,6 @@ class Amplify(Message):
     type: Literal["amplify"] = "amplify"
     credit: Count
     seed: bytes
+
+
+MESSAGES = (W1, W2, Kept, Reveal, Stop, Amplify)

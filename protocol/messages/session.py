@@ -116,3 +116,6 @@ class Abort(Message):
 
     type: Literal["abort"] = "abort"
     reason: Text
+
+
+MESSAGES = (Hello, Offer, Rows, Screened, Probe, Prepare, Ready, Commit, Ack, Abort)

@@ -1,0 +1,59 @@
+"""Harvests, gathered until they are worth a commit."""
+
+import hashlib
+
+import numpy as np
+
+from agent.agreement.books import Books, Pending, Sealed
+from protocol.accounting.harvest import Harvest
+from protocol.accounting.ledger import COMMIT_BITS
+from protocol.accounting.release import allocate
+from protocol.one_time import Transcript
+
+_MAX_TRANSCRIPT = 2**25
+
+
+class Batch:
+    def __init__(self, transcript: Transcript, books: Books, share_bits: int) -> None:
+        self.transcript = transcript
+        self._books = books
+        self._share_bits = share_bits
+        self._harvests: list[Harvest] = []
+
+    def add(self, harvest: Harvest) -> None:
+        self._harvests.append(harvest)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether to start afresh, so that a dead source does not fill the memory."""
+        empty = not any(h.outcome.samples and h.ledger.net >= 0 for h in self._harvests)
+        return empty or self.transcript.size > _MAX_TRANSCRIPT or len(self._harvests) > 1000
+
+    def seal(self) -> Sealed | None:
+        """None while the batch would not bring in more than its commit spends."""
+        books, outcomes = self._books, [harvest.outcome for harvest in self._harvests]
+        key_bits, number = books.keys.identity.key_bits, books.totals().commits
+        allocation = allocate(number, outcomes, books.account(), key_bits, self._share_bits)
+        if allocation is None:
+            return None
+        claim, named_rounds = allocation
+        bits = np.concatenate([harvest.bits for harvest in self._harvests])
+        cut = claim.refill * COMMIT_BITS
+        if named_rounds is not None:
+            lengths = [h.round_lengths for h in self._harvests if h.round_lengths is not None]
+            cut = int(np.concatenate(lengths)[:named_rounds].sum(dtype=np.int64))
+        packed, transcript = np.packbits(bits).tobytes(), self.transcript.pieces(claim)
+        pending = Pending(
+            claim=claim,
+            commit=books.pads().commit(number, packed, len(bits), transcript),
+            rounds=sum(outcome.rounds for outcome in outcomes),
+            failed_rounds=sum(outcome.failed for outcome in outcomes),
+            discussion_bits=8 * self.transcript.size,
+        )
+        return Sealed(pending, bits[:cut], bits[cut:])
+
+
+def probe_digest(harvest: Harvest) -> str:
+    """This is sent in the clear, so the harvest must be thrown away."""
+    content = len(harvest.bits).to_bytes(8) + np.packbits(harvest.bits).tobytes()
+    return hashlib.sha256(content).hexdigest()[:32]

@@ -1,0 +1,154 @@
+"""The durable steps of a commit. Each is one transaction."""
+
+import time
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel
+
+from agent.pool.database import Database
+from agent.pool.keys import KeyStore
+from agent.pool.totals import Totals, read_totals, updating_totals
+from protocol.accounting.ledger import COMMIT_BITS
+from protocol.errors import PoolError
+from protocol.messages.session import Account, Ack, Commit, Hello, Prepare
+from protocol.one_time import Pads
+from protocol.types import Bits
+
+_PAD_BYTES = COMMIT_BITS // 8
+
+
+class Pending(BaseModel):
+    """A batch that is stored but not settled."""
+
+    claim: Prepare
+    commit: Commit  # as this side computes it
+    rounds: int
+    failed_rounds: int
+    discussion_bits: int
+    phase: Literal["prepared", "sent"] = "prepared"
+
+
+@dataclass(frozen=True, repr=False)
+class Sealed:
+    """A batch that is ready to be stored."""
+
+    pending: Pending
+    for_reserve: Bits
+    for_users: Bits
+
+
+class Books:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.keys = KeyStore(database)
+
+    def totals(self) -> Totals:
+        return read_totals(self.database)
+
+    def account(self) -> Account:
+        return Account(**self.database.read("account"))
+
+    def pads(self) -> Pads:
+        """The one-time keys of the next commit. Settling it erases them."""
+        return Pads.of(self.database.read_secret("reserve"))
+
+    def pending(self) -> Pending | None:
+        stored = self.database.read("pending")
+        return Pending(**stored) if stored else None
+
+    def last_ack(self) -> Ack | None:
+        stored = self.database.read("ack")
+        return Ack(**stored) if stored else None
+
+    def hello(self, plan: bytes) -> Hello:
+        pending = self.pending()
+        return Hello(
+            plan=plan,
+            key_bits=self.keys.identity.key_bits,
+            settled=self.totals().commits,
+            phase=pending.phase if pending else "sent" if self.last_ack() else "none",
+            account=self.account(),
+        )
+
+    def prepare(self, batch: Sealed) -> None:
+        wanted = batch.pending.claim.refill * COMMIT_BITS
+        secret = np.packbits(batch.for_reserve[:wanted]).tobytes() + _marked(batch.for_users)
+        if len(batch.for_reserve) < wanted:
+            secret = b""  # fatal only if the confirmation passes; never padded
+        with self.database.transaction():
+            self.database.write("pending", batch.pending.model_dump())
+            self.database.write_secret("pending bits", secret)
+
+    def mark_sent(self, pending: Pending) -> None:
+        with self.database.transaction():
+            self.database.write("pending", {**pending.model_dump(), "phase": "sent"})
+
+    def discard(self) -> None:
+        with self.database.transaction():
+            self.database.write("pending", None)
+            self.database.write_secret("pending bits", b"")
+
+    def forget_ack(self) -> None:
+        self.database.write("ack", None)
+
+    def settle(self, pending: Pending, ack: Ack) -> None:
+        with updating_totals(self.database) as totals:
+            reserve = self.database.read_secret("reserve")[_PAD_BYTES:]
+            account = self.account().model_copy(update={"reserve": len(reserve) // _PAD_BYTES})
+            if ack.verdict == "accepted":
+                reserve += self._release(pending.claim)
+                account = pending.claim.account
+            self.database.write_secret("reserve", reserve)
+            self.database.write("account", account.model_dump())
+            self.database.write(
+                "ack", ack.model_dump() if self.keys.identity.role == "bob" else None
+            )
+            self.discard()
+            totals.reserve = account.reserve
+            _add_up(totals, pending, accepted=ack.verdict == "accepted")
+
+    def _release(self, claim: Prepare) -> bytes:
+        """Join the batch to the stream, and cut off the keys now due. Returns the new pads."""
+        stored, pad_bytes = self.database.read_secret("pending bits"), claim.refill * _PAD_BYTES
+        due = (claim.account.keys - self.keys.counts().agreed) * self.keys.identity.key_bits
+        parts = self.database.read_secret("surplus"), stored[pad_bytes:]
+        stream = np.concatenate([_unmarked(part) for part in parts]) if stored else None
+        if stream is None or len(stream) < due:
+            raise PoolError(
+                "the rounds' keys are shorter than the plan's table promises, so the table is "
+                "wrong, and keys made with it may be biased. Pair again with a better plan"
+            )
+        self.keys.append(np.packbits(stream[:due]).tobytes())
+        self.database.write_secret("surplus", _marked(stream[due:]))
+        return stored[:pad_bytes]
+
+
+def _add_up(totals: Totals, pending: Pending, accepted: bool) -> None:
+    totals.commits += 1
+    totals.rounds += pending.rounds
+    totals.failed_rounds += pending.failed_rounds
+    totals.discussion_bits += pending.discussion_bits
+    totals.failing = not accepted
+    if not accepted:
+        totals.failed_commits += 1
+        return
+    claim = pending.claim
+    totals.credit += claim.credit
+    totals.disclosed += claim.disclosed
+    totals.allowance += claim.allowance
+    totals.safety += claim.safety
+    totals.refilled += claim.refill * COMMIT_BITS
+    totals.last_commit = time.time()
+
+
+def _marked(bits: Bits) -> bytes:
+    """Packed behind a leading 1, which shows where they start."""
+    mark = np.zeros(8 - len(bits) % 8, np.uint8)
+    mark[-1] = 1
+    return np.packbits(np.concatenate([mark, bits])).tobytes()
+
+
+def _unmarked(data: bytes) -> Bits:
+    return np.unpackbits(np.frombuffer(data, np.uint8))[9 - data[0].bit_length() :]

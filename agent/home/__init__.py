@@ -1,0 +1,1 @@
+"""A home: one party's folder of settings, plan, secrets and pool."""

@@ -1,0 +1,1 @@
+"""A reliable, authenticated channel over a broker that may do anything to a packet."""
