@@ -1,0 +1,82 @@
+"""The test for a second measurement of the same physical state."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from math import log2
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.health.codes import adaptive_cost, fitted_cost
+from protocol.health.nearest import PROBE, Haystack
+from protocol.types import Mask, Samples
+
+WITNESS_LENGTH = 512
+MAX_SHIFT = 4096  # samples that may have been put before a recording, or cut from its start
+EXCESS = 0.4  # the part of the disagreement expected by chance that must be absent
+QUARTERS = 4
+
+
+class Witness(NamedTuple):
+    """Samples from `offset` of an earlier recording, which were never used for keys."""
+
+    offset: int
+    samples: Samples
+
+
+def resembles(witnesses: Sequence[Witness], samples: Samples, offset: int, share_bits: int) -> bool:
+    """Whether `samples`, which begin at `offset` of a new recording, hold a witness's noisy copy.
+
+    Independent samples do so with probability at most 2^-share_bits.
+    """
+    by_start: dict[int, list[Samples]] = defaultdict(list)
+    for witness in witnesses:
+        if len(witness.samples) >= PROBE:
+            by_start[witness.offset - offset].append(witness.samples)
+    for start, group in by_start.items():
+        first, last = start - MAX_SHIFT, start + max(map(len, group)) + MAX_SHIFT
+        nearby = samples[max(0, first) : max(0, last)]
+        if len(nearby) < PROBE:
+            continue
+        planes = max(int(old.max()) for old in group).bit_length()
+        comparisons = len(witnesses) * planes * 2 * (last - first)
+        for plane in range(planes):
+            olds = [_bit_plane(old, plane) for old in group]
+            if _holds_copy(_bit_plane(nearby, plane), olds, share_bits + log2(comparisons)):
+                return True
+    return False
+
+
+def _bit_plane(samples: Samples, plane: int) -> Mask:
+    return (samples >> plane & 1).astype(np.bool_) if plane < 8 * samples.itemsize else samples < 0
+
+
+def _holds_copy(new: Mask, olds: list[Mask], threshold: float) -> bool:
+    """Each end of a witness looks for its best place, as the other may lie outside the samples."""
+    haystack = Haystack(new)
+    for old in olds:
+        ends = (0, len(old) - PROBE)
+        for place in {haystack.nearest(old[end : end + PROBE])[0] - end for end in ends}:
+            y = new[max(0, place) : place + len(old)]
+            x = old[max(0, -place) :][: len(y)]
+            if _agrees_throughout(x, y) and _saving(x, y) >= threshold:
+                return True
+    return False
+
+
+def _agrees_throughout(x: Mask, y: Mask) -> bool:
+    """Far above chance in every quarter, which a shared header alone does not bring about."""
+    size = len(x) // QUARTERS
+    for start in range(0, size * QUARTERS, size):
+        a, b = x[start : start + size], y[start : start + size]
+        p, q = np.count_nonzero(a) / size, np.count_nonzero(b) / size
+        by_chance = size * (p * (1 - q) + q * (1 - p))
+        if np.count_nonzero(a != b) >= (1 - EXCESS) * by_chance:
+            return False
+    return True
+
+
+def _saving(x: Mask, y: Mask) -> float:
+    """What knowing x saves on y. Both codes know y's previous bit, so slow waves prove nothing."""
+    counts = np.bincount(4 * x[1:] + 2 * y[:-1] + y[1:], minlength=8).reshape(2, 2, 2)
+    return fitted_cost(counts.sum(axis=0)) - adaptive_cost(counts)
