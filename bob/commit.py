@@ -9,8 +9,7 @@ from protocol.recovery import Recovery
 
 
 async def commit(channel: Channel, books: Books, batch: Sealed) -> Verdict:
-    # Bob goes by his own count. If Alice's claim differs, so will the tags of the transcript.
-    await channel.receive(Prepare)
+    await channel.receive(Prepare)  # Bob goes by his own count; Alice's is in the transcript
     books.prepare(batch)
     await channel.send(Ready(batch=batch.pending.claim.batch))
     return await _finish(channel, books, batch.pending)

@@ -3,8 +3,13 @@
 import typer
 
 from agent.console import run_command
+from alice import service as alice
+from bob import service as bob
 from dyadkey.commands.broker import broker
+from dyadkey.commands.pair import pair
 from dyadkey.commands.record import record
+from dyadkey.commands.status import status
+from dyadkey.commands.take import take
 
 app = typer.Typer(
     help="Secret keys from correlated measurements, agreed over an untrusted MQTT broker.",
@@ -12,6 +17,11 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
+app.command()(pair)
+app.command("alice")(alice.command)
+app.command("bob")(bob.command)
+app.command()(status)
+app.command()(take)
 app.command()(broker)
 app.command()(record)
 

@@ -20,16 +20,20 @@ _WORTH_A_COMMIT = 4 * COMMIT_BITS
 
 
 def complete(draft: Draft) -> Plan:
-    """Raises InputError for a plan that would spend more than it brings in."""
+    """Like `complete_and_check`, but quick for a plan that has been through it."""
     sizes = {name: getattr(draft, name) for name in ("block", "hash_bits", "batch", "min_batch")}
-    if None not in sizes.values():
-        return _sized(draft, **sizes)
+    if (
+        None in sizes.values()
+        or sizes["batch"] % sizes["block"]
+        or sizes["min_batch"] % sizes["block"]
+    ):
+        return complete_and_check(draft)
+    return _sized(draft, **sizes)
+
+
+def complete_and_check(draft: Draft) -> Plan:
+    """Raises InputError for a plan that would spend more than it brings in."""
     return _table_sizes(draft) if draft.assumption == "table" else _block_sizes(draft)
-
-
-def check_yield(plan: Plan) -> None:
-    """Refuse a plan whose batches would not pay for their commits."""
-    (_table_sizes if plan.assumption == "table" else _block_sizes)(plan)
 
 
 def _sized(draft: Draft, **sizes: int) -> Plan:

@@ -1,0 +1,168 @@
+"""One side of the agreement, session after session: choose samples, discuss them, commit."""
+
+import shutil
+from contextlib import suppress
+
+from agent.agreement.batch import Batch, probe_digest
+from agent.agreement.books import Books
+from agent.agreement.choice import Span, Wait, choose
+from agent.agreement.feed import Feed
+from agent.agreement.greeting import PeerOutdatedError, greet
+from agent.agreement.party import Party
+from agent.agreement.probation import Probation
+from agent.agreement.reporter import Reporter
+from agent.agreement.screening import Screener
+from agent.console import log
+from agent.link.sessions import PeerStoppedError, SessionChannel, SessionEndedError, Sessions
+from protocol.accounting.harvest import Harvest
+from protocol.channel import Channel
+from protocol.errors import DyadkeyError, PeerError, SourceError
+from protocol.messages.session import Abort, Offer, Probe
+from protocol.one_time import Transcript
+from protocol.plan import Plan
+from protocol.types import PEER, Random
+
+_POLL = 0.2  # seconds between looks at a source that has nothing new
+_SPARE_DISK = 2**21
+_COPIES = 5  # a commit holds its keys this many times over, in the pool and its journal
+
+
+class Agreement:
+    def __init__(
+        self,
+        party: Party,
+        plan: Plan,
+        books: Books,
+        feed: Feed,
+        reporter: Reporter,
+        random: Random,
+        max_keys: int,
+        once: bool,
+    ) -> None:
+        self._party, self._plan, self._books, self._feed = party, plan, books, feed
+        self._reporter, self._max_keys, self._once = reporter, max_keys, once
+        self._half = party.half(plan, random)
+        self._screener = Screener(plan, party.role, feed, books)
+        self._terms = plan.encode()
+        self._identity = books.keys.identity
+
+    async def run(self, sessions: Sessions) -> None:
+        """Returns only with `once`, when the samples are used up and the pools are level."""
+        await self._feed.fill()  # so that a bad file is named even if the peer never comes
+        peer = PEER[self._party.role].title()
+        while True:
+            channel = await sessions.next()
+            try:
+                last = await self._session(channel)
+            except SessionEndedError:
+                log.info(f"{peer} has restarted")
+            except (PeerStoppedError, PeerOutdatedError) as error:
+                if self._once:
+                    await channel.flush()
+                    raise
+                self._reporter.state("peer stopped", str(error))
+                await channel.ended()
+            except PeerError as error:
+                self._reporter.state("peer faulty", f"{peer} broke the protocol: {error}")
+                await channel.close()
+            except DyadkeyError as error:
+                with suppress(SessionEndedError):
+                    await channel.send(Abort(reason=_public_reason(error)))
+                    await channel.flush()
+                raise
+            else:
+                await channel.flush()
+                self._conclude(last)
+                return
+
+    async def _session(self, channel: SessionChannel) -> Wait:
+        books, party = self._books, self._party
+        recovery = await greet(channel, books, party.role, self._plan, self._terms)
+        if verdict := await party.resume(channel, books, recovery):
+            self._reporter.settled(verdict)
+        self._half.start_session()
+        probation, batch = Probation(self._plan, books.totals()), self._new_batch(channel)
+        while True:
+            choice = await self._next_span(channel, probation.most_samples)
+            if isinstance(choice, Wait):
+                return choice
+            if probation.active:
+                probation.record(choice.samples, await self._probe(channel, choice))
+                continue
+            if harvest := await self._discuss(batch.transcript, choice, probe=False):
+                batch.add(harvest)
+            del harvest  # its memory is free for the next batch
+            if sealed := batch.seal():
+                self._reporter.settled(await party.commit(channel, books, sealed))
+                probation = Probation(self._plan, books.totals())
+            if sealed or batch.hopeless:
+                sealed, batch = None, self._new_batch(channel)
+
+    async def _next_span(self, channel: SessionChannel, most: int) -> Span | Wait:
+        """A Wait only when it is time to exit."""
+        feed, role, key_bits = self._feed, self._party.role, self._identity.key_bits
+        while True:
+            offer = await self._offer()
+            choice = await choose(channel, feed, role, offer, self._plan, key_bits, most)
+            if isinstance(choice, Span) or (choice and choice.final and self._once):
+                return choice
+            if choice is None:
+                continue
+            self._reporter.waiting(choice.state, choice.reason)
+            while not (feed.reader.replaced and choice.move_on):
+                if await channel.has_message(_POLL) or _differs(await self._offer(), offer):
+                    break
+            else:
+                feed.next_file()
+
+    async def _offer(self) -> Offer:
+        await self._feed.fill()
+        free = shutil.disk_usage(self._books.database.path).free - _SPARE_DISK
+        on_disk = free // (_COPIES * self._identity.key_bits // 8)
+        in_pool = self._max_keys - self._books.keys.counts().stored
+        return self._feed.offer(room=max(0, min(on_disk, in_pool)))
+
+    async def _discuss(self, channel: Channel, span: Span, probe: bool) -> Harvest | None:
+        self._reporter.working()
+        screening = await self._screener.screen(channel, span, probe)
+        harvest = None
+        if len(screening.stretch.samples):
+            harvest = await self._half.run(channel, screening.stretch)
+            self._reporter.discussed(harvest.outcome, harvest.outcome.bound(self._plan.share_bits))
+        if screening.failure:
+            self._reporter.fails(screening.failure)
+        return harvest
+
+    async def _probe(self, channel: Channel, span: Span) -> bool:
+        harvest = await self._discuss(channel, span, probe=True)
+        if harvest is None:
+            return False
+        own = Probe(digest=probe_digest(harvest))
+        if await channel.swap(own) != own:
+            self._reporter.fails("the two sides' samples do not match: probing until they do")
+            return False
+        return harvest.outcome.bound(self._plan.share_bits) > 0
+
+    def _new_batch(self, channel: Channel) -> Batch:
+        terms = f"dyadkey 1 {self._identity.pair} {self._identity.key_bits}".encode()
+        transcript = Transcript(channel, self._party.role, terms)
+        return Batch(transcript, self._books, self._plan.share_bits)
+
+    def _conclude(self, last: Wait) -> None:
+        reporter = self._reporter
+        if last.state == "recordings differ":
+            raise SourceError(last.reason)
+        if reporter.problem and not reporter.new_keys:
+            raise SourceError(f"no key was agreed: {reporter.problem}")
+        reporter.state(last.state, last.reason)
+        reporter.summary()
+
+
+def _differs(new: Offer, old: Offer) -> bool:
+    """Room matters only where it runs out, and changes with every key that is taken."""
+    return new.model_copy(update={"room": old.room}) != old or bool(new.room) != bool(old.room)
+
+
+def _public_reason(error: DyadkeyError) -> str:
+    """The error itself may quote a sample or a path."""
+    return "bad input" if error.exit_code == 2 else "a failure of its source or pool"

@@ -1,0 +1,95 @@
+"""Tells the log and `status` what the agreement is doing, in public figures only."""
+
+import time
+from collections import deque
+
+from agent.activity import Activity
+from agent.agreement.books import Books
+from agent.console import log
+from protocol.accounting.harvest import Outcome
+from protocol.messages.session import Verdict
+
+_LOG_PAUSE = 2.0
+_RATE_WINDOW = 30.0
+
+_VERDICTS = {
+    "keys differ": "the two sides' key bits differ, so the batch was dropped. The samples may be "
+    "unrelated, out of step, or noisier than the plan allows",
+    "transcripts differ": "the two sides saw different messages, so the batch was dropped. "
+    "Someone may hold the link key",
+}
+
+
+class Reporter:
+    def __init__(self, activity: Activity, books: Books) -> None:
+        self.activity = activity
+        self.problem = ""  # why the last samples gave no key
+        self._books = books
+        self._first_count = books.keys.counts().agreed
+        self._counts = deque([(time.monotonic(), self._first_count)], maxlen=10_000)
+        self._last_line = 0.0
+
+    @property
+    def new_keys(self) -> int:
+        return self._counts[-1][1] - self._first_count
+
+    def key_rate(self) -> float:
+        now, counts = time.monotonic(), list(self._counts)
+        earlier = [entry for entry in counts if entry[0] < now - _RATE_WINDOW] or counts[:1]
+        since, before = earlier[-1]
+        return round((counts[-1][1] - before) / max(now - since, 1e-3), 2)
+
+    def state(self, state: str, reason: str = "") -> None:
+        if reason and state != self.activity.state:
+            log.info(reason)
+        self.activity.state, self.activity.reason = state, reason
+
+    def waiting(self, state: str, reason: str) -> None:
+        if self.problem and state == "waiting for samples":
+            self.state("source failing", self.problem)
+        else:
+            self.state(state, reason)
+
+    def working(self) -> None:
+        self.activity.state = "source failing" if self.problem else "agreeing"
+        self.activity.reason = self.problem
+
+    def fails(self, problem: str) -> None:
+        if problem[:30] != self.problem[:30] or self._may_log():
+            log.warning(problem)
+        self.problem = problem
+        self.working()
+
+    def discussed(self, outcome: Outcome, worth: int) -> None:
+        self.activity.mismatch_rate = round(outcome.failed / max(outcome.rounds, 1), 6)
+        ledger = outcome.ledger
+        if outcome.failed > 0.9 * outcome.rounds and (worth < outcome.rounds):
+            self.fails(
+                f"the two sides' samples do not match: {outcome.failed:,} of {outcome.rounds:,} "
+                "rounds failed. They are unrelated, out of step, or noisier than the plan allows"
+            )
+        elif not worth:
+            self.fails(
+                f"the samples hold no key: their credit is {ledger.credit:,} bits, and the charges "
+                f"are {ledger.credit - ledger.net:,}. The source is too dull or too noisy"
+            )
+
+    def settled(self, verdict: Verdict) -> None:
+        if verdict != "accepted":
+            self.fails(_VERDICTS[verdict])
+            return
+        self.problem = ""
+        self._counts.append((time.monotonic(), self._books.keys.counts().agreed))
+        self.working()
+        if self._may_log():
+            self.summary()
+
+    def summary(self) -> None:
+        samples, keys = self._books.totals().samples, self._counts[-1][1]
+        log.info(f"{samples:,} samples used, {keys:,} keys agreed")
+
+    def _may_log(self) -> bool:
+        due = time.monotonic() > self._last_line + _LOG_PAUSE
+        if due:
+            self._last_line = time.monotonic()
+        return due

@@ -1,0 +1,88 @@
+"""Making the two homes of a pair."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from agent.home.files import LINK_KEY, PLAN, write_secret
+from agent.home.settings import CONFIG, TOPIC
+from agent.mqtt import parse_url
+from agent.plan_file import write_plan
+from agent.pool.creation import create_pool
+from agent.pool.identity import Identity, Originate
+from protocol.accounting.ledger import COMMIT_BITS, FULL_RESERVE
+from protocol.errors import InputError
+from protocol.plan import Plan
+from protocol.types import PEER, Random
+
+_SUGGESTIONS = """
+# For mqtts://. Paths are relative to this folder.
+# ca_file = "broker-ca.pem"
+# cert_file = "broker-client.pem"
+# key_file = "broker-client.key"
+# username = "{role}"
+# password_file = "broker.password"
+
+# The agreement pauses while the pool holds this many keys.
+# max_keys = 10_000_000
+"""
+
+
+def make_pair(
+    folder: Path,
+    plan: Plan,
+    broker: str,
+    *,
+    originate: Originate = "both",
+    key_bits: int = 256,
+    topic: str | None = None,
+    apis: Mapping[str, str | None] | None = None,
+    random: Random = os.urandom,
+) -> str:
+    """Write `folder/alice` and `folder/bob`, or nothing. Returns the pair's ID."""
+    parse_url(broker)
+    if key_bits % 8 or not 64 <= key_bits <= 8192:
+        raise InputError(f"--key-bits must be a multiple of 8 from 64 to 8192, not {key_bits}")
+    if topic is not None and not re.fullmatch(TOPIC, topic):
+        raise InputError("--topic must be 1 to 200 characters, without #, + or a leading $")
+    for role in PEER:
+        if (folder / role).exists():
+            raise InputError(f"{folder / role} exists, and may hold keys: choose another folder")
+
+    pair, link_key, id_key = random(8).hex(), random(32).hex(), random(32).hex()
+    reserve = random(FULL_RESERVE * COMMIT_BITS // 8)
+    folder.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix=".pairing-", dir=folder))
+    try:
+        homes = {role: staging / role for role in PEER}
+        for role, home in homes.items():
+            home.mkdir(0o700)
+            write_secret(home / LINK_KEY, link_key + "\n")
+            write_plan(home / PLAN, plan, header="Public, and the same in both homes.")
+            create_pool(home, Identity(pair, role, key_bits, originate, id_key), reserve)
+        extras = {}
+        if addresses := {role: address for role in PEER if (address := (apis or {}).get(role))}:
+            from agent.api.certificates import issue_certificates
+
+            extras = issue_certificates(homes, addresses, pair)
+        for role, home in homes.items():
+            entries = {
+                "broker": broker,
+                "topic": topic or f"dyadkey/{pair}",
+                **extras.get(role, {}),
+            }
+            lines = [
+                f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
+                for name, value in entries.items()
+            ]
+            text = f"# {role.title()} of pair {pair}\nversion = 1\n{''.join(lines)}"
+            write_secret(home / CONFIG, text + _SUGGESTIONS.format(role=role))
+        for role, home in homes.items():
+            home.rename(folder / role)
+    finally:
+        shutil.rmtree(staging)
+    return pair

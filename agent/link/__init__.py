@@ -1,0 +1,1 @@
+"""The link at run time: its sessions as channels, and its packets over MQTT."""

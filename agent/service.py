@@ -1,0 +1,160 @@
+"""A service: the connection and the key API on one thread, the agreement on another."""
+
+import asyncio
+import os
+import signal
+import threading
+from collections.abc import Coroutine
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import uvloop
+
+from agent.activity import Activity, sole_service
+from agent.agreement.books import Books
+from agent.agreement.feed import Feed
+from agent.agreement.loop import Agreement
+from agent.agreement.party import Party
+from agent.agreement.reporter import Reporter
+from agent.api.serving import serving
+from agent.console import log, start_logging
+from agent.home.files import LINK_KEY, PLAN, make_private, read_link_key
+from agent.home.settings import Settings, load_settings
+from agent.link.connection import Connection
+from agent.link.presence import Presence
+from agent.link.sessions import Sessions
+from agent.plan_file import load_plan
+from agent.pool.database import Database
+from agent.progress import progress_bar
+from agent.samples import ReadOptions, SampleReader, Symbols
+from protocol.errors import DyadkeyError, InputError
+from protocol.link.link import Credentials, Link
+from protocol.plan import Plan
+from protocol.types import Role
+
+_REFRESH = 0.25
+_GRACE = 3.0  # for the agreement to reach a pause. Cutting it off is as safe as any crash.
+
+
+def run_service(party: Party, home: Path, follow: bool, once: bool, flags: dict[str, Any]) -> None:
+    start_logging(party.role)
+    with closing(Database(home)) as database, sole_service(home):
+        Activity().save(home)
+        service = _Service(party, home, database, load_settings(home, **flags), follow, once)
+        reason = ""
+        try:
+            uvloop.run(service.run())
+        except DyadkeyError as error:
+            # An error in the input may quote a sample.
+            reason = "it met bad input" if isinstance(error, InputError) else str(error)
+            raise
+        finally:
+            replace(service.reporter.activity, state="stopped", reason=reason).save(home)
+
+
+def open_feed(plan: Plan, role: Role, settings: Settings, follow: bool, database: Database) -> Feed:
+    if (path := settings.samples) is None:
+        raise InputError("no samples: give --samples FILE, or - for standard input")
+    options = ReadOptions(settings.format, settings.column, settings.index)
+    symbols = Symbols(plan.alphabet_of(role), plan.quantiser and getattr(plan.quantiser, role))
+    indexed = settings.index is not None
+    return Feed(lambda: SampleReader(path, options, symbols, follow), indexed, plan, database)
+
+
+class _Service:
+    def __init__(
+        self,
+        party: Party,
+        home: Path,
+        database: Database,
+        settings: Settings,
+        follow: bool,
+        once: bool,
+    ) -> None:
+        database.check()
+        books = Books(database)
+        identity = books.keys.identity
+        if identity.role != party.role:
+            raise InputError(
+                f"{home} is {identity.role.title()}'s home: run `dyadkey {identity.role}`"
+            )
+        self._home, self._settings, self._once = home, settings, once
+        self._credentials = Credentials(identity.pair, party.role, read_link_key(home))
+        make_private(home / LINK_KEY, database.path)
+        plan = load_plan(home / PLAN)
+        self._feed = open_feed(plan, party.role, settings, follow, database)
+        self.reporter = Reporter(Activity(), books)
+        self._agreement = Agreement(
+            party, plan, books, self._feed, self.reporter, os.urandom, settings.max_keys, once
+        )
+
+    async def run(self) -> None:
+        settings, pair, role = self._settings, self._credentials.pair, self._credentials.role
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        worker = uvloop.new_event_loop()
+        thread = threading.Thread(target=worker.run_forever, name="agreement", daemon=True)
+        thread.start()
+        sessions = Sessions(Link(self._credentials, os.urandom), worker)
+        access = settings.broker_access()
+        connection = Connection(sessions, access, settings.topic, pair, role, settings.lobby)
+        presence = Presence(connection, sessions, pair, role, self._once)
+        async with serving(self._home, settings):
+            agreement = asyncio.run_coroutine_threadsafe(self._agreement.run(sessions), worker)
+            try:
+                await _first_to_end(
+                    _finished(agreement),
+                    connection.run(),
+                    self._report(sessions, presence),
+                    stop.wait(),
+                )
+            finally:
+                sessions.stop()
+                agreement.cancel()
+                worker.call_soon_threadsafe(worker.call_later, 0.01, worker.stop)
+                thread.join(_GRACE)
+                if thread.is_alive():
+                    log.info("stopped")
+                    os._exit(0 if stop.is_set() else 1)
+        if stop.is_set():
+            log.info("stopped")
+
+    async def _report(self, sessions: Sessions, presence: Presence) -> None:
+        shown, trouble = Activity(), None
+        with progress_bar(self._credentials.role) as update:
+            while True:
+                await asyncio.sleep(_REFRESH)
+                rejected: dict[str, int] = {str(k): n for k, n in sessions.link.rejected.items()}
+                now = replace(
+                    self.reporter.activity, rejected=rejected, key_rate=self.reporter.key_rate()
+                )
+                self.reporter.activity.rejected = rejected
+                before, trouble = trouble, presence.trouble()
+                if trouble and now.state != "peer stopped":
+                    now.state, now.reason = trouble
+                    if trouble != before and now.state != "connecting":
+                        log.info(now.reason)
+                if now != shown:
+                    now.save(self._home)
+                shown = now
+                update(
+                    self._feed.reader.progress, f"{self.reporter.new_keys:,} new keys, {now.state}"
+                )
+
+
+async def _finished(future: Any) -> None:
+    await asyncio.wrap_future(future)
+
+
+async def _first_to_end(*coroutines: Coroutine[Any, Any, Any]) -> None:
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    done, running = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in running:
+        task.cancel()
+    with suppress(TimeoutError):
+        await asyncio.wait_for(asyncio.gather(*running, return_exceptions=True), _GRACE)
+    for task in done:
+        task.result()

@@ -1,0 +1,3 @@
+from dyadkey.cli import main
+
+main()

@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from agent.pool.identity import Originate
+from protocol.errors import InputError
+
+Api = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the ETSI key API there.")]
+
+
+def pair(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Gets the homes DIR/alice and DIR/bob.")],
+    plan: Annotated[Path, Option(help="From `dyadkey assess` or `simulate`, or your own.")],
+    broker: Annotated[str, Option(metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")],
+    originate: Annotated[Originate, Option(help="Who hands out new keys.")] = "both",
+    key_bits: Annotated[int, Option(help="The size of a key.")] = 256,
+    topic: Annotated[
+        str | None, Option(help="The pair's topic.", show_default="dyadkey/ID")
+    ] = None,
+    alice_api: Api = None,
+    bob_api: Api = None,
+) -> None:
+    """Make two homes that share a plan and a small first secret."""
+    from agent.home.pairing import make_pair
+    from agent.plan_file import load_draft
+    from protocol.sizing import complete_and_check
+
+    draft = load_draft(plan)
+    try:
+        terms = complete_and_check(draft)
+    except InputError as error:
+        raise InputError(f"{plan}: {error}") from None
+    apis = {"alice": alice_api, "bob": bob_api}
+    name = make_pair(
+        folder, terms, broker, originate=originate, key_bits=key_bits, topic=topic, apis=apis
+    )
+    print(f"Pair {name}: {terms.scheme}, assuming {terms.assumption}, with {key_bits}-bit keys.")
+    print("The homes hold secrets. Move each to its host by a way that you trust, and there run:")
+    for role in apis:
+        print(f"  dyadkey {role} {folder / role} --samples FILE")
