@@ -1,4 +1,23 @@
+import os
+
+import pytest
 from hypothesis import settings
+
+from tests.support.processes import MOSQUITTO, Broker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    if not MOSQUITTO:
+        (pytest.fail if os.environ.get("REQUIRE_MOSQUITTO") else pytest.skip)("needs Mosquitto")
+    with Broker(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def logging_broker(tmp_path):
+    with Broker(tmp_path, log=tmp_path / "eve.jsonl") as broker:
+        yield broker

@@ -1,0 +1,243 @@
+"""Both agreements with real pools, on a simulated clock and a network that misbehaves by seed."""
+
+import asyncio
+import random
+import selectors
+from collections import Counter
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+from agent.activity import Activity
+from agent.agreement.books import Books
+from agent.agreement.loop import Agreement
+from agent.agreement.reporter import Reporter
+from agent.home.files import read_link_key
+from agent.home.pairing import make_pair
+from agent.home.settings import Settings
+from agent.link.sessions import Sessions
+from agent.pool.database import Database
+from agent.pool.keys import KeyStore
+from agent.service import open_feed
+from agent.status import read_status
+from alice.service import party as alice
+from bob.service import party as bob
+from protocol.errors import DyadkeyError
+from protocol.link.link import Credentials, Link
+from protocol.types import PEER
+from protocol.wire import unseal
+
+PARTIES = {"alice": alice(), "bob": bob()}
+LATENCY = 0.005
+
+
+class Crash(Exception):
+    pass
+
+
+class _JumpingSelector(selectors.DefaultSelector):
+    now = 0.0
+
+    def select(self, timeout=None):
+        assert timeout is not None, "nothing is left to happen"
+        self.now += timeout
+        return []
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """Jumps to the next timer, and never sleeps."""
+
+    def __init__(self):
+        self._clock = _JumpingSelector()
+        super().__init__(self._clock)
+
+    def time(self):
+        return self._clock.now
+
+
+@dataclass
+class Faults:
+    """Chances for each packet, or for each step at which a side can die. They end at `until`."""
+
+    drop: float = 0
+    repeat: float = 0
+    delay: float = 0
+    replay: float = 0
+    outage: float = 0
+    crash: float = 0
+    until: float = float("inf")
+
+
+class _MortalDatabase(Database):
+    def __init__(self, home, step):
+        super().__init__(home)
+        self.sql.execute("PRAGMA synchronous = OFF")  # a process dies here, not a disk
+        self._step = step
+
+    @contextmanager
+    def transaction(self, write=True):
+        durable = write and not self.sql.in_transaction
+        with super().transaction(write):
+            yield
+            if durable:
+                self._step("before storing")
+        if durable:
+            self._step("after storing")
+
+
+class Simulation:
+    def __init__(self, folder, plan, seed=0, **pairing):
+        self.plan, self.chance = plan, random.Random(seed)
+        self.pair = make_pair(
+            folder, plan, "mqtt://127.0.0.1", random=self.chance.randbytes, **pairing
+        )
+        self.homes = {role: folder / role for role in PEER}
+        self.link_key = read_link_key(self.homes["alice"])
+        self.published = []  # of (sender, payload), over all runs
+        self.handed_out = {role: {} for role in PEER}
+        self.tamper = lambda sender, payload: [payload]
+        self.on_step = lambda role, step: None
+        self.max_keys = 10**7
+
+    def run(self, alice_samples, bob_samples, faults=None, limit=3600, **settings):
+        """Run both sides as with --once. Returns None, or the error, for each that has ended."""
+        self.faults = faults or Faults()
+        self.rejected, self.reporters, self.crashes = Counter(), {}, 0
+        self._sessions, self._outage_ends, self._ends = {}, 0.0, {}
+        files = {"alice": alice_samples, "bob": bob_samples}
+        self._settings = {
+            role: Settings(broker="", topic="t", samples=files[role], **settings) for role in PEER
+        }
+        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+            runner.run(self._both(limit))
+        return self._ends
+
+    def keys(self, role):
+        return closing(Database(self.homes[role]))
+
+    def status(self, role):
+        with self.keys(role) as database:
+            return read_status(KeyStore(database))
+
+    def take(self, role):
+        """Hand out all that this side can, as a user might at any moment."""
+        with self.keys(role) as database:
+            database.sql.execute("PRAGMA synchronous = OFF")
+            for key in KeyStore(database).take(None):
+                assert key.id not in self.handed_out[role]
+                self.handed_out[role][key.id] = key.secret
+
+    def drain(self):
+        """Every key ever released, after checking that the peer has the same under each ID."""
+        keys = {}
+        for role in PEER:
+            self.take(role)
+            taken, self.handed_out[role] = self.handed_out[role], {}
+            with self.keys(PEER[role]) as database:
+                database.sql.execute("PRAGMA synchronous = OFF")
+                assert {k.id: k.secret for k in KeyStore(database).fetch(list(taken))} == taken
+            keys |= taken
+        assert len(set(keys.values())) == len(keys)
+        return keys
+
+    def packets(self, kind=None):
+        """What the two sides published, each packet once."""
+        packets = (unseal(payload, self.link_key) for _, payload in dict.fromkeys(self.published))
+        return [packet for packet in packets if kind in (None, packet.body.type)]
+
+    async def _both(self, limit):
+        self._loop = asyncio.get_running_loop()
+        sides = [asyncio.create_task(self._supervise(role)) for role in PEER]
+        done, running = await asyncio.wait(sides, timeout=limit, return_when="FIRST_EXCEPTION")
+        for side in running:
+            side.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
+        for side in done:
+            side.result()
+
+    async def _supervise(self, role):
+        """A side that is done starts again if its peer is not, as a real one would stay up."""
+        await asyncio.sleep(self.chance.random() * 3 * bool(self.faults.crash))
+        while True:
+            try:
+                await self._live(role)
+                self._ends[role] = None
+            except Crash:
+                self.crashes += 1
+                await asyncio.sleep(self.chance.random() * 2)
+                continue
+            except DyadkeyError as error:
+                self._ends[role] = error
+            await asyncio.sleep(10)
+            if PEER[role] in self._ends or self._ends[role]:
+                return
+
+    async def _live(self, role):
+        def step(name):
+            self.on_step(role, name)
+            if self._happens(self.faults.crash):
+                raise Crash
+
+        link = Link(Credentials(self.pair, role, self.link_key), self.chance.randbytes)
+        sessions = self._sessions[role] = Sessions(link, self._loop)
+        sessions.transmit = lambda payload: self._publish(role, payload)
+        with closing(_MortalDatabase(self.homes[role], step)) as database:
+            feed = open_feed(self.plan, role, self._settings[role], False, database)
+            books = Books(database)
+            reporter = self.reporters[role] = Reporter(Activity(), books)
+            agreement = Agreement(
+                PARTIES[role],
+                self.plan,
+                books,
+                feed,
+                reporter,
+                self.chance.randbytes,
+                self.max_keys,
+                True,
+            )
+            try:
+                await agreement.run(_MortalSessions(sessions, step))
+            finally:
+                sessions.transmit = lambda payload: None
+                sessions.stop()
+                del self._sessions[role]
+                self.rejected += link.rejected
+                feed.reader.close()
+
+    def _happens(self, probability):
+        return self._loop.time() < self.faults.until and self.chance.random() < probability
+
+    def _publish(self, sender, payload):
+        self.published.append((sender, payload))
+        faults, now = self.faults, self._loop.time()
+        if self._happens(faults.outage):
+            self._outage_ends = now + self.chance.random() * 10
+        if now < self._outage_ends or self._happens(faults.drop):
+            return
+        copies = self.tamper(sender, payload) * (1 + self._happens(faults.repeat))
+        if self._happens(faults.replay):
+            copies.append(self.chance.choice(self.published)[1])
+        for number, copy in enumerate(copies):
+            delay = self.chance.random() * 8 * self._happens(faults.delay)
+            self._loop.call_later(
+                LATENCY + delay + number * 1e-6, self._deliver, PEER[sender], copy
+            )
+
+    def _deliver(self, role, payload):
+        if role in self._sessions:
+            self._sessions[role].receive(payload)
+
+
+class _MortalSessions:
+    def __init__(self, sessions, step):
+        self._sessions, self._step = sessions, step
+
+    async def next(self):
+        channel = await self._sessions.next()
+        send = channel.send
+
+        async def send_and_step(message):
+            await send(message)
+            self._step(f"after sending {message.type}")
+
+        channel.send = send_and_step
+        return channel
