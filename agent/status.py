@@ -10,7 +10,7 @@ from agent.pool.totals import read_totals
 
 @dataclass(frozen=True)
 class Status:
-    """Nothing here is secret. keys_agreed = keys_available + keys_held_for_peer + keys_delivered."""
+    """None of it is secret. keys_agreed = keys_available + keys_held_for_peer + keys_delivered"""
 
     role: str
     pair: str

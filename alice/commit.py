@@ -12,7 +12,8 @@ from protocol.recovery import Recovery
 async def commit(channel: Channel, books: Books, batch: Sealed) -> Verdict:
     books.prepare(batch)
     await channel.send(batch.pending.claim)
-    await channel.receive(Ready)
+    if await channel.receive(Ready) != Ready(batch=batch.pending.claim.batch):
+        raise PeerError("Bob is ready for another batch")
     return await _finish(channel, books, batch.pending)
 
 

@@ -4,12 +4,14 @@ import hmac
 
 from agent.agreement.books import Books, Pending, Sealed
 from protocol.channel import Channel
+from protocol.errors import PeerError
 from protocol.messages.session import Commit, Prepare, Ready, Verdict
 from protocol.recovery import Recovery
 
 
 async def commit(channel: Channel, books: Books, batch: Sealed) -> Verdict:
-    await channel.receive(Prepare)  # Bob goes by his own count; Alice's is in the transcript
+    if await channel.receive(Prepare) != batch.pending.claim:
+        raise PeerError("Alice's count of the batch differs from Bob's")
     books.prepare(batch)
     await channel.send(Ready(batch=batch.pending.claim.batch))
     return await _finish(channel, books, batch.pending)
@@ -28,7 +30,7 @@ async def resume(channel: Channel, books: Books, recovery: Recovery) -> Verdict 
 async def _finish(channel: Channel, books: Books, pending: Pending) -> Verdict:
     theirs, ours = await channel.receive(Commit), pending.commit
     verdict: Verdict = "accepted"
-    if not hmac.compare_digest(theirs.transcript, ours.transcript):
+    if theirs.batch != ours.batch or not hmac.compare_digest(theirs.transcript, ours.transcript):
         verdict = "transcripts differ"
     elif not hmac.compare_digest(theirs.confirmation, ours.confirmation):
         verdict = "keys differ"

@@ -16,11 +16,10 @@ from protocol.wire import bulk
 class Transcript(Channel):
     """A channel that remembers what passes, for the tag of the batch."""
 
-    def __init__(self, channel: Channel, role: Role, terms: bytes) -> None:
+    def __init__(self, channel: Channel, role: Role) -> None:
         self.size = 0
         self._channel = channel
         self._role = role
-        self._terms = terms
         # Messages may cross, so only the order within each direction is the same on both sides.
         self._said: dict[Role, list[bytes]] = {"alice": [], "bob": []}
 
@@ -33,9 +32,14 @@ class Transcript(Channel):
         self._note(PEER[self._role], message)
         return message
 
-    def pieces(self, claim: Message) -> list[bytes]:
+    def absorb(self, other: "Transcript") -> None:
+        for sender, pieces in other._said.items():
+            self._said[sender] += pieces
+        self.size += other.size
+
+    def pieces(self, terms: bytes, claim: Message) -> list[bytes]:
         return [
-            self._terms,
+            terms,
             *_pieces(claim),
             b"alice",
             *self._said["alice"],

@@ -14,9 +14,10 @@ _MAX_TRANSCRIPT = 2**25
 
 
 class Batch:
-    def __init__(self, transcript: Transcript, books: Books, share_bits: int) -> None:
+    def __init__(self, transcript: Transcript, books: Books, terms: bytes, share_bits: int) -> None:
         self.transcript = transcript
         self._books = books
+        self._terms = terms
         self._share_bits = share_bits
         self._harvests: list[Harvest] = []
 
@@ -42,7 +43,7 @@ class Batch:
         if named_rounds is not None:
             lengths = [h.round_lengths for h in self._harvests if h.round_lengths is not None]
             cut = int(np.concatenate(lengths)[:named_rounds].sum(dtype=np.int64))
-        packed, transcript = np.packbits(bits).tobytes(), self.transcript.pieces(claim)
+        packed, transcript = np.packbits(bits).tobytes(), self.transcript.pieces(self._terms, claim)
         pending = Pending(
             claim=claim,
             commit=books.pads().commit(number, packed, len(bits), transcript),

@@ -12,8 +12,8 @@ class PeerOutdatedError(PoolError):
     """The peer's home is an old copy. This side is sound, and can wait for the right one."""
 
 
-async def greet(channel: Channel, books: Books, role: Role, plan: Plan, terms: bytes) -> Recovery:
-    own = books.hello(terms)
+async def greet(channel: Channel, books: Books, role: Role, plan: Plan, encoded: bytes) -> Recovery:
+    own = books.hello(encoded)
     peer = await channel.swap(own)
     if peer.plan != own.plan and (differences := plan.differences(Plan.decode(peer.plan))):
         raise InputError(

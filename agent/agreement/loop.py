@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import suppress
+from hashlib import sha256
 
 from agent.agreement.batch import Batch, probe_digest
 from agent.agreement.books import Books
@@ -43,8 +44,10 @@ class Agreement:
         self._reporter, self._max_keys, self._once = reporter, max_keys, once
         self._half = party.half(plan, random)
         self._screener = Screener(plan, party.role, feed, books)
-        self._terms = plan.encode()
         self._identity = books.keys.identity
+        self._encoded_plan = plan.encode()
+        digest = sha256(plan.model_dump_json().encode()).hexdigest()
+        self._terms = f"dyadkey 1 {self._identity.pair} {digest}".encode()
 
     async def run(self, sessions: Sessions) -> None:
         """Returns only with `once`, when the samples are used up and the pools are level."""
@@ -77,13 +80,13 @@ class Agreement:
 
     async def _session(self, channel: SessionChannel) -> Wait:
         books, party = self._books, self._party
-        recovery = await greet(channel, books, party.role, self._plan, self._terms)
+        recovery = await greet(channel, books, party.role, self._plan, self._encoded_plan)
         if verdict := await party.resume(channel, books, recovery):
             self._reporter.settled(verdict)
         self._half.start_session()
         probation, batch = Probation(self._plan, books.totals()), self._new_batch(channel)
         while True:
-            choice = await self._next_span(channel, probation.most_samples)
+            choice = await self._next_span(channel, batch, probation.most_samples)
             if isinstance(choice, Wait):
                 return choice
             if probation.active:
@@ -98,13 +101,14 @@ class Agreement:
             if sealed or batch.hopeless:
                 sealed, batch = None, self._new_batch(channel)
 
-    async def _next_span(self, channel: SessionChannel, most: int) -> Span | Wait:
+    async def _next_span(self, channel: SessionChannel, batch: Batch, most: int) -> Span | Wait:
         """A Wait only when it is time to exit."""
         feed, role, key_bits = self._feed, self._party.role, self._identity.key_bits
         while True:
-            offer = await self._offer()
-            choice = await choose(channel, feed, role, offer, self._plan, key_bits, most)
+            offer, exchange = await self._offer(), Transcript(channel, role)
+            choice = await choose(exchange, feed, role, offer, self._plan, key_bits, most)
             if isinstance(choice, Span) or (choice and choice.final and self._once):
+                batch.transcript.absorb(exchange)
                 return choice
             if choice is None:
                 continue
@@ -129,8 +133,7 @@ class Agreement:
         if len(screening.stretch.samples):
             harvest = await self._half.run(channel, screening.stretch)
             self._reporter.discussed(harvest.outcome, harvest.outcome.bound(self._plan.share_bits))
-        if screening.failure:
-            self._reporter.fails(screening.failure)
+        self._reporter.screened(screening.failure)
         return harvest
 
     async def _probe(self, channel: Channel, span: Span) -> bool:
@@ -144,9 +147,8 @@ class Agreement:
         return harvest.outcome.bound(self._plan.share_bits) > 0
 
     def _new_batch(self, channel: Channel) -> Batch:
-        terms = f"dyadkey 1 {self._identity.pair} {self._identity.key_bits}".encode()
-        transcript = Transcript(channel, self._party.role, terms)
-        return Batch(transcript, self._books, self._plan.share_bits)
+        transcript = Transcript(channel, self._party.role)
+        return Batch(transcript, self._books, self._terms, self._plan.share_bits)
 
     def _conclude(self, last: Wait) -> None:
         reporter = self._reporter

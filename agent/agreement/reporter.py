@@ -24,6 +24,7 @@ class Reporter:
     def __init__(self, activity: Activity, books: Books) -> None:
         self.activity = activity
         self.problem = ""  # why the last samples gave no key
+        self._failed_test = ""
         self._books = books
         self._first_count = books.keys.counts().agreed
         self._counts = deque([(time.monotonic(), self._first_count)], maxlen=10_000)
@@ -60,6 +61,11 @@ class Reporter:
         self.problem = problem
         self.working()
 
+    def screened(self, failure: str) -> None:
+        self._failed_test = failure
+        if failure:
+            self.fails(failure)
+
     def discussed(self, outcome: Outcome, worth: int) -> None:
         self.activity.mismatch_rate = round(outcome.failed / max(outcome.rounds, 1), 6)
         ledger = outcome.ledger
@@ -78,7 +84,7 @@ class Reporter:
         if verdict != "accepted":
             self.fails(_VERDICTS[verdict])
             return
-        self.problem = ""
+        self.problem = self._failed_test
         self._counts.append((time.monotonic(), self._books.keys.counts().agreed))
         self.working()
         if self._may_log():

@@ -90,7 +90,7 @@ class Connection:
             tasks.create_task(publishing).add_done_callback(lambda _: in_flight.release())
 
     async def _watch_silence(self, client: aiomqtt.Client) -> None:
-        """Returns when the peer has been silent for so long that a new connection is worth a try."""
+        """Returns when the peer has been silent so long that a new connection is worth a try."""
         link, clock = self._sessions.link, self._sessions.loop.time
         connected, in_lobby = clock(), False
         while clock() - max(connected, link.last_heard or connected) < _SILENCE:
