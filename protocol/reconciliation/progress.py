@@ -1,0 +1,101 @@
+"""Where each frame stands in the exchange. Both sides apply Bob's requests to their own copy."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.errors import PeerError
+from protocol.messages.frames import Request
+from protocol.packing import pack, unpack
+from protocol.reconciliation.code import RATE_BITS, Code
+from protocol.reconciliation.layout import Frame
+from protocol.types import Bits
+
+RAW = 0  # in place of a rate: the plane itself
+
+
+class Action(IntEnum):
+    WAIT = 0
+    NEXT = 1  # start the next plane, or after the last one ask for the tag
+    MORE = 2  # raise the rate of this plane
+    DROP = 3
+
+
+class Move(NamedTuple):
+    action: Action
+    rate: "int | None" = None
+
+
+class Progress:
+    def __init__(self, frame: Frame, planes: int) -> None:
+        self.frame = frame
+        self.planes = planes
+        self.plane = -1  # from the lowest bit up
+        self.code: Code | None = None  # None before the first plane, and once a plane is raw
+        self.rows = 0
+        self.owed = 0  # bits in the answer to the last move
+        self.dropped = False
+
+    @property
+    def decoded(self) -> bool:
+        return self.plane == self.planes
+
+    @property
+    def open(self) -> bool:
+        return not (self.decoded or self.dropped)
+
+    def takes_rate(self, action: Action) -> bool:
+        return action == Action.MORE or (action == Action.NEXT and self.plane + 1 < self.planes)
+
+    def apply(self, move: Move) -> None:
+        self.owed = 0
+        self.dropped = move.action == Action.DROP
+        if move.action == Action.NEXT:
+            self.plane += 1
+            self.code, self.rows = Code(self.frame.length, move.rate) if move.rate else None, 0
+        elif move.action == Action.MORE and self.code is None:
+            raise PeerError("a request asks for more of a plane that has no code")
+        if move.rate is None:
+            return
+        if self.code is None or move.rate == RAW:
+            self.code, self.owed = None, self.frame.length
+            return
+        rows = self.code.rows_at(move.rate)
+        if rows <= self.rows:
+            raise PeerError("a request does not raise the rate of a plane")
+        self.rows, self.owed = rows, (rows - self.rows) * self.code.lift
+
+    def answer(self, symbols: Bits) -> bytes:
+        """What Alice owes for the last move."""
+        bits = (symbols >> self.plane) & 1
+        if self.code:
+            bits = self.code.syndrome(bits, self.rows).ravel()[-self.owed :]
+        return pack(bits, 1)
+
+
+def write_request(moves: list[Move]) -> Request:
+    actions = np.array([move.action for move in moves])
+    rates = np.array([move.rate for move in moves if move.rate is not None])
+    return Request(actions=pack(actions, 2), rates=pack(rates, RATE_BITS))
+
+
+def read_request(request: Request, frames: list[Progress]) -> list[Move]:
+    """One move for each of the open frames."""
+    actions = [Action(action) for action in unpack(request.actions, len(frames), 2).tolist()]
+    if not any(actions):
+        raise PeerError("a request asks for nothing")
+    rated = [frame.takes_rate(action) for frame, action in zip(frames, actions, strict=True)]
+    rates = iter(unpack(request.rates, sum(rated), RATE_BITS).tolist())
+    return [Move(a, next(rates) if has else None) for a, has in zip(actions, rated, strict=True)]
+
+
+def split_answers(data: bytes, frames: list[Progress]) -> list[Bits]:
+    sizes = [(frame.owed + 7) // 8 for frame in frames]
+    if len(data) != sum(sizes):
+        raise PeerError(f"the syndromes take {len(data)} bytes, and {sum(sizes)} were asked for")
+    ends = np.cumsum(sizes).tolist()
+    return [
+        unpack(data[end - size : end], frame.owed, 1)
+        for frame, size, end in zip(frames, sizes, ends, strict=True)
+    ]
