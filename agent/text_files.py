@@ -25,7 +25,8 @@ _MAX_RETURNS = 8
 _LINE_END = re.compile(rf"\r{{1,{_MAX_RETURNS}}}\n|\r")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 _LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\uff0d", "-")
+    {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
+    | dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u2018\u2019", "'")
@@ -52,7 +53,7 @@ def decode(data: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """Undo what word processors do to minus signs, spaces and quotes."""
+    """Undo what word processors and input methods do to signs, spaces and digits."""
     return text.replace("\x1a", "") if text.isascii() else text.translate(_LOOKALIKES)
 
 

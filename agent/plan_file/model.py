@@ -6,9 +6,11 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
+from agent.text_files import plain
+
 
 def canonical(word: str) -> str:
-    return re.sub(r"[ -]", "_", word.strip().lower())
+    return re.sub(r"[ -]", "_", plain(word).strip().lower())
 
 
 def sub_table(model: type[BaseModel], name: str) -> type[BaseModel] | None:

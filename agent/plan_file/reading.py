@@ -1,6 +1,6 @@
 """Reads a plan, forgiving what has one clear meaning."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,13 @@ def load_draft(path: Path) -> Draft:
         raise InputError(f"{name_of(path)}: {describe(mistake, text)}") from None
 
 
+def draft_of(fields: Mapping[str, Any]) -> Draft:
+    try:
+        return Draft.model_validate(dict(fields))
+    except ValidationError as error:
+        raise InputError(f"the plan: {describe(first_mistake(error), '')}") from None
+
+
 def _tidy(
     table: dict[str, Any], model: type[BaseModel], place: tuple[str, ...]
 ) -> Iterator[tuple[str, Any]]:
@@ -66,6 +73,8 @@ def _tidy(
 def _plain_numbers(value: Any) -> Any:
     if isinstance(value, list):
         return [_plain_numbers(item) for item in value]
+    if isinstance(value, dict):
+        return {canonical(key): _plain_numbers(item) for key, item in value.items()}
     if isinstance(value, Decimal):
         number = float(value)
         return int(number) if number.is_integer() and abs(number) < 2**53 else number

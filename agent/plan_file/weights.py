@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.plan_file.mistakes import MistakeError
-from agent.samples.fields import Numbers, bare, fold, is_comment, is_number, without_comment
+from agent.samples.fields import bare, fold, is_comment, is_number, without_comment
 from agent.samples.header import delimiter_of
 from agent.samples.table import split
 from agent.text_files import name_of, plain, read_text
@@ -78,7 +78,8 @@ def _scaled(weights: list[int | Decimal]) -> list[int]:
 
 def _rows(lines: list[str]) -> Iterator[Row]:
     start, delimiter, places, width = _layout(lines)
-    numbers = Numbers(decimal_comma=delimiter == ";")
+    # Where semicolons separate the fields, it is the point that marks thousands.
+    grouped = re.compile(r"[1-9]\d?\d?" + (r"\." if delimiter == ";" else ",") + r"\d{3}")
     for number, line in enumerate(lines[start:], start + 1):
         fields = split(without_comment(line), delimiter)
         if not "".join(fields).strip() or (start and line == lines[start - 1]):
@@ -86,7 +87,7 @@ def _rows(lines: list[str]) -> Iterator[Row]:
         try:
             if len(fields) <= max(places) or "".join(fields[width:]).strip():
                 raise InputError(f"the row has {len(fields)} fields; write x, y, weight")
-            x, y, weight = (_exact(fields[place], numbers) for place in places)
+            x, y, weight = (_exact(fields[place], grouped) for place in places)
             if x != int(x) or y != int(y):
                 raise InputError("x and y must be whole numbers")
         except InputError as error:
@@ -99,7 +100,8 @@ def _layout(lines: list[str]) -> tuple[int, str, list[int], int]:
     title = ""
     for start, line in enumerate(lines[:_MAX_TITLE_LINES]):
         fields = split(without_comment(line), delimiter := delimiter_of(line))
-        if sum(is_number(bare(field).replace(",", ".")) for field in fields) < 2:
+        numeric = [is_number(bare(field).replace(",", ".")) for field in fields]
+        if sum(numeric) < 2 and not (delimiter != " " and numeric[0]):
             title = line if line.strip(" \t,;") and not is_comment(line) else title
             continue
         names = [fold(name) for name in split(title, delimiter)]
@@ -111,14 +113,16 @@ def _layout(lines: list[str]) -> tuple[int, str, list[int], int]:
     raise InputError("no row of x, y, weight was found near the start")
 
 
-def _exact(field: str, numbers: Numbers) -> int | Decimal:
+def _exact(field: str, grouped: re.Pattern[str]) -> int | Decimal:
     if field.isdecimal() and len(field) < _MAX_DIGITS:
         return int(field)
     token = bare(field)
+    if not token:
+        raise InputError("a field is empty; write x, y, weight")
     if not is_number(decimal := token.replace(",", ".")) or decimal.startswith("-"):
         raise InputError(f"'{printable(token, 40)}' is not a number of 0 or more")
-    if "," in token:
-        numbers.parse(token)  # refuses a comma that may mark thousands
+    if grouped.fullmatch(token):
+        raise InputError(f"'{token}' may have a thousands separator: save the file without them")
     return Decimal(decimal)
 
 

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from agent.text_files import plain
+from agent.text_files import decode, plain
 from protocol.errors import InputError
 from protocol.text import printable
 from protocol.types import Array
@@ -16,9 +16,10 @@ from protocol.types import Array
 MAX_LINE = 2**17  # characters in a row of a table, or in one field of a longer line
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|##+\s*$)|//")  # not a spreadsheet's #DIV/0! or ####
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)|//")  # not a cell's error
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.]\d{3})+[.,]\d+")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -33,15 +34,15 @@ class Numbers:
         token = bare(field)
         if token.lower() in _MISSING:
             return None
-        if not self._decimal_comma and _THOUSANDS.fullmatch(token):
+        if _GROUPED.fullmatch(token) or (not self._decimal_comma and _THOUSANDS.fullmatch(token)):
             raise InputError(
-                f"in {shown(token)} the comma could mark decimals or thousands: "
+                f"{shown(token)} may have a thousands separator: "
                 "save the file with decimal points and no thousands separators"
             )
         try:
             value = float(token.replace(",", ".").replace("_", "?"))
         except ValueError:
-            hexadecimal = re.fullmatch(r"(0x)?[0-9a-f]+", token.lower())
+            hexadecimal = re.fullmatch(r"(0x)?[0-9a-f]+( [0-9a-f]+)*", token.lower())
             fix = "for a hex dump give --format hex" if hexadecimal else "mend the line"
             raise InputError(f"{shown(token)} is not a number: {fix}, or check --column") from None
         if not math.isfinite(value):
@@ -108,11 +109,12 @@ def without_comment(line: str) -> str:
 
 def fold(name: str) -> str:
     """What is left of a column's name when case, spaces and quotes do not count."""
+    name = decode(name.encode(errors="surrogateescape"))  # an argument in an ASCII locale
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", bare(plain(name))).casefold())
 
 
 def shown(token: str) -> str:
     """A bad token for an error message. Its digits are hidden if it may hold several samples."""
-    if len(token) > 24 or re.search(r"[\s;|]|\d\D+\d+\D+\d", token):
+    if len(token) > 24 or re.search(r"\d\D*[\s;|]\D*\d|\d\D+\d+\D+\d", token):
         token = re.sub(r"\d", "#", token[:25])
     return f"'{printable(token, 24)}'"

@@ -107,8 +107,10 @@ def _guess(head: bytes, suffix: str, bits: bool) -> Format:
     text = decode(head)
     if not _CONTROL.search(text):
         mostly_ascii = 2 * len(text.encode("ascii", "ignore")) > len(text)
-        numeric = re.search(r"\d[\s,;]|[,;\s]\d|^[0-9a-fA-F]{16}", text)
+        numeric = re.search(r"\d[\s,;]|[,;\s]\d|^[0-9a-fA-F]{8}", text)
         if suffix not in _BINARY_SUFFIXES:
+            if re.fullmatch(r"[\s0-9a-fA-F]{32,}", text) and re.search("[a-dfA-DF]", text):
+                return "hex"
             if mostly_ascii and numeric:
                 return "text"
             if mostly_ascii:

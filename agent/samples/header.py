@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from agent.samples.fields import bare, fold, is_number, without_comment
+from agent.samples.fields import bare, fold, without_comment
 from agent.samples.table import Columns, split
 from agent.samples.types import ReadOptions
 from protocol.errors import InputError
@@ -30,18 +30,28 @@ def find_header(line: str, options: ReadOptions) -> Columns | None:
         for name in (options.column, options.index)
         if name is not None and position(name) is None
     }
-    for text in dict.fromkeys([re.sub(r"^\s*(#|//)\s*", "", line), line]):
+    for text in dict.fromkeys([uncommented(line), line]):
         if wanted == {fold(text)} and None in (options.column, options.index):
-            return replace(only_column([text], "\t", options), header=line)
+            return replace(choose_columns([text], "\t", options), header=line)
         delimiters = [delimiter for delimiter in _DELIMITERS[:-1] if delimiter in text.strip()]
         for delimiter in delimiters or " ":
             names = split(text, delimiter)
             if wanted <= set(map(fold, names)):
-                return replace(only_column(names, delimiter, options), header=line)
+                return replace(choose_columns(names, delimiter, options), header=line)
     return None
 
 
-def only_column(names: list[str], delimiter: str, options: ReadOptions) -> Columns:
+def names_in(line: str, delimiter: str) -> list[str]:
+    """The line's fields if they could be names. Errors list names, so none may be a sample."""
+    names = split(line, delimiter)
+    return [] if any(map(_may_be_sample, names)) else names
+
+
+def uncommented(line: str) -> str:
+    return re.sub(r"^\s*(#|//)\s*", "", line)
+
+
+def choose_columns(names: list[str], delimiter: str, options: ReadOptions) -> Columns:
     """Without --column, the values are in the one named column that is not the index."""
     index = None if options.index is None else _locate(options.index, names)
     if options.column is not None:
@@ -61,9 +71,8 @@ def only_column(names: list[str], delimiter: str, options: ReadOptions) -> Colum
 
 def no_such_column(titles: list[str], options: ReadOptions) -> InputError:
     """The error for a text whose samples were not found. `titles` are its lines of words."""
-    rows = [split(title, delimiter) for title in titles for delimiter in _DELIMITERS[:-1]]
-    headers = [row for row in rows if not any(map(_may_be_sample, row))]
-    names = max(reversed(headers), key=len, default=[])
+    headers = [_named_fields(title) for title in titles]
+    names = max(headers, key=lambda names: sum(map(bool, names)), default=[])
     missing = [
         name
         for name in (options.column, options.index)
@@ -91,8 +100,15 @@ def _locate(name: str, names: list[str]) -> int:
     return places[0]
 
 
+def _named_fields(title: str) -> list[str]:
+    if (delimiter := delimiter_of(title)) != " ":
+        return names_in(title, delimiter)
+    return [title] if names_in(title, " ") else []
+
+
 def _may_be_sample(field: str) -> bool:
-    return any(is_number(word) for word in re.split(r"[\s,;|:=]+", bare(field))[-1:])
+    """`-68`, `rssi=-68` or `12:00:01`, but not `Channel 1`."""
+    return bool(re.search(r"^\W*+\d[\d\Wa-fA-F]*+$|[:=]\s*+[-+]?\d|\s-\d", field))
 
 
 def _listing(names: list[str]) -> str:

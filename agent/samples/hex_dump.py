@@ -1,4 +1,4 @@
-"""Hex dumps: plain digits, C arrays, and the output of xxd or hexdump -C."""
+"""Hex dumps: plain digits, bytes with 0x, and the output of xxd or hexdump -C."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ from protocol.types import Array
 
 _LONG_LINE = 1024  # an unfinished line is not looked at until it is this long
 _MAX_TITLE_LINES = 100
-_SEPARATORS = str.maketrans(dict.fromkeys(',;:-"\t', " "))
+_SEPARATORS = str.maketrans(dict.fromkeys(',;:"\t', " "))
 _PREFIXED = re.compile(r"(?:\b0[xX]|\\x)([0-9a-fA-F]+)")
 _OFFSET = re.compile(r"\s*(?:0x)?([0-9a-fA-F]{3,16})(?::\s+|\s+(?=[0-9a-fA-F]{2}\s)|\s*$)")
 _WORD = re.compile(r"(?=[^\W\d_]{3})[a-fA-F]*[^\W\d_a-fA-F]")  # letters, not all of them hex
@@ -78,18 +78,22 @@ class _HexDump:
 
 def _is_title(line: str) -> bool:
     """Words above the dump. A line that is mostly bytes is damaged data, not a title."""
-    tokens = line.split()
-    pairs = sum(bool(re.fullmatch(r"(0x)?([0-9a-fA-F]{2})+,?", token)) for token in tokens)
-    mostly_bytes = 2 * pairs > len(tokens) or re.search(r"[0-9a-fA-F]{16}", line)
-    return not mostly_bytes and bool(_WORD.search(line) or re.fullmatch(r"[-=*_ ]+", line))
+    tokens = _tokens(line)
+    pairs = sum(bool(re.fullmatch(r"([0-9a-fA-F]{2})+", token)) for token in tokens)
+    if 2 * pairs > len(tokens) or re.search(r"[0-9a-fA-F]{16}", line):
+        return False
+    return any(map(_WORD.search, tokens)) or bool(re.fullmatch(r"[-=*_ ]+", line))
+
+
+def _tokens(line: str) -> list[str]:
+    return _PREFIXED.sub(lambda found: f" {found[1]:0>2}", line).translate(_SEPARATORS).split()
 
 
 def _to_bytes(line: str) -> bytes:
     try:
         return bytes.fromhex(line)
     except ValueError:
-        line = _PREFIXED.sub(lambda found: f" {found[1]:0>2}", line).translate(_SEPARATORS)
-    tokens = line.split()
+        tokens = _tokens(line)
     for token in tokens:
         if stray := re.search(r"[^0-9a-fA-F]", token):
             raise InputError(f"{shown(stray[0])} is not a hex digit: capture the dump again")

@@ -5,20 +5,31 @@ Every decision rests on a fixed prefix of the text, so it is the same however th
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from agent.samples.fields import MAX_LINE, bare, is_comment, is_missing, is_number, without_comment
-from agent.samples.header import delimiter_of, find_header, no_such_column, only_column, position
+from agent.samples.header import (
+    choose_columns,
+    delimiter_of,
+    find_header,
+    names_in,
+    no_such_column,
+    position,
+    uncommented,
+)
 from agent.samples.lines import read_lines
 from agent.samples.runs import BitStrings, Runs
-from agent.samples.table import Columns, Table, split
+from agent.samples.table import TOO_LONG, Columns, Table, split
 from agent.samples.types import NOTHING, Piece, ReadOptions
 from protocol.errors import InputError
 
 MAX_HEAD_LINES = 1000  # above the first sample
+MAX_HEAD = 2**20  # characters in those lines
 MIN_RUN = 16  # values in a line with no names; fewer could be columns
 _GLANCE = 512  # characters of a line that decide what it is
+_PATIENCE = 8  # rows of numbers, after which no header is expected
+_SURELY_DATA = re.compile(r"^\s*(#|[0-9A-Fa-f]{16})|([\s,;|]++[-+]?[\d.]++){12}")
 _WORD = re.compile(r"(?!nan|inf|null|none)(?<![^\W\d_])[^\W\d_]{3}", re.IGNORECASE)
 
 
@@ -46,11 +57,13 @@ def read_text(texts: Iterator[str], options: ReadOptions) -> Iterator[Piece]:
 
 
 class _Head:
+    """Takes lines until one of them shows the layout."""
+
     def __init__(self, options: ReadOptions) -> None:
         self._options = options
-        self._every_value = options.column == "all"
-        wanted = [name for name in (options.column, options.index) if name is not None]
-        self._by_name = any(position(name) is None for name in wanted)
+        self._wanted = [name for name in (options.column, options.index) if name is not None]
+        self._by_name = any(position(name) is None for name in self._wanted)
+        self._every_value = options.column == "all" and options.index is None
         self._lines: list[str] = []
         self._rest = ""
         self._titles: list[str] = []
@@ -59,21 +72,18 @@ class _Head:
 
     def feed(self, text: str) -> _Layout | None:
         self._rest += text
-        while len(self._lines) < MAX_HEAD_LINES:
+        while len(self._lines) < MAX_HEAD_LINES and sum(map(len, self._lines)) < MAX_HEAD:
             line, end, rest = self._rest.partition("\n")
-            if len(line) > _GLANCE and (layout := self._long_run(line)):
+            if len(line) > _GLANCE and (layout := self._long_run(line[:_GLANCE])):
                 return layout
-            if len(line) > MAX_LINE or sum(map(len, self._lines[-8:])) > 4 * MAX_LINE:
-                raise InputError(
-                    f"line {len(self._lines) + 1}: the line is over the limit of {MAX_LINE} "
-                    "characters: check --format and --column"
-                )
+            if len(line) > MAX_LINE:
+                raise InputError(f"line {len(self._lines) + 1}: {TOO_LONG}")
             if not end:
                 return None
+            if layout := self._consider(line):
+                return layout
             self._lines.append(line)
             self._rest = rest
-            if layout := self._consider(line, len(self._lines) - 1):
-                return layout
         raise self._no_samples()
 
     def finish(self) -> _Layout | None:
@@ -84,21 +94,21 @@ class _Head:
     def text_from(self, line: int) -> str:
         return "\n".join([*self._lines[line:], self._rest])
 
-    def _long_run(self, line: str) -> _Layout | None:
+    def _long_run(self, start: str) -> _Layout | None:
         """A run need never end its line, so it is recognised by its start."""
-        start = line[:_GLANCE]
         if self._undecided or not _is_data(start):
             return None
-        if not self._every_value and self._options != ReadOptions(self._options.format):
-            return None
-        if self._names_above(delimiter_of(start)) and not self._every_value:
-            return None
-        return _Layout(_run_parser(start), len(self._lines))
+        delimiter = delimiter_of(start)
+        width = len(split(start, delimiter))
+        is_run = _is_run(start, width) and not self._names_above(delimiter, width)
+        if self._every_value or (is_run and not self._wanted):
+            return self._starting_here(_run_parser(start))
+        return None
 
-    def _consider(self, line: str, above: int) -> _Layout | None:
+    def _consider(self, line: str) -> _Layout | None:
         if self._by_name and (columns := find_header(line, self._options)):
-            return _Layout(columns, above + 1)
-        if not line.strip(" \t,;|") or is_comment(line):
+            return _Layout(columns, len(self._lines) + 1)
+        if _is_blank(line) or is_comment(line):
             return None
         if self._undecided:
             raise InputError(
@@ -107,55 +117,78 @@ class _Head:
                 "give --column all; if the commas are decimal, put a name on a line above"
             )
         if self._every_value and _is_data(line):
-            return _Layout(_run_parser(line), above)
-        if not self._by_name and self._starts_table(line):
-            return self._first_row(without_comment(line), above)
+            return self._starting_here(_run_parser(line))
+        if not self._by_name and (_is_data(line) or self._has_number_in_column(line)):
+            return self._first_row(without_comment(line))
         self._titles.append(line)
-        if len(self._titles) > 2 and all(map(_is_data, self._titles[-3:])):
+        if len(self._titles) > _PATIENCE and all(map(_is_data, self._titles[-_PATIENCE:])):
             raise self._no_samples()
         return None
 
-    def _starts_table(self, line: str) -> bool:
+    def _has_number_in_column(self, line: str) -> bool:
         column = position(self._options.column or "")
-        if column is None or _is_data(line):
-            return _is_data(line)
-        fields = split(line, delimiter := delimiter_of(line))
-        return delimiter != " " and column < len(fields) and is_number(bare(fields[column]))
+        fields = split(line, delimiter_of(line))
+        return column is not None and any(is_number(bare(f)) for f in fields[column : column + 1])
 
-    def _first_row(self, line: str, above: int) -> _Layout | None:
+    def _first_row(self, line: str) -> _Layout | None:
         delimiter = delimiter_of(line)
         fields = split(line, delimiter)
-        names = self._names_above(delimiter)
-        if names or self._options != ReadOptions(self._options.format):
-            columns = only_column(names or [""] * len(fields), delimiter, self._options)
-            return _Layout(columns, above)
+        names = self._names_above(delimiter, len(fields))
         header = self._titles[-1] if self._titles else None
+        if names or self._wanted:
+            columns = choose_columns(names or [""] * len(fields), delimiter, self._options)
+            return self._starting_here(replace(columns, header=header))
         count = sum(not re.fullmatch(r"[\s&]*", field) for field in fields)
-        if count >= MIN_RUN or _is_bit_string(line) or line.lstrip().startswith("["):
-            return _Layout(_run_parser(line), above)
-        if header and re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", line):
-            return _Layout(Columns("\t", 1, header=header), above)
-        if count <= 1:
-            delimiter = delimiter if len(fields) > 1 else "\t"
-            return _Layout(Columns(delimiter, 1, header=header), above)
-        self._undecided = _Layout(Runs(delimiter), above)
+        if _is_run(line, count):
+            return self._starting_here(_run_parser(line))
+        has_decimal_comma = re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", line)
+        if count <= 1 or (header and has_decimal_comma):
+            has_padding = count <= 1 < len(fields)
+            return self._starting_here(
+                Columns(delimiter if has_padding else "\t", 1, header=header)
+            )
+        self._undecided = self._starting_here(Runs(delimiter))
         return None
 
-    def _names_above(self, delimiter: str) -> list[str]:
-        """Spaces alone do not make a header: `RSSI at the gateway` is one name, or a title."""
-        names = split(self._titles[-1], delimiter) if self._titles and delimiter != " " else []
-        return names if len(names) > 1 and any(map(bare, names[1:])) else []
+    def _starting_here(self, parser: Columns | Runs | BitStrings) -> _Layout:
+        """Refuses to skip a line above that may be the first sample, damaged."""
+        title = self._titles[-1] if self._titles else "none above"
+        sign = "-?" if len(self._titles) > 1 else "-"  # `Channel 1` on its own is a name
+        ends_in_value = re.search(rf"[\s=]{sign}\d[\d.]*+\s*$", title[-_GLANCE:])
+        if is_missing(title) or ends_in_value or re.match(r"(?i)\W*inf(inity)?\b", title):
+            number = len(self._lines) - self._lines[::-1].index(title)
+            raise InputError(
+                f"line {number}: this is either a title or a missing or damaged first sample: "
+                "put # before a title, or mend the sample"
+            )
+        return _Layout(parser, len(self._lines))
+
+    def _names_above(self, delimiter: str, width: int) -> list[str]:
+        """The header, if the nearest line of text is about as wide as the first row."""
+        above = next((line for line in reversed(self._lines) if not _is_blank(line)), "")
+        names = names_in(uncommented(above), delimiter)
+        slack = 0 if delimiter == " " else 1  # for a delimiter that ends the line
+        fits = abs(len(names) - width) <= slack or min(len(names), width) >= MIN_RUN
+        return names if fits and any(map(bare, names[1:])) else []
 
     def _no_samples(self) -> InputError:
-        return no_such_column([t for t in self._titles if not _is_data(t)], self._options)
+        return no_such_column([line for line in self._titles if not _is_data(line)], self._options)
+
+
+def _is_blank(line: str) -> bool:
+    return not line.strip(" \t,;|")
 
 
 def _is_data(line: str) -> bool:
-    """Starts like a number and has no words. A damaged value counts, so as not to be skipped."""
+    """Numbers and no words, or nearly all numbers. Damage counts, so that it is not skipped."""
     line = without_comment(line[:_GLANCE])
-    if is_missing(line) or re.fullmatch(r"\s*(#.*|[0-9A-Fa-f]{2}( [0-9A-Fa-f]{2})+)\s*", line):
+    if _SURELY_DATA.search(line):
         return True
-    return bool(re.match(r"(?i)(\W|nan|null|na\b)*+\d", line)) and not _WORD.search(line)
+    return bool(re.match(r"(?i)(\W|nan|null|n/?a\b)*+\d", line)) and not _WORD.search(line)
+
+
+def _is_run(line: str, count: int) -> bool:
+    return count >= MIN_RUN or _is_bit_string(line) or bool(re.match(r"\s*\[[^\]]*\]?\s*$", line))
 
 
 def _is_bit_string(line: str) -> bool:

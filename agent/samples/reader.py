@@ -12,7 +12,7 @@ from agent.samples.symbols import Symbols
 from agent.samples.types import NOTHING, Piece, ReadOptions, Rows
 from protocol.errors import InputError
 
-_MAX_EMPTY_PIECES = 64  # in one read, so that endless comments cannot hold up the caller
+_MAX_EMPTY_PIECES = 16  # in a row, so that endless comments cannot hold up the caller
 
 
 class SampleReader:
@@ -84,6 +84,7 @@ class _Queue:
                 taken.append(piece[:limit])
                 self._rest = piece[limit:]
                 limit -= len(piece)
+                empty = 0
             elif self._source.dry:
                 break
             else:

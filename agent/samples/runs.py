@@ -16,7 +16,7 @@ _STAND_IN = "\r"  # for the values of a line that were already given; decoded te
 class Runs:
     def __init__(self, delimiter: str) -> None:
         self._delimiter = delimiter
-        self._padding = " \t&" + delimiter  # what may follow the last value of a line
+        self._padding = ' \t&"' + delimiter  # what may follow the last value of a line
         self._numbers = Numbers(decimal_comma=delimiter == ";")
 
     def whole(self, line: str) -> Array:

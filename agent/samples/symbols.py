@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from agent.samples.types import Piece
 from protocol.errors import InputError
-from protocol.types import Array
+from protocol.plan import Draft
+from protocol.types import Array, Role, Samples
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,11 @@ class Symbols:
     alphabet: int
     edges: tuple[float, ...] | None = None
 
+    @classmethod
+    def of(cls, plan: Draft, role: Role) -> Self:
+        edges = getattr(plan.quantiser, role) if plan.quantiser else None
+        return cls(plan.alphabet_of(role), edges)
+
     @property
     def dtype(self) -> type[np.generic]:
         return np.uint8 if self.alphabet <= 256 else np.uint32
@@ -25,6 +32,10 @@ class Symbols:
     def fit_bits(self) -> bool:
         """Whether the values that these symbols are made from could be 0 and 1."""
         return self.alphabet == 2 and (not self.edges or 0 < self.edges[0] <= 1)
+
+    def of_values(self, values: Array) -> Samples:
+        pieces = self.convert([Piece(values)])
+        return np.concatenate([piece.values for piece in pieces]).astype(self.dtype)
 
     def convert(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
         count = 0

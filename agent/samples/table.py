@@ -18,10 +18,10 @@ from agent.samples.fields import (
 from agent.samples.runs import MISSING_VALUE
 from agent.samples.types import Piece
 from protocol.errors import InputError
-from protocol.types import Array
 
 _MAX_ROW_LINES = 32  # over which a quoted field may run
-_TOO_LONG = f"the row is over the limit of {MAX_LINE} characters: check --format and --column"
+_SUMMARY = re.compile(r"(?im)^ *(total|sum|mean|average):? *$")
+TOO_LONG = f"the row is over the limit of {MAX_LINE} characters: check --format and --column"
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def split(line: str, delimiter: str) -> list[str]:
     try:
         return next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
-        raise InputError(_TOO_LONG) from None
+        raise InputError(TOO_LONG) from None
 
 
 class Table:
@@ -64,7 +64,7 @@ class Table:
             else:
                 yield from self._row_by_row(lines)
             if len(rest) > MAX_LINE:
-                raise InputError(f"line {self._line - len(self._open_row)}: {_TOO_LONG}")
+                raise InputError(f"line {self._line - len(self._open_row)}: {TOO_LONG}")
         if self._open_row:
             raise InputError(f"line {self._line - len(self._open_row)}: a quote is never closed")
 
@@ -73,18 +73,17 @@ class Table:
         columns = self._columns
         if self._open_row or not lines:
             return None
-        # With a field of its own between the rows, a row of the wrong width shows as a shift.
+        # With a quote as a field between the rows, a row of the wrong width shows as a shift.
         delimiter, step = columns.delimiter, columns.width + 1
-        block = f"{delimiter}\r{delimiter}".join(lines)
-        if '"' in block or "#" in block or "//" in block:
+        block = f'{delimiter}"{delimiter}'.join(lines)
+        if block.count('"') >= len(lines) or "#" in block or "//" in block:
             return None
         if len(block) > MAX_LINE and max(map(len, lines)) > MAX_LINE:
             return None
-        if columns.width == 1 and delimiter != " " and columns.index is None:
-            values = parse_clean(lines) if block.count(delimiter) == 2 * len(lines) - 2 else None
-            return None if values is None else Piece(values, None, self._numbering(len(lines)))
-        fields = block.replace("\r", '"').split(None if delimiter == " " else delimiter)
+        fields = block.split(None if delimiter == " " else delimiter)
         if len(fields) != step * len(lines) - 1 or set(fields[step - 1 :: step]) - {'"'}:
+            return None
+        if 0 not in (columns.value, columns.index) and _SUMMARY.search("\n".join(fields[::step])):
             return None
         values = parse_clean(fields[columns.value :: step])
         index = None
@@ -92,10 +91,7 @@ class Table:
             index = parse_clean(fields[columns.index :: step], np.int64)
         if values is None or (index is None and columns.index is not None):
             return None
-        return Piece(values, index, self._numbering(len(lines)))
-
-    def _numbering(self, count: int) -> Array:
-        return np.arange(self._line, self._line + count)
+        return Piece(values, index, np.arange(self._line, self._line + len(lines)))
 
     def _row_by_row(self, lines: list[str]) -> Iterator[Piece]:
         values, indices, numbers = [], [], []
@@ -122,7 +118,7 @@ class Table:
         columns = self._columns
         row = "\n".join([*self._open_row, line])
         if len(row) > MAX_LINE:
-            raise InputError(_TOO_LONG)
+            raise InputError(TOO_LONG)
         if not row.strip(" \t" + columns.delimiter) or is_comment(row) or row == columns.header:
             return []
         fields = split(without_comment(row) if columns.delimiter == " " else row, columns.delimiter)
@@ -143,6 +139,8 @@ class Table:
             raise InputError(
                 f"the row has {len(fields)} fields, not {columns.width}: mend the line"
             )
+        if _SUMMARY.match(fields[0]):
+            raise InputError("this row is a total or an average, not a sample: remove it")
         fields += [""] * (columns.width - len(fields))
         value = self._numbers.parse(without_comment(fields[columns.value]))
         if value is None and columns.index is None:
