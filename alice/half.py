@@ -1,7 +1,6 @@
 """Alice's half of every scheme."""
 
 import numpy as np
-from protocol.secrecy.credit import credit, sample_costs
 
 from alice import blocks, tables
 from alice.reconcile import Reconciler
@@ -12,6 +11,7 @@ from protocol.messages.rounds import Amplify, Kept
 from protocol.packing import pack
 from protocol.reconciliation.outcome import Reconciled
 from protocol.secrecy.amplification import Material
+from protocol.secrecy.credit import credit, sample_costs
 from protocol.stretch import Stretch
 from protocol.types import Array, Mask, Samples
 
@@ -63,8 +63,8 @@ class AliceHalf(Half):
     ) -> Harvest:
         earned = material.outcome.ledger.credit
         if entered is not None:
-            earned = credit(self._costs[entered], self.plan.predictors, self.plan.share_bits)
-            earned = max(0, min(earned, material.bits))
+            cost = float(self._costs.sum(dtype=np.float64, where=entered))
+            earned = min(credit(cost, self.plan.predictors, self.plan.share_bits), material.bits)
         ledger = material.ledger(self.plan, earned)
         seed = self.random(material.seed_size(ledger))
         await channel.send(Amplify(credit=earned, seed=seed))

@@ -28,5 +28,5 @@ def equivocation(plan: Draft) -> float:
 def _entropy_of(plan: Draft, columns: slice) -> float:
     weights: Counter[tuple[int, ...]] = Counter()
     for row in plan.joint:
-        weights[row[columns]] += row[2]
+        weights[tuple(row[columns])] += row[2]
     return entropy(weights.values())

@@ -27,7 +27,7 @@ def rank_blocks(blocks: Samples, alphabet: int) -> tuple[Array, Array]:
     histograms = np.zeros((count, alphabet), np.uint16)
     ranks = np.zeros((count, block * (alphabet - 1).bit_length() // 64 + 3), Word)
     steps_a_word = 63 // max(1, (block - 1).bit_length())
-    _rank(np.require(blocks, np.uint8, "CW"), steps_a_word, histograms, ranks)
+    _rank(np.require(blocks, np.uint8, ["C", "W"]), steps_a_word, histograms, ranks)
     return histograms, ranks
 
 

@@ -5,36 +5,53 @@
 `fitted_cost` is at most -log2 p(y) for every p of its kind, so it stands in for an unknown one.
 """
 
-from math import lgamma, log
+from math import inf, lgamma, log, log2
 
 import numpy as np
 
 from protocol.kernel import kernel
 from protocol.types import Array
 
+_LOG_GAMMA = np.array([inf, *(lgamma(halves / 2) for halves in range(1, 2048))])
+
+
+def histogram(symbols: Array, size: int) -> Array:
+    if size > 16:
+        return np.bincount(symbols, minlength=size)
+    return np.array([np.count_nonzero(symbols == symbol) for symbol in range(size)])
+
 
 def fitted_cost(counts: Array) -> float:
     """The cost under the frequencies themselves. The last axis is the symbol, the rest context."""
-    totals = np.maximum(counts.sum(axis=-1, keepdims=True), 1)
-    return float(-(counts * np.log2(np.maximum(counts, 1) / totals)).sum())
+    rows = counts.reshape(-1, counts.shape[-1]).tolist()
+    bits: float = sum(
+        count * log2(total / count)
+        for row, total in zip(rows, map(sum, rows), strict=True)
+        for count in row
+        if count
+    )
+    return bits
 
 
 def adaptive_cost(counts: Array) -> float:
     """The cost under a code that learns each context's frequencies (Krichevsky-Trofimov)."""
-    return _adaptive_cost(np.ascontiguousarray(counts, np.int64).reshape(-1, counts.shape[-1]))
+    rows = np.ascontiguousarray(counts, np.int64).reshape(-1, counts.shape[-1])
+    return _adaptive_cost(rows, _LOG_GAMMA)
 
 
 @kernel
-def _adaptive_cost(counts: Array) -> float:
+def _adaptive_cost(counts: Array, known: Array) -> float:
     # q(row) = Γ(m/2) / Γ(n + m/2) · Π Γ(count + 1/2) / Γ(1/2), for n draws of m symbols
+    def log_gamma(halves: int) -> float:
+        value: float = known[halves] if halves < len(known) else lgamma(halves / 2)
+        return value
+
     contexts, symbols = counts.shape
-    nats = 0.0
+    nats, log_root_pi = 0.0, log_gamma(1)
     for context in range(contexts):
         total = 0
         for symbol in range(symbols):
-            count = counts[context, symbol]
-            if count:
-                total += count
-                nats -= lgamma(count + 0.5) - lgamma(0.5)
-        nats += lgamma(total + symbols / 2) - lgamma(symbols / 2)
+            total += counts[context, symbol]
+            nats -= log_gamma(2 * counts[context, symbol] + 1) - log_root_pi
+        nats += log_gamma(2 * total + symbols) - log_gamma(symbols)
     return nats / log(2.0)

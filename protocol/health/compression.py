@@ -4,41 +4,48 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from protocol.health.codes import adaptive_cost, fitted_cost
-from protocol.health.lags import FAR_SPAN, LAG_BITS, far_lags, near_lags
+from protocol.health.codes import adaptive_cost, fitted_cost, histogram
+from protocol.health.lags import FAR_SPAN, LAG_BITS, NEAR_SPAN, far_lags, near_lags
 from protocol.kernel import kernel
 from protocol.types import Array, Samples
 
 TOLERANCE = 0.02  # of the window's cost
 VIEW_BITS = 4
-ORDERS = {1: (8, 4, 2, 1), 2: (4, 2, 1), 3: (2, 1), 4: (2, 1)}  # by bits a symbol, longest first
-PIECES = (256, 32, 8, 2)  # finest first
+CONTEXT_BITS = 8
+PIECES = 128
+
+Span = tuple[int, int]
 
 
 class View:
     """Up to four bits of every sample in a stretch. They are independent if the samples are."""
 
-    def __init__(self, stretch: Samples, shift: int, bits: int) -> None:
+    def __init__(self, stretch: Samples, spans: list[Span], shift: int, bits: int) -> None:
         self._stretch = stretch
         self._shift = shift
         self._bits = bits
-        self._far_lags = far_lags(self._symbols(max(0, len(stretch) - FAR_SPAN), len(stretch)))
+        far = far_lags(self._symbols(max(0, len(stretch) - FAR_SPAN), len(stretch)))
+        middles = [start + max(0, stop - start - NEAR_SPAN) // 2 for start, stop in spans]
+        near = near_lags(np.array([self._symbols(i, i + NEAR_SPAN) for i in middles]))
+        self._lags = {span: lags + far for span, lags in zip(spans, near, strict=True)}
 
-    def savings(self, start: int, stop: int) -> Iterator[tuple[float, str]]:
+    def savings(self, span: Span) -> Iterator[tuple[float, str]]:
         """What each code saves on a window, against the best code for independent samples."""
-        symbols, size = self._symbols(start, stop), 1 << self._bits
-        contexts = np.zeros(size ** (ORDERS[self._bits][0] + 1), np.int64)
-        pieces = np.zeros((PIECES[0], size), np.int64)
+        symbols, size = self._symbols(*span), 1 << self._bits
+        order = CONTEXT_BITS // self._bits
+        contexts = np.zeros(size ** (order + 1), np.int64)
+        pieces = np.zeros((PIECES, size), np.int64)
         _count(symbols, self._bits, contexts, pieces)
-        cost = fitted_cost(pieces.sum(axis=0))
-        for order in ORDERS[self._bits]:
-            contexts = contexts.reshape(-1, size**order, size).sum(axis=0)
+        cost = fitted_cost(np.einsum("ij->j", pieces))
+        while order:
+            contexts = np.einsum("ijk->jk", contexts.reshape(-1, size**order, size))
             yield cost - adaptive_cost(contexts), "samples depend on those just before them"
-        for count in PIECES:
-            pieces = pieces.reshape(count, -1, size).sum(axis=1)
+            order //= 2
+        for count in (PIECES, 16, 2):
+            pieces = np.einsum("ijk->ik", pieces.reshape(count, -1, size))
             yield cost - adaptive_cost(pieces), "the frequencies of the values drift"
-        for lag in near_lags(symbols) + self._far_lags:
-            saving = cost - adaptive_cost(self._after_lag(symbols, stop, lag)) - LAG_BITS
+        for lag in self._lags[span]:
+            saving = cost - adaptive_cost(self._after_lag(symbols, span[1], lag)) - LAG_BITS
             yield saving, f"samples depend on those {lag:,} places earlier"
 
     def _symbols(self, start: int, stop: int) -> Samples:
@@ -52,14 +59,14 @@ class View:
         earlier = self._symbols(max(0, stop - len(symbols) - lag), max(0, stop - lag))
         rows = np.full(len(symbols), size, np.uint16)
         rows[len(symbols) - len(earlier) :] = earlier
-        return np.bincount(rows * size + symbols, minlength=(size + 1) * size).reshape(-1, size)
+        return histogram(rows * size + symbols, (size + 1) * size).reshape(-1, size)
 
 
-def views_of(stretch: Samples, alphabet: int) -> list[View]:
+def views_of(stretch: Samples, spans: list[Span], alphabet: int) -> list[View]:
     """Narrow samples whole; of wider ones, the top and the low four bits."""
     width = max(1, (alphabet - 1).bit_length())
     bits = min(width, VIEW_BITS)
-    return [View(stretch, shift, bits) for shift in sorted({0, width - bits})]
+    return [View(stretch, spans, shift, bits) for shift in sorted({0, width - bits})]
 
 
 @kernel
@@ -67,10 +74,15 @@ def _count(symbols: Samples, bits: int, contexts: Array, pieces: Array) -> None:
     """Count each symbol after the symbols before it, and in its piece of the window."""
     u = np.uint64
     history, mask = u(0), u(len(contexts) - 1)
-    for piece in range(len(pieces)):
-        start, stop = len(symbols) * piece // len(pieces), len(symbols) * (piece + 1) // len(pieces)
-        for i in range(start, stop):
-            symbol = symbols[u(i)]
-            history = history << u(bits) | symbol
-            contexts[history & mask] += 1
-            pieces[piece, symbol] += 1
+    for i in range(len(symbols)):
+        history = history << u(bits) | symbols[i]
+        contexts[history & mask] += 1
+    for piece in range(PIECES):
+        start, stop = len(symbols) * piece // PIECES, len(symbols) * (piece + 1) // PIECES
+        pieces[piece, 0] = stop - start
+        for symbol in range(1, pieces.shape[1]):  # a pass for each, as those run on vectors
+            count = 0
+            for i in range(stop - start):
+                count += symbols[u(start + i)] == np.uint8(symbol)
+            pieces[piece, symbol] = count
+            pieces[piece, 0] -= count

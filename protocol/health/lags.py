@@ -3,24 +3,28 @@
 import numpy as np
 
 from protocol.health.nearest import PROBE, Haystack
-from protocol.types import Samples
+from protocol.types import Array, Samples
 
 NEAR_SPAN = 2**12
-FAR_SPAN = 2**21
+FAR_SPAN = 2**20 + PROBE
 LAG_BITS = 24  # what it costs to name a lag
 PROMISING = 4.5  # standard deviations
 
 
-def near_lags(window: Samples) -> list[int]:
-    """The strongest autocorrelation in the middle of the window, if it stands out."""
-    start = max(0, len(window) - NEAR_SPAN) // 2
-    signal = window[start : start + NEAR_SPAN].astype(np.float32)
-    signal -= signal.mean()
-    spectrum = np.fft.rfft(signal, 2 << (len(signal) - 1).bit_length())
-    sums = np.fft.irfft(spectrum * spectrum.conj())[: len(signal)]
-    scores = np.abs(sums[1:]) / np.sqrt(np.arange(len(signal) - 1, 0, -1, dtype=np.float32))
-    best = int(scores.argmax())
-    return [best + 1] if scores[best] > PROMISING * sums[0] / len(signal) else []
+def near_lags(excerpts: Array) -> list[list[int]]:
+    """For each row of up to NEAR_SPAN samples, its strongest autocorrelation, if it stands out."""
+    length = excerpts.shape[1]
+    size = min(NEAR_SPAN, 2 << length.bit_length())
+    signals = excerpts.astype(np.float32)
+    signals -= signals.mean(axis=1, keepdims=True)
+    spectra = np.fft.rfft(signals, size, norm="ortho")
+    sums = np.abs(np.fft.irfft(spectra * spectra.conj(), norm="ortho")[:, : size // 2 + 1])
+    lags = sums[:, 1:].argmax(axis=1) + 1
+    promising = sums[:, 1:].max(axis=1) > PROMISING * sums[:, 0] / length**0.5
+    # The correlation is circular, so it cannot tell a lag from its mirror image.
+    return [
+        [lag, size - lag] if ok else [] for lag, ok in zip(lags.tolist(), promising, strict=True)
+    ]
 
 
 def far_lags(stretch: Samples) -> list[int]:

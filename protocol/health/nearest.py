@@ -17,10 +17,11 @@ class Haystack:
 
     def nearest(self, probe: Mask) -> tuple[int, int]:
         """The place at which the fewest of PROBE bits differ, and how many do."""
-        distances = np.empty(64 * (len(self._words) - PROBE // 64), np.uint16)
+        distances = np.empty((64, len(self._words) - PROBE // 64), np.uint16)
         _measure(self._words, _packed(probe), distances)
-        place = int(distances[: self._places].argmin())
-        return place, int(distances[place])
+        distances[(self._places - 1) % 64 + 1 :, -1] = PROBE + 1  # these reach past the end
+        shift, word = divmod(int(distances.argmin()), distances.shape[1])
+        return 64 * word + shift, int(distances[shift, word])
 
 
 def _packed(bits: Mask) -> Array:
@@ -33,8 +34,8 @@ def _packed(bits: Mask) -> Array:
 @kernel
 def _measure(words: Array, probe: Array, distances: Array) -> None:
     u = np.uint64
-    for word in range(len(words) - PROBE // 64):
-        for shift in range(64):
+    for shift in range(64):
+        for word in range(len(words) - PROBE // 64):
             distance = u(0)
             for i in range(PROBE // 64):
                 low, high = words[word + i], words[word + i + 1]
@@ -44,4 +45,4 @@ def _measure(words: Array, probe: Array, distances: Array) -> None:
                 x = (x & u(0x3333333333333333)) + (x >> u(2) & u(0x3333333333333333))
                 x = (x + (x >> u(4))) & u(0x0F0F0F0F0F0F0F0F)
                 distance += x * u(0x0101010101010101) >> u(56)
-            distances[u(64 * word + shift)] = distance
+            distances[shift, word] = distance

@@ -6,13 +6,15 @@ import zlib
 import numpy as np
 
 from protocol.errors import PoolError
-from protocol.health.fingerprints import ARCHIVED, BLOCK, RECENT, Index, Scanner
+from protocol.health.fingerprints import BLOCK, Scanner
+from protocol.health.index import ARCHIVED, RECENT, Index
 from protocol.types import Array, Samples
 
 VERSION = 1
 HEADER = struct.Struct("<BQQ")  # version, blocks so far, first block that is not under suspicion
 RECENT_BLOCKS = 2**14
 ARCHIVE_PAIRS = 2**13
+SPARE_ROOM = 2**14  # blocks, so that short stretches do not each pay for a new index
 
 
 class Repeats:
@@ -20,6 +22,7 @@ class Repeats:
 
     def __init__(self, memory: bytes) -> None:
         self._scanner = Scanner()
+        self._index = Index(0)
         self._blocks = self._clear_from = 0
         self._recent: Array = np.empty(0, np.uint64)
         self._archive: Array = np.empty((0, 2), np.uint64)
@@ -28,10 +31,10 @@ class Repeats:
 
     def find(self, samples: Samples) -> list[tuple[int, int]]:
         """The ranges that repeat earlier samples, of this stretch or any before it."""
-        index = Index(len(self._recent) + len(self._archive) + len(samples) // BLOCK + 1)
-        index.add(np.column_stack((self._recent[:-1], self._recent[1:])), RECENT)
-        index.add(self._archive, ARCHIVED)
-        scan = self._scanner.scan(samples, index)
+        blocks = len(samples) // BLOCK + 1
+        if self._index.room < blocks:
+            self._index = self._new_index(blocks + SPARE_ROOM)
+        scan = self._scanner.scan(samples, self._index)
         suspect = self._widen(scan.matches)
         self._remember(scan.prints)
         bounds = np.concatenate(([0], scan.ends, [len(samples)]))
@@ -42,6 +45,12 @@ class Repeats:
         prints = np.concatenate((self._recent, self._archive.ravel())).astype("<u8")
         body = HEADER.pack(VERSION, self._blocks, self._clear_from) + prints.tobytes()
         return body + zlib.crc32(body).to_bytes(4, "little")
+
+    def _new_index(self, room: int) -> Index:
+        index = Index(len(self._recent) + len(self._archive) + room)
+        index.add(np.column_stack((self._recent[:-1], self._recent[1:])), RECENT)
+        index.add(self._archive, ARCHIVED)
+        return index
 
     def _widen(self, matches: Array) -> Array:
         """Mark the blocks that a copy may reach: as far as the next fingerprint on either side."""

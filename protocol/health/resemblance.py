@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import zip_longest
 from math import log2
 from typing import NamedTuple
 
@@ -27,11 +28,12 @@ class Witness(NamedTuple):
 def resembles(witnesses: Sequence[Witness], samples: Samples, offset: int, share_bits: int) -> bool:
     """Whether `samples`, which begin at `offset` of a new recording, hold a witness's noisy copy.
 
+    The witnesses of one recording stand together, by rising offset.
     Independent samples do so with probability at most 2^-share_bits.
     """
     by_start: dict[int, list[Samples]] = defaultdict(list)
-    for witness in witnesses:
-        if len(witness.samples) >= PROBE:
+    for witness, following in zip_longest(witnesses, witnesses[1:]):
+        if len(witness.samples) >= PROBE and not _is_header(witness, following, samples, offset):
             by_start[witness.offset - offset].append(witness.samples)
     for start, group in by_start.items():
         first, last = start - MAX_SHIFT, start + max(map(len, group)) + MAX_SHIFT
@@ -47,8 +49,18 @@ def resembles(witnesses: Sequence[Witness], samples: Samples, offset: int, share
     return False
 
 
+def _is_header(witness: Witness, following: Witness | None, samples: Samples, offset: int) -> bool:
+    """The very same start may be a file header. It is left to the recording's next witness."""
+    return (
+        witness.offset == offset == 0
+        and following is not None
+        and 0 < following.offset <= len(samples) - WITNESS_LENGTH
+        and np.array_equal(witness.samples, samples[: len(witness.samples)])
+    )
+
+
 def _bit_plane(samples: Samples, plane: int) -> Mask:
-    return (samples >> plane & 1).astype(np.bool_) if plane < 8 * samples.itemsize else samples < 0
+    return (samples >> plane & 1).astype(np.bool_)
 
 
 def _holds_copy(new: Mask, olds: list[Mask], threshold: float) -> bool:

@@ -1,23 +1,25 @@
 """The health tests, run on each stretch of samples before anything about it is disclosed."""
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import pairwise
 from math import inf, log2
+from operator import add
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from protocol.health.codes import fitted_cost
-from protocol.health.compression import TOLERANCE, View, views_of
+from protocol.health.compression import TOLERANCE, Span, View, views_of
 from protocol.health.repeats import Repeats
 from protocol.health.stuck import has_stuck_run, is_constant
 from protocol.health.table_fit import TableFit
 from protocol.plan import Plan
-from protocol.types import Role, Samples
+from protocol.types import Array, Role, Samples
 
 WINDOW = 2**16
 MIN_WINDOW = 64  # anything shorter is too little to judge
-CODES = 32  # at least as many as are tried on one window
+CODES = 64  # at least as many as are tried on one window
 
 Test = Literal["stuck", "repeating", "far from the table", "compressible"]
 Verdict = tuple[Test, str]
@@ -68,32 +70,39 @@ class Screen:
         if self._plan.assumption == "bounded":
             return [Finding(a, b, *CONSTANT) for a, b in spans if is_constant(samples[a:b])]
         threshold = self._plan.share_bits + 1 + log2(CODES * count)
-        views = views_of(samples, self._alphabet)
-        verdicts = [self._judge(samples, views, *span, threshold) for span in spans]
-        if self._table and count > 1:
-            # A small misfit shows only in the sum of the windows.
-            passed = [span for span, verdict in zip(spans, verdicts, strict=True) if not verdict]
-            counts = [self._table.count(samples[a:b]) for a, b in passed]
-            if counts and self._table.saving(np.sum(counts, axis=0)) >= threshold:
-                verdicts = [verdict or MISFIT for verdict in verdicts]
+        views = views_of(samples, spans, self._alphabet)
+        counts = [self._table.count(samples[a:b]) if self._table else [] for a, b in spans]
+        verdicts = [
+            self._stuck(samples[slice(*span)], threshold)
+            or self._misfit([seen], threshold)
+            or self._compressible(samples[slice(*span)], views, span, threshold)
+            for span, seen in zip(spans, counts, strict=True)
+        ]
+        # A small misfit shows only in the sum of the windows.
+        passed = [seen for seen, verdict in zip(counts, verdicts, strict=True) if not verdict]
+        overall = self._misfit(passed, threshold)
         return [
-            Finding(*s, *verdict) for s, verdict in zip(spans, verdicts, strict=True) if verdict
+            Finding(*span, *verdict)
+            for span, own in zip(spans, verdicts, strict=True)
+            if (verdict := own or overall)
         ]
 
-    def _judge(
-        self, samples: Samples, views: list[View], start: int, stop: int, threshold: float
-    ) -> Verdict | None:
-        window = samples[start:stop]
+    def _stuck(self, window: Samples, threshold: float) -> Verdict | None:
         if is_constant(window):
-            expected = self._table and self._table.cost(window) < threshold
-            return None if expected else CONSTANT
-        if has_stuck_run(window, self._alphabet, threshold):
-            return LONG_RUN
-        if self._table and self._table.cost(window) == inf:
-            return RULED_OUT
-        if self._table and self._table.saving(self._table.count(window)) >= threshold:
-            return MISFIT
-        saving, cause = max(code for view in views for code in view.savings(start, stop))
+            plausible = self._table and self._table.cost(window) < threshold
+            return None if plausible else CONSTANT
+        return LONG_RUN if has_stuck_run(window, self._alphabet, threshold) else None
+
+    def _misfit(self, windows: list[list[Array]], threshold: float) -> Verdict | None:
+        if not self._table or not windows:
+            return None
+        saving = self._table.saving([reduce(add, rows) for rows in zip(*windows, strict=True)])
+        return RULED_OUT if saving == inf else MISFIT if saving >= threshold else None
+
+    def _compressible(
+        self, window: Samples, views: list[View], span: Span, threshold: float
+    ) -> Verdict | None:
+        saving, cause = max(code for view in views for code in view.savings(span))
         if saving >= threshold and saving > TOLERANCE * self._cost(window):
             return "compressible", cause
         return None

@@ -18,7 +18,7 @@ def has_stuck_run(window: Samples, alphabet: int, threshold: float) -> bool:
     """Whether a code that names a value, a start and a length saves `threshold` bits."""
     naming = log2(alphabet) + 2 * log2(len(window))
     for value, length in _longest_runs(window):
-        count = np.count_nonzero(window == value)
+        count = int(np.count_nonzero(window == value))
         whole = np.array([count, len(window) - count])
         rest = np.array([count - length, len(window) - count])
         if fitted_cost(whole) - adaptive_cost(rest) - naming >= threshold:

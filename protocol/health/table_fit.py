@@ -1,12 +1,14 @@
 """The test of one side's samples against the plan's table."""
 
+from math import inf
+
 import numpy as np
 
-from protocol.health.codes import adaptive_cost
+from protocol.health.codes import adaptive_cost, histogram
 from protocol.plan import Plan
 from protocol.types import Array, Role, Samples
 
-CLASSES = 256
+RAREST = 200  # bits of surprise: weights below 2^128 keep every possible symbol under this
 
 
 class TableFit:
@@ -22,23 +24,31 @@ class TableFit:
         """Bits under the table: infinite if it rules out one of the samples."""
         return float(self._surprise.take(window).sum())
 
-    def count(self, window: Samples) -> Array:
-        """A row of counts for each sorting. The counts of several windows may be added."""
-        return np.array([np.bincount(c.take(window), minlength=CLASSES) for c in self._sortings])
+    def count(self, window: Samples) -> list[Array]:
+        """The counts of each sorting's classes."""
+        if len(self._surprise) <= 256:
+            counts = histogram(window, len(self._surprise))
+            return [np.bincount(classes, counts) for classes in self._sortings]
+        pairs = zip(self._sortings, self._chances, strict=True)
+        return [histogram(classes.take(window), len(chances)) for classes, chances in pairs]
 
-    def saving(self, counts: Array) -> float:
-        """The most that learning the frequencies saves against the table, at a finite `cost`."""
-        savings = []
-        for row, chances in zip(counts, self._chances, strict=True):
-            possible = np.flatnonzero(chances)
-            seen = row[possible]
-            savings.append(float(-(seen * np.log2(chances[possible])).sum()) - adaptive_cost(seen))
-        return max(savings)
+    def saving(self, counts: list[Array]) -> float:
+        """The most that learning the frequencies saves: infinite if a value is ruled out."""
+        return max(map(_saving, counts, self._chances))
+
+
+def _saving(counts: Array, chances: Array) -> float:
+    possible = chances > 0
+    if counts[~possible].any():
+        return inf
+    return float(-(counts[possible] * np.log2(chances[possible])).sum()) - adaptive_cost(
+        counts[possible]
+    )
 
 
 def _marginal(plan: Plan, role: Role) -> Array:
     if plan.weights:
-        weights = np.array(plan.weights, np.float64)
+        weights: Array = np.array(plan.weights, np.float64)
     else:
         column = 0 if role == "alice" else 1
         symbols = np.fromiter((row[column] for row in plan.joint), np.int64)
@@ -53,5 +63,5 @@ def _sortings(surprise: Array) -> list[Array]:
     width = max(1, (len(surprise) - 1).bit_length())
     sortings = [symbols >> shift & 255 for shift in range(0, width, 8)]
     if width > 4:
-        sortings += [symbols >> (width - 4), np.minimum(surprise, CLASSES - 1)]
+        sortings += [symbols >> (width - 4), np.minimum(surprise, RAREST)]
     return [classes.astype(np.uint8) for classes in sortings]

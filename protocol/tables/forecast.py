@@ -35,7 +35,7 @@ def best_hash_bits(matches: Matches, most_rounds: int) -> int:
     order = np.argsort(matches.paths, kind="stable")
     paths = np.add.reduceat(matches.weights[order], run_starts(matches.paths[order]))
     spare = entropy(matches.weights) - entropy(paths)
-    chance, miss = float(matches.chance), float(1 - matches.chance)
+    chance, miss = float(matches.chance), float(matches.public_hash(0).error)
     return max(
         range(21),
         key=lambda t: _net_yields(chance * (spare - t - 0.5), miss / 2**t, most_rounds)[1].max(),

@@ -35,6 +35,12 @@ class Joint:
         np.add.at(weights, self.x[equal], self.weights[equal])
         return weights
 
+    def plausible(self) -> "Joint":
+        """The rows in which neither side can tell from its own sample that they differ."""
+        can_match = self.diagonal() > 0
+        rows = can_match[self.x] & can_match[self.y]
+        return Joint(self.alphabet, self.x[rows], self.y[rows], self.weights[rows])
+
     def power(self, block: int) -> "Joint":
         def numbered(digits: Array) -> Array:
             return reduce(lambda a, b: np.add.outer(a * self.alphabet, b).ravel(), [digits] * block)

@@ -15,7 +15,7 @@ _DRAWS = 4  # the best of these is taken, if it is good enough
 
 class PublicHash(NamedTuple):
     values: Array  # F(x) for each symbol of the product table
-    error: Fraction  # P(X != Y and F(X) = F(Y))
+    error: Fraction  # P(X != Y, both have weight, and F(X) = F(Y))
 
 
 def choose_hash(joint: Joint, block: int, hash_bits: int) -> PublicHash:
@@ -24,7 +24,9 @@ def choose_hash(joint: Joint, block: int, hash_bits: int) -> PublicHash:
     F(x) is the xor of a random table for each place in the block. That is universal, which is all
     the proof needs, and its error can be computed without listing the pairs of blocks.
     """
-    everything, equal = joint.total**block, int(joint.diagonal().sum()) ** block
+    everything, joint = joint.total**block, joint.plausible()
+    equal = int(joint.diagonal().sum()) ** block
+    unequal = joint.total**block - equal
     best: tuple[int, Array] | None = None
     for draw in count(1):
         numbers = public_numbers(f"hash {draw}", block * joint.alphabet) % 2**hash_bits
@@ -32,7 +34,7 @@ def choose_hash(joint: Joint, block: int, hash_bits: int) -> PublicHash:
         wrong = _collision_weight(joint, places, hash_bits) - equal
         if best is None or wrong < best[0]:
             best = wrong, places
-        if not best[0] or (draw >= _DRAWS and best[0] << hash_bits <= everything - equal):
+        if not best[0] or (draw >= _DRAWS and best[0] << hash_bits <= unequal):
             break
     assert best is not None
     values = reduce(lambda a, b: np.bitwise_xor.outer(a, b).ravel(), best[1])

@@ -63,11 +63,14 @@ def check_theorem_2(joint, hash_bits, block=1, split="best"):
     plan = table_plan("hashed", joint, hash_bits=hash_bits, block=block, split=split)
     all_runs = list(runs(plan, joint))
     equal, collisions, table = Counter(), 0, Table(plan)
+    can_match = {x for x, y, _ in joint if x == y}
     for x, y, chance in pairs(joint, block):
         if (x == y).all():
             equal[x.tobytes()] += chance
-        elif table.hash[table.symbols(x)] == table.hash[table.symbols(y)]:
-            collisions += chance
+        elif {*x, *y} <= can_match:
+            collisions += (
+                chance * (table.hash[table.symbols(x)] == table.hash[table.symbols(y)]).item()
+            )
     p = sum(equal.values())
     assert error(all_runs) <= collisions == table.error <= (1 - p) / 2**hash_bits
     assert mean_length(all_runs) + UNLISTED >= p * (entropy(equal.values()) - hash_bits - 2)

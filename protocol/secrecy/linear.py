@@ -1,0 +1,83 @@
+"""The least-squares prediction of each sample from the samples before it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from protocol.secrecy.spectrum import SHORT, centred, periodic_part
+from protocol.types import Array, Samples
+
+_MEANS = (4, 16, 64, 256, 1024, 4096)  # lengths of running means
+_PERIODS = 16  # that are averaged into one feature
+_FIT_SIZE = 2**15
+_SAMPLES_A_WEIGHT = 32
+
+
+@dataclass(frozen=True, repr=False)
+class Window:
+    """The last `size` samples of a series. The rest is their past."""
+
+    series: Samples
+    size: int
+    alphabet: int
+    lags: Sequence[int]  # the first is taken for a period
+
+    @property
+    def samples(self) -> Samples:
+        return self.series[-self.size :]
+
+    def earlier(self, lag: int, missing: float, kind: type[np.generic]) -> Array:
+        """For each sample, the one `lag` places before it."""
+        stop = max(0, len(self.series) - lag)
+        known = self.series[max(0, stop - self.size) : stop]
+        values = np.full(self.size, missing, kind)
+        values[self.size - len(known) :] = known
+        return values
+
+
+def linear_prediction(window: Window, extra: Sequence[Array] = ()) -> Array:
+    mean = float(window.samples.mean())
+    target = centred(window.samples)
+
+    def features() -> Iterable[Array]:
+        """Made twice over, as all of them at once would take too much memory."""
+        return islice(chain(extra, _features(window, mean)), 2 + window.size // _SAMPLES_A_WEIGHT)
+
+    # A fixed stride could keep in step with the signal.
+    count = min(window.size, _FIT_SIZE)
+    some = np.sort(np.arange(count) * 2_654_435_761 % window.size)
+    design = np.array([feature[some] for feature in features()], np.float64)
+    gram = design @ design.T + 1e-6 * count * np.eye(len(design))
+    weights = np.linalg.solve(gram, design @ target[some]).astype(np.float32)
+    prediction = np.full(window.size, mean, np.float32)
+    for weight, feature in zip(weights, features(), strict=True):
+        prediction += weight * feature
+    return prediction
+
+
+def running_mean(values: Array, length: int) -> Array:
+    """Of the `length` values before each one, with zeros before the first."""
+    sums = np.zeros(length + 1 + len(values))
+    np.cumsum(values, dtype=np.float64, out=sums[length + 1 :])
+    means: Array = ((sums[length:-1] - sums[: len(values)]) / length).astype(np.float32)
+    return means
+
+
+def _features(window: Window, mean: float) -> Iterator[Array]:
+    """The most useful first, for a short window takes only a few."""
+
+    def earlier(lag: int) -> Array:
+        return window.earlier(lag, mean, np.float32) - np.float32(mean)
+
+    yield earlier(1)
+    yield periodic_part(centred(window.samples))
+    yield from (earlier(lag) for lag in window.lags if lag > 1)
+    recent = window.series[-window.size - _MEANS[-1] :] - np.float32(mean)
+    for length in _MEANS:
+        yield running_mean(recent, length)[-window.size :]
+    for period in window.lags[:1]:
+        multiples = range(period, len(window.series), period)[:_PERIODS]
+        yield sum(map(earlier, multiples), np.zeros(window.size, np.float32)) / _PERIODS
+    yield from (earlier(lag) for lag in range(2, SHORT + 1) if lag not in window.lags)

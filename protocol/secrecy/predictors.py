@@ -1,0 +1,87 @@
+"""The predictors of `bounded`. Each sorts samples into contexts, and counts what follows each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.secrecy.linear import Window, linear_prediction, running_mean
+from protocol.types import Array
+
+MAX_CELLS = 2**20
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
+_SAMPLES_A_CELL = 64
+
+
+@dataclass(frozen=True, repr=False)
+class Predictor:
+    name: str
+    contexts: "Array | int"  # of each sample, below `count`
+    count: int
+    symbols: Array  # the samples, or a relabelling of them that the past decides
+
+
+def predictors_of(window: Window) -> Iterator[Predictor]:
+    samples, base = window.samples, window.alphabet
+    yield Predictor("frequencies", 0, 1, samples)
+    yield from _by_lags(window, range(1, _ORDERS[-1] + 1), "the samples just before")
+    yield from _by_lags(window, window.lags, "long lags")
+    for period in window.lags[:1]:
+        multiples = range(period, len(window.series), period)
+        yield from _by_lags(window, multiples[:4], "long lags")
+        if period * base <= MAX_CELLS:
+            yield Predictor(
+                "the place in a period", np.arange(window.size) % period, period, samples
+            )
+    yield from linear_predictors(window)
+
+
+def linear_predictors(window: Window, extra: Sequence[Array] = ()) -> Iterator[Predictor]:
+    name, samples = "a weighted sum of earlier samples", window.samples
+    guess = linear_prediction(window, extra)
+    count = int(np.clip(window.size // (2 * _SAMPLES_A_CELL * window.alphabet), 4, 64))
+    level = classes(guess, count)
+    yield Predictor(name, level, count, samples)
+    unrest = classes(running_mean(np.abs(samples - guess), 16), 4)
+    yield Predictor(name, level // 2 * 4 + unrest, 2 * count + 4, samples)
+    if window.alphabet > 4:  # the guess may be finer than any number of classes
+        quarters = np.floor(4 * guess).astype(np.int32)
+        misses = (samples - (quarters >> 2)) % window.alphabet
+        yield Predictor(name, (quarters & 3) * 4 + unrest, 16, misses)
+
+
+def classes(scores: Array, count: int) -> Array:
+    """Sorts scores into `count` classes of about equal size."""
+    some = np.sort(scores[:: len(scores) // 2**14 | 1])
+    edges = some[np.arange(1, count) * len(some) // count]
+    return np.searchsorted(edges, scores).astype(np.int32)
+
+
+def costs(predictor: Predictor, alphabet: int) -> Array:
+    """-log2 of each sample's frequency in its context.
+
+    Counting a sample towards its own prediction flatters the predictor, and so errs on the safe
+    side. Where samples are too thinly spread for that to mean anything, each is left out.
+    """
+    cells = np.asarray(predictor.contexts, np.intp) * alphabet + predictor.symbols
+    counts = np.bincount(cells, minlength=predictor.count * alphabet)
+    seen = np.flatnonzero(counts)
+    count, total = counts[seen], counts.reshape(-1, alphabet).sum(axis=1)[seen // alphabet]
+    table = np.zeros(len(counts), np.float32)
+    if predictor.count == 1 or len(seen) * _SAMPLES_A_CELL <= len(cells):
+        table[seen] = np.log2(total / count)
+    else:
+        table[seen] = np.log2(total / (count - 1 + 1 / alphabet))
+    return table.take(cells)
+
+
+def _by_lags(window: Window, lags: Sequence[int], name: str) -> Iterator[Predictor]:
+    """Contexts of ever more of these lags."""
+    contexts, count = np.zeros(window.size, np.int32), 1
+    for order, lag in enumerate(lags, 1):
+        count *= window.alphabet
+        if count * window.alphabet > MAX_CELLS:
+            return
+        contexts = contexts * window.alphabet + window.earlier(lag, 0, np.int32)
+        if order in _ORDERS:
+            yield Predictor(name, contexts, count, window.samples)
