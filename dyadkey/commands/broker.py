@@ -34,13 +34,14 @@ def broker(
 ) -> None:
     """Run an MQTT broker that logs every message before it forwards it."""
     from agent.console import start_logging
+    from agent.listening import parse_address
     from eavesdropper.broker.server import serve
-    from eavesdropper.broker.settings import Settings, parse_listen, read_passwords, server_tls
+    from eavesdropper.broker.settings import Settings, read_passwords, server_tls
     from eavesdropper.log.writer import open_log
     from eavesdropper.running import announce, run_until_signal
 
     settings = Settings(
-        *parse_listen(listen),
+        *parse_address(listen, "--listen"),
         tls=server_tls(cert_file, key_file, ca_file),
         passwords=read_passwords(passwords) if passwords else None,
         max_packet=max_packet,

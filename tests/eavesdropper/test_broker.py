@@ -12,8 +12,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from agent.listening import parse_address
 from agent.mqtt import BrokerAccess, new_client, subscribe
-from eavesdropper.broker.settings import parse_listen, read_passwords
+from eavesdropper.broker.settings import read_passwords
 from eavesdropper.log.entry import parse
 from protocol.errors import InputError
 
@@ -252,13 +253,13 @@ def test_a_recorder_that_is_refused_says_so(launch, log, tmp_path):
     [("7", ("127.0.0.1", 7)), (":7", ("127.0.0.1", 7)), ("[::1]:0", ("::1", 0)), ("a:7", ("a", 7))],
 )
 def test_listen_addresses(text, address):
-    assert parse_listen(text) == address
+    assert parse_address(text, "--listen") == address
 
 
 @pytest.mark.parametrize("text", ["", "host", "host:70000", "::1:7", "mqtt://host:7"])
 def test_bad_listen_addresses(text):
     with pytest.raises(InputError, match="--listen must be"):
-        parse_listen(text)
+        parse_address(text, "--listen")
 
 
 @pytest.mark.parametrize(

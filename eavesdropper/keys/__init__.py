@@ -1,0 +1,1 @@
+"""Checks on keys that were taken out for a burn-in run."""

@@ -1,0 +1,1 @@
+"""What an audit found, and its forms for a terminal and a browser."""
