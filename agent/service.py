@@ -58,7 +58,7 @@ def open_feed(plan: Plan, role: Role, settings: Settings, follow: bool, database
     if (path := settings.samples) is None:
         raise InputError("no samples: give --samples FILE, or - for standard input")
     options = ReadOptions(settings.format, settings.column, settings.index)
-    symbols = Symbols(plan.alphabet_of(role), plan.quantiser and getattr(plan.quantiser, role))
+    symbols = Symbols.of(plan, role)
     indexed = settings.index is not None
     return Feed(lambda: SampleReader(path, options, symbols, follow), indexed, plan, database)
 

@@ -5,7 +5,9 @@ import typer
 from agent.console import run_command
 from alice import service as alice
 from bob import service as bob
+from dyadkey.commands.audit import audit
 from dyadkey.commands.broker import broker
+from dyadkey.commands.demo import demo
 from dyadkey.commands.pair import pair
 from dyadkey.commands.record import record
 from dyadkey.commands.status import status
@@ -17,6 +19,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
+app.command()(demo)
 app.command()(pair)
 app.command("alice")(alice.command)
 app.command("bob")(bob.command)
@@ -24,6 +27,7 @@ app.command()(status)
 app.command()(take)
 app.command()(broker)
 app.command()(record)
+app.command()(audit)
 
 
 def main() -> None:

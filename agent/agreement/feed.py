@@ -37,6 +37,10 @@ def capacity(plan: Plan, indexed: bool) -> int:
 
 
 class Feed:
+    _cursor: int  # the position below which all is spent
+    _offset: int  # the number in the file of the first waiting row
+    _resumed: bool
+
     def __init__(
         self, open_reader: Callable[[], SampleReader], indexed: bool, plan: Plan, database: Database
     ) -> None:
@@ -124,7 +128,7 @@ class Feed:
         self._resumed = False
         self._values: Samples = np.empty(0, np.uint8)
         self._index: Array = np.empty(0, np.int64)
-        self._offset = 0  # the number in the file of the first waiting row
+        self._offset = 0
         self._cursor = -(2**63) if self._indexed else 0
 
     def _last_serial(self) -> int:

@@ -9,6 +9,7 @@ from protocol.errors import InputError
 
 PLAN = "plan.toml"
 LINK_KEY = "link.key"
+API = "api"  # a folder of certificates
 
 
 def write_secret(path: Path, text: str) -> None:

@@ -8,8 +8,10 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from agent.home.files import LINK_KEY, PLAN, write_secret
+from agent.api.certificates import Authority
+from agent.home.files import API, LINK_KEY, PLAN, write_secret
 from agent.home.settings import CONFIG, TOPIC
+from agent.listening import parse_address
 from agent.mqtt import parse_url
 from agent.plan_file import write_plan
 from agent.pool.creation import create_pool
@@ -26,6 +28,9 @@ _SUGGESTIONS = """
 # key_file = "broker-client.key"
 # username = "{role}"
 # password_file = "broker.password"
+
+# Prometheus metrics and /health.
+# metrics = "127.0.0.1:9464"
 
 # The agreement pauses while the pool holds this many keys.
 # max_keys = 10_000_000
@@ -53,36 +58,36 @@ def make_pair(
         if (folder / role).exists():
             raise InputError(f"{folder / role} exists, and may hold keys: choose another folder")
 
+    apis = apis or {}
+    hosts = {role: parse_address(api, f"--{role}-api")[0] for role, api in apis.items() if api}
+
     pair, link_key, id_key = random(8).hex(), random(32).hex(), random(32).hex()
     reserve = random(FULL_RESERVE * COMMIT_BITS // 8)
+    authority = Authority(pair)
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=".pairing-", dir=folder))
     try:
-        homes = {role: staging / role for role in PEER}
-        for role, home in homes.items():
+        for role in PEER:
+            home = staging / role
             home.mkdir(0o700)
             write_secret(home / LINK_KEY, link_key + "\n")
             write_plan(home / PLAN, plan, header="Public, and the same in both homes.")
             create_pool(home, Identity(pair, role, key_bits, originate, id_key), reserve)
-        extras = {}
-        if addresses := {role: address for role in PEER if (address := (apis or {}).get(role))}:
-            from agent.api.certificates import issue_certificates
-
-            extras = issue_certificates(homes, addresses, pair)
-        for role, home in homes.items():
-            entries = {
-                "broker": broker,
-                "topic": topic or f"dyadkey/{pair}",
-                **extras.get(role, {}),
-            }
-            lines = [
-                f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
-                for name, value in entries.items()
-            ]
-            text = f"# {role.title()} of pair {pair}\nversion = 1\n{''.join(lines)}"
-            write_secret(home / CONFIG, text + _SUGGESTIONS.format(role=role))
-        for role, home in homes.items():
-            home.rename(folder / role)
+            authority.equip(home / API, role, [hosts[role]] if role in hosts else [])
+            entries = {"broker": broker, "topic": topic or f"dyadkey/{pair}", "api": apis.get(role)}
+            write_secret(home / CONFIG, _config(role, pair, entries))
+        for role in PEER:
+            (staging / role).rename(folder / role)
     finally:
         shutil.rmtree(staging)
     return pair
+
+
+def _config(role: str, pair: str, entries: Mapping[str, str | None]) -> str:
+    lines = [
+        f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
+        for name, value in entries.items()
+        if value
+    ]
+    head = f"# {role.title()} of pair {pair}\nversion = 1\n"
+    return head + "".join(lines) + _SUGGESTIONS.format(role=role)

@@ -15,7 +15,9 @@ TOPIC = r"^[^#+$\x00-\x1f][^#+\x00-\x1f]{0,199}$"
 
 
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="DYADKEY_", env_ignore_empty=True, frozen=True)
+    model_config = SettingsConfigDict(
+        env_prefix="DYADKEY_", env_ignore_empty=True, frozen=True, coerce_numbers_to_str=True
+    )
 
     version: Literal[1] = 1
 
@@ -33,6 +35,14 @@ class Settings(BaseSettings):
     format: Literal["bits", "bytes", "hex", "npy", "text"] | None = None
     column: str | None = None
     index: str | None = None
+
+    api: str | None = None
+    api_ca_file: Path | None = None
+    api_cert_file: Path | None = None
+    api_key_file: Path | None = None
+    sae_id: str | None = None
+    peer_sae_id: str | None = None
+    metrics: str | None = None
 
     max_keys: Annotated[int, Field(ge=1)] = 10_000_000
 

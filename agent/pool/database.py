@@ -17,7 +17,7 @@ FORMAT = 1
 
 SECRET_OFFSET = 4096
 """Zeros in front of every secret. They push it into overflow pages, which SQLite wipes when it
-frees them. The start of a row lies in a b-tree page, and rebalancing leaves stray copies of those."""
+frees them. A row starts in a b-tree page, and rebalancing leaves stray copies of those."""
 
 _SCHEMA = f"""
 PRAGMA page_size = {SECRET_OFFSET};

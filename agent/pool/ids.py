@@ -1,4 +1,7 @@
-"""Key IDs: version 8 UUIDs that hold the key's number, and 74 bits that only the pair can make."""
+"""Key IDs: version 8 UUIDs that say which key is meant, with 62 bits that only the pair can make.
+
+A long key joins several of the pool's keys. Its ID has the number of the first, and their count.
+"""
 
 import hmac
 from uuid import UUID
@@ -6,13 +9,14 @@ from uuid import UUID
 from protocol.errors import InputError
 from protocol.text import printable
 
-_VERSION_AND_VARIANT = 0x8000_8000_0000_0000_0000
-_CHECK = 0x0FFF_3FFF_FFFF_FFFF_FFFF
+_VERSION = 0x8000
+_VARIANT = 1 << 63
 
 
-def key_id(number: int, id_key: bytes) -> str:
-    check = int.from_bytes(hmac.digest(id_key, number.to_bytes(6), "sha256")[:10])
-    return str(UUID(int=number << 80 | check & _CHECK | _VERSION_AND_VARIANT))
+def key_id(number: int, id_key: bytes, parts: int = 1) -> str:
+    head = number << 16 | _VERSION | parts - 1
+    check = int.from_bytes(hmac.digest(id_key, head.to_bytes(8), "sha256")[:8]) >> 2
+    return str(UUID(int=head << 64 | _VARIANT | check))
 
 
 def parse_id(text: str) -> UUID:
@@ -25,3 +29,7 @@ def parse_id(text: str) -> UUID:
 def key_number(identifier: UUID) -> int:
     """The key's place in the pair's stream, from 0."""
     return identifier.int >> 80
+
+
+def key_parts(identifier: UUID) -> int:
+    return (identifier.int >> 64 & 0xFFF) + 1

@@ -1,3 +1,5 @@
+"""`dyadkey pair`"""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -1,7 +1,9 @@
+"""`dyadkey status`"""
+
 import json
 import sys
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,13 +32,11 @@ def status(
     watch: Annotated[bool, Option("--watch", help="Refresh every second.")] = False,
 ) -> None:
     """Show the pool, the ledger, and why no keys are coming if none are."""
-    from agent.pool.database import Database
-    from agent.pool.keys import KeyStore
+    from agent.pool.keys import open_keys
     from agent.status import read_status
 
     clear = "\x1b[H\x1b[2J" if watch and sys.stdout.isatty() and not as_json else ""
-    with closing(Database(home)) as database, suppress(KeyboardInterrupt):
-        keys = KeyStore(database)
+    with open_keys(home) as keys, suppress(KeyboardInterrupt):
         while True:
             now = read_status(keys)
             print(json.dumps(asdict(now)) if as_json else clear + _describe(now), flush=True)

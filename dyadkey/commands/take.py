@@ -1,6 +1,7 @@
+"""`dyadkey take`"""
+
 import json
 import sys
-from contextlib import closing
 from typing import Annotated
 
 from typer import Option
@@ -21,14 +22,12 @@ def take(
     ] = None,
 ) -> None:
     """Print keys as JSON, and erase them from the pool."""
-    from agent.pool.database import Database
-    from agent.pool.keys import KeyStore, key_container
+    from agent.pool.keys import key_container, open_keys
 
     if (count is not None) + everything + bool(ids) > 1:
         raise InputError("--count, --all and --id exclude each other")
     wanted = [each for given in ids or [] for each in (_read_ids() if given == "-" else [given])]
-    with closing(Database(home)) as database:
-        store = KeyStore(database)
+    with open_keys(home) as store:
         keys = store.fetch(wanted) if ids else store.take(None if everything else count or 1)
     print(json.dumps(key_container(keys)))
 
