@@ -10,6 +10,7 @@ from dyadkey.commands.broker import broker
 from dyadkey.commands.demo import demo
 from dyadkey.commands.pair import pair
 from dyadkey.commands.record import record
+from dyadkey.commands.simulate import simulate
 from dyadkey.commands.status import status
 from dyadkey.commands.take import take
 
@@ -20,6 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
 app.command()(demo)
+app.command()(simulate)
 app.command()(pair)
 app.command("alice")(alice.command)
 app.command("bob")(bob.command)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from math import log2
+from operator import itemgetter
 
 from protocol.plan import Draft
 
@@ -16,17 +17,18 @@ def entropy(weights: Iterable[int]) -> float:
 def marginal_entropy(plan: Draft) -> float:
     """H(X), or its largest possible value for a plan without a table."""
     if plan.joint:
-        return _entropy_of(plan, slice(0, 1))
+        return _entropy_of(plan, 0)
     return entropy(plan.weights) if plan.weights else log2(plan.alphabet)
 
 
 def equivocation(plan: Draft) -> float:
     """H(X|Y). It is 0 for a plan without a joint table."""
-    return max(0.0, _entropy_of(plan, slice(0, 2)) - _entropy_of(plan, slice(1, 2)))
+    return max(0.0, _entropy_of(plan, 0, 1) - _entropy_of(plan, 1))
 
 
-def _entropy_of(plan: Draft, columns: slice) -> float:
-    weights: Counter[tuple[int, ...]] = Counter()
+def _entropy_of(plan: Draft, *columns: int) -> float:
+    weights: Counter[object] = Counter()
+    symbol = itemgetter(*columns)
     for row in plan.joint:
-        weights[tuple(row[columns])] += row[2]
+        weights[symbol(row)] += row[2]
     return entropy(weights.values())

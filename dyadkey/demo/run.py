@@ -9,17 +9,23 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from agent.console import log
 from agent.home.pairing import make_pair
 from agent.pool.keys import Key, key_container, open_keys
 from agent.progress import progress_bar
 from agent.status import Status, read_status
-from dyadkey.demo import source
 from dyadkey.demo.processes import Child, child
+from dyadkey.simulation import sources
+from dyadkey.simulation.files import write_samples
 from protocol.errors import InputError
-from protocol.information import equivocation, marginal_entropy
+from protocol.information import entropy, equivocation, marginal_entropy
 from protocol.plan import Plan
+from protocol.sizing import complete
 from protocol.types import PEER, Role
+
+_SAMPLES = 400_000
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ def run_demo(folder: Path | None) -> Result:
         keys_agreed=status.keys_agreed,
         key_bits=status.key_bits,
         bits_per_sample=status.keys_agreed * status.key_bits / status.samples_used,
-        theorem_bound=source.theorem_2_bound(plan),
+        theorem_bound=_theorem_2_bound(plan),
         mutual_information=marginal_entropy(plan) - equivocation(plan),
         digests={role: _digest(keys[role]) for role in PEER},
         pools_match=keys["alice"] == keys["bob"] and len(keys["alice"]) == status.keys_agreed > 0,
@@ -77,15 +83,17 @@ def _agree(folder: Path) -> tuple[Plan, Status]:
         broker = stack.enter_context(
             child(folder, "broker", "--listen", "127.0.0.1:0", "--log", folder / "eve.jsonl")
         )
-        log.info(f"source: {source.DESCRIPTION}")
-        plan = source.demo_plan()
-        source.write_samples(plan, folder / "alice.npy", folder / "bob.npy")
+        source = sources.table()
+        log.info(f"source: {source.description}")
+        plan, files = complete(source.plan), {role: folder / f"{role}.txt" for role in PEER}
+        stream = source.stream(np.random.default_rng())
+        write_samples(stream, plan.alphabet, list(files.values()), _SAMPLES)
         address = broker.line_after("listening on ")
         make_pair(folder, plan, f"mqtt://{address}")
         log.info(f"Alice and Bob talk through the logging broker on {address}")
         services = [
             stack.enter_context(
-                child(folder, role, folder / role, "--samples", folder / f"{role}.npy", "--once")
+                child(folder, role, folder / role, "--samples", files[role], "--once")
             )
             for role in PEER
         ]
@@ -100,7 +108,7 @@ def _watch(services: list[Child], home: Path) -> Status:
             status = read_status(keys)
             if not any(running):
                 return status
-            done = status.samples_used / source.SAMPLES
+            done = status.samples_used / _SAMPLES
             words = f"{status.samples_used:,} samples, {status.keys_agreed:,} keys"
             update(done, words)
             if int(4 * done) > quarters:
@@ -119,6 +127,13 @@ def _keys_of_copies(folder: Path, scratch: Path) -> dict[Role, list[Key]]:
         taken = {role: stores[role].take(None) for role in PEER}
         fetched = {role: stores[role].fetch([key.id for key in taken[PEER[role]]]) for role in PEER}
     return {role: sorted(taken[role] + fetched[role], key=lambda key: key.id) for role in PEER}
+
+
+def _theorem_2_bound(plan: Plan) -> float:
+    """p·(H(X | X = Y) - log m - 2)"""
+    equal = [weight for x, y, weight in plan.joint if x == y]
+    p = sum(equal) / sum(weight for _, _, weight in plan.joint)
+    return p * (entropy(equal) - plan.hash_bits - 2)
 
 
 def _digest(keys: list[Key]) -> str:

@@ -1,0 +1,69 @@
+"""`dyadkey simulate`"""
+
+from inspect import signature
+from itertools import chain
+from pathlib import Path
+from typing import Annotated, Literal, get_args
+
+from typer import Argument, Option
+
+from protocol.errors import InputError
+
+Name = Literal[
+    "bits",
+    "blocks",
+    "common",
+    "table",
+    "neighbours",
+    "markov",
+    "drift",
+    "periodic",
+    "eavesdropped",
+    "unrelated",
+]
+Elsewhere = Annotated[Path | None, Option(metavar="DIR", help="Put this side's file there.")]
+
+
+def simulate(
+    name: Annotated[Name, Argument(metavar="SOURCE", help=", ".join(get_args(Name)))],
+    out: Annotated[Path, Option(metavar="DIR", help="Gets plan.toml and a file for each side.")],
+    samples: Annotated[int, Option(min=1, help="How many.")] = 1_000_000,
+    error_rate: Annotated[
+        float | None, Option(min=0, max=0.5, help="For bits, blocks, markov and eavesdropped.")
+    ] = None,
+    seed: Annotated[int | None, Option(min=0, help="For the same samples every time.")] = None,
+    follow: Annotated[bool, Option("--follow", help="Append samples until stopped.")] = False,
+    rate: Annotated[int, Option(min=1, help="Samples a second, with --follow.")] = 50_000,
+    alice_out: Elsewhere = None,
+    bob_out: Elsewhere = None,
+) -> None:
+    """Write sample files and their plan, for trials."""
+    import numpy as np
+
+    from agent.plan_file import write_plan
+    from dyadkey.simulation import files
+    from dyadkey.simulation.sources import SOURCES
+
+    make = SOURCES[name]
+    if error_rate is not None and not signature(make).parameters:
+        raise InputError(f"the source '{name}' takes no --error-rate")
+    source = make() if error_rate is None else make(error_rate)
+    stream = source.stream(np.random.default_rng(seed))
+    first = next(stream)
+    folders = {"alice": alice_out or out, "bob": bob_out or out, "eve": out}
+    paths = [folder / f"{who}{files.suffix_of(source)}" for who, folder in folders.items()]
+    paths, plan = paths[: len(first)], out / "plan.toml"
+    for path in () if follow else (*paths, plan):
+        if path.exists():
+            raise InputError(f"{path} exists: remove it, or choose another --out")
+
+    for folder in folders.values():
+        folder.mkdir(parents=True, exist_ok=True)
+    if not plan.exists():
+        write_plan(plan, source.plan, header=f"Simulated: {source.description}.")
+    print(f"Source: {source.description}.")
+    print(f"Writing {', '.join(map(str, paths))} and {plan}.", flush=True)
+    if follow:
+        files.follow(chain([first], stream), source.plan.alphabet, paths, rate)
+    else:
+        files.write_samples(chain([first], stream), source.plan.alphabet, paths, samples)

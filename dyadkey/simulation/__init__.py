@@ -1,0 +1,1 @@
+"""Simulated sources with known statistics, for trials. Their keys are not secret."""
