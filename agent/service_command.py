@@ -17,6 +17,7 @@ Format = Annotated[
     Literal["bits", "bytes", "hex", "npy", "text"] | None,
     Option(help="How the samples are stored. Without it, the name and content decide."),
 ]
+Index = Annotated[str | None, Option(metavar="NAME", help="The column that numbers the rows.")]
 
 
 def service_command(party: Callable[[], "Party"]) -> Callable[..., None]:
@@ -29,7 +30,7 @@ def service_command(party: Callable[[], "Party"]) -> Callable[..., None]:
         once: Annotated[bool, Option("--once", help="Exit when the samples are used up.")] = False,
         format: Format = None,
         column: Annotated[str | None, Option(help="The column that holds the samples.")] = None,
-        index: Annotated[str | None, Option(help="The column that numbers the rows.")] = None,
+        index: Index = None,
         broker: Annotated[str | None, Option(help="mqtt://HOST:PORT or mqtts://HOST:PORT.")] = None,
         api: Annotated[str | None, Option(help="HOST:PORT for the ETSI key API.")] = None,
         metrics: Annotated[str | None, Option(help="HOST:PORT for /metrics and /health.")] = None,

@@ -5,6 +5,7 @@ import typer
 from agent.console import run_command
 from alice import service as alice
 from bob import service as bob
+from dyadkey.commands.assess import assess
 from dyadkey.commands.audit import audit
 from dyadkey.commands.broker import broker
 from dyadkey.commands.demo import demo
@@ -22,6 +23,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(simulate)
+app.command()(assess)
 app.command()(pair)
 app.command("alice")(alice.command)
 app.command("bob")(bob.command)

@@ -40,13 +40,25 @@ def _sized(draft: Draft, **sizes: int) -> Plan:
     return Plan.model_construct(**{**dict(draft), **sizes})
 
 
-def _block_sizes(draft: Draft) -> Plan:
-    width = (draft.alphabet - 1).bit_length()
+def default_block(draft: Draft) -> int:
+    """Outside `table`. The plan's own comes first."""
     if draft.assumption == "bounded" and draft.reconciles:
-        block = draft.block or 256  # only the unit in which dull samples are skipped
+        block = 256  # only the unit in which dull samples are skipped
     else:
-        block = draft.block or (4096 if draft.alphabet > 4 and draft.scheme != "hashed" else 1024)
-    block = block if draft.block else min(block, draft.batch or block)
+        block = 4096 if draft.alphabet > 4 and draft.scheme != "hashed" else 1024
+    return draft.block or min(block, draft.batch or block)
+
+
+def default_batch(draft: Draft, block: int) -> int:
+    """Likewise. The predictors of `bounded` need more memory for each sample."""
+    most = _BATCH_BITS // max(
+        (draft.alphabet - 1).bit_length(), 4 * (draft.assumption == "bounded")
+    )
+    return draft.batch or max(min(most, block << 16), draft.min_batch or 0)
+
+
+def _block_sizes(draft: Draft) -> Plan:
+    block = default_block(draft)
     hash_bits = draft.hash_bits
     if draft.reconciles or (draft.scheme, draft.assumption) == ("common", "iid"):
         hash_bits = 0 if draft.reconciles else hash_bits or 0
@@ -63,8 +75,7 @@ def _block_sizes(draft: Draft) -> Plan:
         disclosed = expected_disclosure(doubt, samples, draft.alphabet) if draft.reconciles else 0
         return samples * rate - disclosed - _amplification_cost(draft, samples)
 
-    batch = draft.batch or max(min(_BATCH_BITS // width, block << 16), draft.min_batch or 0)
-    return _finish(draft, block, hash_bits, batch, worth)
+    return _finish(draft, block, hash_bits, default_batch(draft, block), worth)
 
 
 def _table_sizes(draft: Draft) -> Plan:

@@ -9,11 +9,11 @@ from protocol.accounting.harvest import Harvest, Outcome
 from protocol.accounting.ledger import Ledger
 from protocol.errors import PeerError
 from protocol.hashing import Hash, seed_size
-from protocol.plan import Plan
+from protocol.plan import Draft, Plan
 
 
 def amplified_ledger(
-    plan: Plan, credit: int, disclosed: int, samples: int, input_bits: int
+    plan: Draft, credit: int, disclosed: int, samples: int, input_bits: int
 ) -> Ledger:
     """length = credit - disclosed - allowance - 2·log2(1/ε) - log2(number of possible lengths)"""
     if credit > input_bits:

@@ -15,39 +15,37 @@ _SAMPLES_A_CELL = 64
 
 @dataclass(frozen=True, repr=False)
 class Predictor:
-    name: str
     contexts: "Array | int"  # of each sample, below `count`
     count: int
     symbols: Array  # the samples, or a relabelling of them that the past decides
 
 
 def predictors_of(window: Window) -> Iterator[Predictor]:
+    """Frequencies, short contexts, long lags, the place in a period, and a weighted sum."""
     samples, base = window.samples, window.alphabet
-    yield Predictor("frequencies", 0, 1, samples)
-    yield from _by_lags(window, range(1, _ORDERS[-1] + 1), "the samples just before")
-    yield from _by_lags(window, window.lags, "long lags")
+    yield Predictor(0, 1, samples)
+    yield from _by_lags(window, range(1, _ORDERS[-1] + 1))
+    yield from _by_lags(window, window.lags)
     for period in window.lags[:1]:
         multiples = range(period, len(window.series), period)
-        yield from _by_lags(window, multiples[:4], "long lags")
+        yield from _by_lags(window, multiples[:4])
         if period * base <= MAX_CELLS:
-            yield Predictor(
-                "the place in a period", np.arange(window.size) % period, period, samples
-            )
+            yield Predictor(np.arange(window.size) % period, period, samples)
     yield from linear_predictors(window)
 
 
 def linear_predictors(window: Window, extra: Sequence[Array] = ()) -> Iterator[Predictor]:
-    name, samples = "a weighted sum of earlier samples", window.samples
+    samples = window.samples
     guess = linear_prediction(window, extra)
     count = int(np.clip(window.size // (2 * _SAMPLES_A_CELL * window.alphabet), 4, 64))
     level = classes(guess, count)
-    yield Predictor(name, level, count, samples)
+    yield Predictor(level, count, samples)
     unrest = classes(running_mean(np.abs(samples - guess), 16), 4)
-    yield Predictor(name, level // 2 * 4 + unrest, 2 * count + 4, samples)
+    yield Predictor(level // 2 * 4 + unrest, 2 * count + 4, samples)
     if window.alphabet > 4:  # the guess may be finer than any number of classes
         quarters = np.floor(4 * guess).astype(np.int32)
         misses = (samples - (quarters >> 2)) % window.alphabet
-        yield Predictor(name, (quarters & 3) * 4 + unrest, 16, misses)
+        yield Predictor((quarters & 3) * 4 + unrest, 16, misses)
 
 
 def classes(scores: Array, count: int) -> Array:
@@ -75,7 +73,7 @@ def costs(predictor: Predictor, alphabet: int) -> Array:
     return table.take(cells)
 
 
-def _by_lags(window: Window, lags: Sequence[int], name: str) -> Iterator[Predictor]:
+def _by_lags(window: Window, lags: Sequence[int]) -> Iterator[Predictor]:
     """Contexts of ever more of these lags."""
     contexts, count = np.zeros(window.size, np.int32), 1
     for order, lag in enumerate(lags, 1):
@@ -84,4 +82,4 @@ def _by_lags(window: Window, lags: Sequence[int], name: str) -> Iterator[Predict
             return
         contexts = contexts * window.alphabet + window.earlier(lag, 0, np.int32)
         if order in _ORDERS:
-            yield Predictor(name, contexts, count, window.samples)
+            yield Predictor(contexts, count, window.samples)

@@ -101,7 +101,8 @@ def test_a_fifo_waits_for_its_writer_and_ends_with_it(tmp_path, open_reader):
 def test_standard_input_without_numba():
     code = (
         "import pathlib, sys; from agent.samples import *;"
-        "print(read_recording(pathlib.Path('-'), ReadOptions()).values.sum(), 'numba' in sys.modules)"
+        "rows = read_recording(pathlib.Path('-'), ReadOptions());"
+        "print(rows.values.sum(), 'numba' in sys.modules)"
     )
     output = subprocess.check_output([sys.executable, "-c", code], input=b"2\n" * 600_000)
     assert output == b"1200000 False\n"

@@ -1,0 +1,1 @@
+"""From calibration recordings to a plan and a forecast."""

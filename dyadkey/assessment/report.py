@@ -1,0 +1,115 @@
+"""The verdict in figures and in plain words."""
+
+from dataclasses import dataclass, field
+
+from dyadkey.assessment.forecast import Forecast
+from dyadkey.assessment.memory import ENOUGH, Memory
+from dyadkey.assessment.recordings import Recordings, mutual_information
+from dyadkey.assessment.verdict import Verdict
+from protocol.plan import Draft
+
+_KEY_BITS = 256
+
+
+@dataclass
+class Report:
+    """Rates are in bits a sample."""
+
+    samples: int
+    mutual_information: float | None
+    refusal: str | None
+    more_samples_needed: int | None
+    lags: list[int] = field(default_factory=list)
+    plan: str | None = None
+    scheme: str | None = None
+    assumption: str | None = None
+    alphabet: int | None = None
+    key_bits_per_sample: float = 0.0
+    credit: float | None = None
+    disclosed: float | None = None
+    eve_allowance: float | None = None
+    samples_for_first_key: int | None = None
+    reasons: dict[str, str] = field(default_factory=dict)
+    """By the field of the plan that each explains."""
+
+
+def report_on(recordings: Recordings, verdict: Verdict, static: bool | None) -> Report:
+    information = round(mutual_information(recordings), 4) if len(recordings) else None
+    report = Report(len(recordings), information, verdict.refusal or None, verdict.rows_needed)
+    if verdict.memory:
+        report.lags = list(verdict.memory.lags)
+        report.reasons["assumption"] = _assumption(verdict.memory, len(recordings))
+    if (plan := verdict.plan) and (forecast := verdict.forecast):
+        batch = forecast.batch
+        report.scheme, report.assumption = plan.scheme, plan.assumption
+        report.alphabet = plan.alphabet
+        report.key_bits_per_sample = round(forecast.rate, 4)
+        report.credit = round(forecast.credit(batch) / batch, 4)
+        report.disclosed = round(forecast.disclosed(batch) / batch, 4)
+        report.eve_allowance = plan.eve.mean if plan.eve else 0.0
+        report.samples_for_first_key = max(plan.min_batch or 0, forecast.samples_for(_KEY_BITS))
+        report.reasons |= {
+            "scheme": _scheme(plan, forecast),
+            "alphabet": _alphabet(plan),
+            "min_batch": f"A batch of {plan.min_batch:,} samples brings in about four times what "
+            "its commit spends. Fewer samples wait for more.",
+            "static": _static(static),
+            "eve": _eve(plan),
+        }
+    return report
+
+
+def _assumption(memory: Memory, rows: int) -> str:
+    bounded = "So a sample earns only what predictors cannot foresee, which is an estimate."
+    if memory.signs:
+        return f"The source has memory: {'; '.join(memory.signs)}. {bounded}"
+    if rows < ENOUGH:
+        return f"No memory shows, but it takes {ENOUGH:,} samples to rely on that. {bounded}"
+    return (
+        f"No test finds memory, at any lag up to {rows // 2:,}, so the samples are taken to be "
+        "independent. No test can prove that."
+    )
+
+
+def _scheme(plan: Draft, forecast: Forecast) -> str:
+    if plan.scheme == "hashed":
+        return (
+            f"The sides rarely differ: {forecast.matching:.1%} of blocks of {plan.block:,} match. "
+            "Dropping the others loses no more than correcting them."
+        )
+    if plan.quantiser:
+        return "The sides' values differ, so Bob corrects his with parities from Alice."
+    wrong = (forecast.data.x != forecast.data.y).mean()
+    return f"{wrong:.2%} of the samples differ, so Bob corrects his with parities from Alice."
+
+
+def _alphabet(plan: Draft) -> str:
+    if not plan.quantiser:
+        return f"The values are used as they are: 0 to {plan.alphabet - 1}."
+    return (
+        f"Alice rounds to {plan.alphabet} levels, which gives the most key of those tried. "
+        f"Bob keeps {plan.alphabet_of('bob')}, to help his decoder."
+    )
+
+
+def _static(static: bool | None) -> str:
+    if static:
+        return "The source is a fixed physical state, so a pair accepts one recording of it, ever."
+    if static is None:
+        return (
+            "Is the source a fixed physical state, such as SRAM? It is assumed not to be. "
+            "Answer with --static or --no-static."
+        )
+    return "The source gives new randomness at each measurement."
+
+
+def _eve(plan: Draft) -> str:
+    if plan.eve is None:
+        return (
+            "No eavesdropper is assumed: Eve sees the messages, but measures nothing herself. "
+            "If she might, record from her place and give that to --eve."
+        )
+    return (
+        f"Eve's recording tells her up to {plan.eve.mean:.3f} bits a sample, calibration error "
+        "included. That is taken off the key. An Eve in a better place is not covered."
+    )

@@ -1,0 +1,121 @@
+"""The choice of a plan, or the reason why there is none."""
+
+from dataclasses import dataclass, replace
+from math import ceil, sqrt
+
+import numpy as np
+
+from dyadkey.assessment.eve import measure_eve
+from dyadkey.assessment.forecast import Forecast, by_hashing, estimate, joint_of
+from dyadkey.assessment.memory import ENOUGH, Memory, find_memory
+from dyadkey.assessment.quantisers import Quantised, quantisations
+from dyadkey.assessment.recordings import Recordings, are_related, best_shift
+from protocol.accounting.ledger import COMMIT_BITS
+from protocol.information import entropy
+from protocol.plan import Draft
+from protocol.secrecy.terms import Predictors
+
+LEAST_ROWS = 2048
+_LEAST_RATE = 0.01
+_NOISE = 4.5  # over √rows: about three standard errors of a forecast
+_FINALISTS = 3
+_EXACTNESS = 0.98  # `hashed` under `iid` needs no ε, and so wins a near tie
+
+
+@dataclass(frozen=True)
+class Verdict:
+    refusal: str = ""
+    rows_needed: int | None = None
+    memory: Memory | None = None
+    forecast: Forecast | None = None
+
+    @property
+    def plan(self) -> Draft | None:
+        if self.refusal or self.forecast is None:
+            return None
+        least = self.forecast.samples_for(3 * COMMIT_BITS)
+        return self.forecast.draft.model_copy(update={"min_batch": least})
+
+
+def judge(recordings: Recordings, static: bool) -> Verdict:
+    rows = len(recordings)
+    if rows < LEAST_ROWS:
+        return _too_little(Verdict(), rows, LEAST_ROWS, "to test a source")
+    for side, values in (("Alice", recordings.alice), ("Bob", recordings.bob)):
+        if values.min() == values.max():
+            return Verdict(f"no correlation: {side}'s samples never change")
+    if not are_related(recordings):
+        return Verdict(f"no correlation: {_why_unrelated(recordings)}")
+
+    memory = find_memory(recordings)
+    forecast = _best(recordings, memory, static)
+    verdict = Verdict(memory=memory, forecast=forecast)
+    if forecast.rate < _LEAST_RATE:
+        return replace(verdict, refusal=f"no secret is left: {_why_nothing(forecast)}")
+    if forecast.rate < _NOISE / sqrt(rows):
+        needed = ceil((_NOISE / forecast.rate) ** 2)
+        return _too_little(verdict, rows, needed, "to tell so low a key rate from none")
+    return verdict
+
+
+def _best(recordings: Recordings, memory: Memory, static: bool) -> Forecast:
+    bounded = bool(memory.signs) or len(recordings) < ENOUGH
+
+    def decoding(data: Quantised) -> Forecast:
+        draft = Draft(
+            scheme="correlated",
+            assumption="bounded" if bounded else "iid",
+            alphabet=data.alphabet,
+            joint=tuple(joint_of(data)),
+            static=static,
+            quantiser=data.quantiser,
+            predictors=Predictors(lags=tuple(memory.lags)),
+        )
+        if recordings.eve is not None:
+            lags = list(memory.lags)
+            eve = measure_eve(
+                data.x, data.alphabet, recordings.eve, lags, bounded, draft.share_bits
+            )
+            draft = draft.model_copy(update={"eve": eve})
+        return estimate(draft, data)
+
+    options = sorted(map(decoding, quantisations(recordings)), key=lambda option: -option.rate)
+    best = max((option.tried() for option in options[:_FINALISTS]), key=lambda option: option.rate)
+    # Eve was measured on all samples, and may know more of those that match.
+    for option in options if recordings.eve is None else ():
+        if option.data.quantiser is None:
+            hashing = by_hashing(option)
+            if hashing.rate >= best.rate * (1 if bounded else _EXACTNESS) > 0:
+                return hashing
+    return best
+
+
+def _too_little(verdict: Verdict, rows: int, needed: int, purpose: str) -> Verdict:
+    refusal = (
+        f"too little data: the recordings share {rows:,} samples, and it takes {needed:,} "
+        f"{purpose}. Record at least {needed - rows:,} more. Keys then need further samples, "
+        "as calibration samples are never used for them"
+    )
+    return replace(verdict, refusal=refusal, rows_needed=needed - rows)
+
+
+def _why_unrelated(recordings: Recordings) -> str:
+    if shift := best_shift(recordings.alice, recordings.bob):
+        return (
+            f"the recordings are out of step, as {'Bob' if shift > 0 else 'Alice'}'s has "
+            f"{abs(shift):,} more samples in front. Remove those, or align the rows with --index"
+        )
+    return "Bob's samples say nothing about Alice's. Check the columns, and that the rows line up"
+
+
+def _why_nothing(forecast: Forecast) -> str:
+    batch, eve = forecast.batch, forecast.draft.eve
+    reason = (
+        f"a sample earns {forecast.credit(batch) / batch:.2f} bits that cannot be predicted, "
+        f"and correcting Bob's errors discloses {forecast.disclosed(batch) / batch:.2f}"
+    )
+    if eve:
+        return f"{reason}, while Eve may know {eve.mean:.2f}"
+    if forecast.cost < 0.9 * entropy(np.bincount(forecast.data.x).tolist()):
+        return f"{reason}. What the two sides share can be foreseen from earlier samples"
+    return f"{reason}. The two sides' samples differ too much"
