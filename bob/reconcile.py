@@ -1,7 +1,7 @@
 """Bob's half of reconciliation: he asks for parities until he decodes, and then checks tags."""
 
 from concurrent.futures import Executor, ThreadPoolExecutor
-from itertools import compress, groupby
+from itertools import compress
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from protocol.packing import pack
 from protocol.plan import Plan
 from protocol.reconciliation.contexts import Known
 from protocol.reconciliation.layout import Frame, count_planes, cut, mask_of
-from protocol.reconciliation.model import Learner
+from protocol.reconciliation.model import Learner, Model
 from protocol.reconciliation.outcome import Meter, Reconciled
 from protocol.reconciliation.progress import Action, Move, Progress, split_answers, write_request
 from protocol.reconciliation.pursuit import Pursuit
@@ -48,27 +48,31 @@ class Reconciler:
     async def _ask(
         self, channel: Channel, frames: list[Frame], y: Samples, threads: Executor
     ) -> Decoded:
-        """Decode wave after wave, each with what the earlier ones taught."""
+        """Decode the first frame, and then all others with what it has taught."""
         everything = [Progress(frame, self._planes) for frame in frames]
         moves: dict[Progress, Move] = {}
-        decoded: Decoded = []
-        for wave, members in groupby(everything, lambda progress: progress.frame.wave):
-            if wave and not decoded:
-                moves |= dict.fromkeys(members, Move(Action.DROP))
-                continue
-            model = self._learner.fit(Known(decoded, y)) if wave else self._learner.expected()
+
+        async def pursue(members: list[Progress], model: Model) -> Decoded:
             pursuits = [Pursuit(progress, model, y) for progress in members]
             going, fresh = pursuits, list(threads.map(Pursuit.start_plane, pursuits))
             while True:
-                moves |= {p.progress: move for p, move in zip(going, fresh, strict=True)}
+                moves.update({p.progress: move for p, move in zip(going, fresh, strict=True)})
                 going = [p for p in going if moves[p.progress].rate is not None]
-                if not going:
-                    break  # the moves that end this wave travel with the next request
+                if not going:  # the last moves travel with the next request
+                    return [(p.progress.frame, p.symbols) for p in pursuits if p.finished]
                 await _request(channel, everything, moves)
                 syndromes = await channel.receive(Syndromes)
                 answers = split_answers(syndromes.bits, [p.progress for p in going])
                 fresh = list(threads.map(Pursuit.hear, going, answers))
-            decoded += [(p.progress.frame, p.symbols) for p in pursuits if p.finished]
+
+        decoded = await pursue(everything[:1], self._learner.expected())
+        if others := everything[1:]:
+            model = self._learner.fit(Known(decoded, y))
+            if model.worthless(y):
+                decoded = []
+                moves.update(dict.fromkeys(everything, Move(Action.DROP)))
+            else:
+                decoded += await pursue(others, model)
         if moves:
             await _request(channel, everything, moves)
         return decoded

@@ -4,17 +4,19 @@ The first rate that Bob asks for chooses the graph. Each later row is half of an
 off as in linear hashing, so one new parity turns a long check into two short ones.
 """
 
-from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from protocol.kernel import kernel
 from protocol.reconciliation.graph import build_graph
+from protocol.reconciliation.layout import fewest_parities
 from protocol.types import Array, Bits
 
-RATE_BITS = 10
-FULL_RATE = 2**RATE_BITS - 1  # a rate counts parities for each FULL_RATE bits
+RATE_BITS = 11
+FULL_RATE = 1536  # a rate counts parities for each FULL_RATE bits
+
+_RUNS = 16  # of neighbouring bits, in one column
 
 
 class Checks(NamedTuple):
@@ -24,10 +26,16 @@ class Checks(NamedTuple):
     columns: Array
     shifts: Array
 
+    def parities(self, grid: Bits) -> Bits:
+        syndrome = np.zeros((len(self.starts) - 1, grid.shape[1]), np.uint8)
+        _add_edges(np.hstack((grid, grid)), *self, syndrome)
+        return syndrome
+
 
 class Code:
-    def __init__(self, length: int, rate: int) -> None:
+    def __init__(self, length: int, rate: int, softness: int = 0) -> None:
         self.length = length
+        self.softness = softness
         self.lift = _lift(length, _parities(length, rate))
         self.columns = -(-length // self.lift)
         self.first_rows = self.rows_at(rate)
@@ -36,7 +44,7 @@ class Code:
         return (_parities(self.length, rate) + self.lift // 2) // self.lift
 
     def checks(self, rows: int) -> Checks:
-        graph = build_graph(self.first_rows, self.columns, self.lift)
+        graph = build_graph(self.first_rows, self.columns, self.lift, self.softness)
         span = self._span(rows)
         row = graph.slots % (2 * span)
         row[row >= rows] -= span
@@ -44,14 +52,20 @@ class Code:
         starts = np.searchsorted(row[order], np.arange(rows + 1))
         return Checks(starts, graph.columns[order], graph.shifts[order])
 
+    def to_grid(self, values: Array, padding: int) -> Array:
+        """Deal short runs out to the columns, so that those of every degree meet equal noise."""
+        padded = np.full(self.columns * self.lift, padding, values.dtype)
+        padded[: self.length] = values
+        runs = padded.reshape(min(self.lift, _RUNS), self.columns, -1)
+        return np.ascontiguousarray(runs.swapaxes(0, 1)).reshape(self.columns, self.lift)
+
+    def from_grid(self, grid: Array) -> Array:
+        runs = grid.reshape(self.columns, min(self.lift, _RUNS), -1)
+        return runs.swapaxes(0, 1).ravel()[: self.length]
+
     def syndrome(self, bits: Bits, rows: int) -> Bits:
         """The parities of the code when it has this many rows, as a rows × lift array."""
-        padded = np.zeros(self.columns * self.lift, np.uint8)
-        padded[: self.length] = bits
-        grid = padded.reshape(self.columns, self.lift)
-        syndrome = np.zeros((rows, self.lift), np.uint8)
-        _add_edges(np.hstack((grid, grid)), *self.checks(rows), syndrome)
-        return syndrome
+        return self.checks(rows).parities(self.to_grid(bits, 0))
 
     def refine(self, syndrome: Bits, added: Bits) -> Bits:
         """The syndrome with more rows, from the one so far and the last rows of the new one."""
@@ -69,13 +83,12 @@ class Code:
 
 
 def _parities(length: int, rate: int) -> int:
-    """Never so few that two bits are likely to share all their checks."""
-    return max(24, isqrt(2 * length), length * rate // FULL_RATE)
+    return max(fewest_parities(length), length * rate // FULL_RATE)
 
 
 def _lift(length: int, parities: int) -> int:
     """Many rows and columns give fine steps and a good mix of degrees. A wide lift gives speed."""
-    fine = min(parities // 40, length // 192)
+    fine = min(parities // 48, length // 192)
     fast = min(32, parities // 16, length // 64)
     return 1 << (max(1, fine, fast).bit_length() - 1)
 

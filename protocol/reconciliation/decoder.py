@@ -8,18 +8,17 @@ from protocol.reconciliation.sweep import STRONGEST, sweep
 from protocol.types import Array, Bits
 
 _MAX_SWEEPS = 150
-_PATIENCE = 5  # sweeps over which progress is judged
-_PROGRESS = 1.02
+_NEARLY = 64  # with one check in this many unmet on its last visit, all may be met by now
+_PATIENCE = 6  # sweeps over which progress is judged
+_PROGRESS = 1.01
 
 
 def decode(code: Code, syndrome: Bits, ratios: Array) -> "Bits | None":
-    """Bits that have this syndrome and are likely under `ratios`, which are ln P(0)/P(1) in NATs."""
+    """Bits that have this syndrome and are likely under `ratios`: ln P(0)/P(1), in NATs."""
     checks = code.checks(len(syndrome))
     # A lift below the width of a vector is repeated until it fills one.
     span = max(code.lift, WIDTH)
-    padded = np.full(code.columns * code.lift, STRONGEST, np.int16)
-    padded[: code.length] = ratios
-    grid = np.tile(padded.reshape(code.columns, code.lift), span // code.lift)
+    grid = np.tile(code.to_grid(ratios, STRONGEST), span // code.lift)
     beliefs = np.hstack((grid[:, -WIDTH:], grid, grid[:, :WIDTH], grid[:, :WIDTH]))
     origins = checks.columns * beliefs.shape[1] + WIDTH
     messages = np.zeros(len(origins) * span, np.int16)
@@ -31,11 +30,11 @@ def decode(code: Code, syndrome: Bits, ratios: Array) -> "Bits | None":
         sweep(
             checks.starts, origins, checks.shifts, span, signs, beliefs.ravel(), messages, agreement
         )
-        if agreement.min() >= 0:
-            bits = (beliefs[:, WIDTH : WIDTH + code.lift] < 0).view(np.uint8).ravel()[: code.length]
-            if np.array_equal(code.syndrome(bits, len(syndrome)), syndrome):
-                return bits
-        history.append(int(agreement.sum(dtype=np.int32)))
+        if np.count_nonzero(agreement < 0) * _NEARLY <= len(agreement):
+            bits = (beliefs[:, WIDTH : WIDTH + code.lift] < 0).view(np.uint8)
+            if np.array_equal(checks.parities(bits), syndrome):
+                return code.from_grid(bits)
+        history.append(int(np.abs(agreement).sum(dtype=np.int32)))
     return None
 
 

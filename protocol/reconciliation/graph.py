@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.kernel import kernel
+from protocol.reconciliation.profiles import column_degrees
 from protocol.types import Array
 
-# The degrees of the columns, by the code's rate in hundredths: columns of degree 2 for each
-# hundred rows, then (degree, share of the columns in thousandths). The rest have degree 3.
-_PROFILES = ((100, 90, ((16, 100), (6, 120))),)
+_TRIALS = 16  # shifts tried for one edge
 _MOST_TAKEN = 2**21 - 9  # a prime: a larger table of differences is folded onto this many
 
 
@@ -28,8 +27,8 @@ class Graph(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def build_graph(rows: int, columns: int, lift: int) -> Graph:
-    degrees = _degrees(rows, columns, lift)
+def build_graph(rows: int, columns: int, lift: int, softness: int) -> Graph:
+    degrees = column_degrees(rows, columns, lift, softness)
     edge_columns = np.repeat(np.arange(columns), degrees)
     edges = len(edge_columns)
     noise = shake_128(f"dyadkey graph 1 {rows} {columns} {lift}".encode()).digest(8 * edges)
@@ -47,21 +46,6 @@ def build_graph(rows: int, columns: int, lift: int) -> Graph:
     sorted_rows = edge_rows[order]
     places = np.arange(edges) - np.searchsorted(sorted_rows, sorted_rows)
     return Graph(sorted_rows + rows * places, edge_columns[order], shifts[order])
-
-
-def _degrees(rows: int, columns: int, lift: int) -> Array:
-    room = rows * rows * lift // columns  # pairs of parities for each bit
-    if room < 60:
-        return np.full(columns, 5 if room < 4 else 4 if room < 20 else 3)
-    _, twos, heavy = next(p for p in _PROFILES if 100 * rows <= p[0] * columns)
-    degrees = np.full(columns, 3)
-    degrees[: min(rows - 1, rows * twos // 100)] = 2
-    end = columns
-    for degree, share in heavy:
-        count = columns * share // 1000
-        degrees[end - count : end] = max(3, min(degree, rows // 2))
-        end -= count
-    return degrees
 
 
 @kernel
@@ -107,7 +91,7 @@ def _choose_shifts(
         if columns[edge] != columns[first]:
             first = edge
         fewest = len(columns)
-        for trial in range(lift):
+        for trial in range(min(lift, _TRIALS)):
             shift = (draws[edge] + trial) & (lift - 1)
             cycles = 0
             for other in range(first, edge):

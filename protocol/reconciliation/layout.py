@@ -1,11 +1,12 @@
 """How a stretch is cut into frames.
 
 Each frame takes a few samples from every period of the stretch. So all frames meet the same mix
-of noise however it drifts, and a small first frame tells Bob what to expect of the others.
+of noise however it drifts, and a small first frame, the pilot, tells Bob what to expect of the others.
 """
 
 from dataclasses import dataclass
 from itertools import pairwise
+from math import isqrt
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Frame:
     start: int
     stop: int
     length: int
-    wave: int  # Bob starts a frame once those of earlier waves have ended
+    pilot: bool  # the other frames wait until it is decoded
 
     def take(self, stretch: Array) -> Array:
         body, tail = self._parts(stretch)
@@ -50,22 +51,26 @@ def count_planes(alphabet: int) -> int:
     return (alphabet - 1).bit_length()
 
 
+def fewest_parities(length: int) -> int:
+    """With fewer, two bits of a plane would be likely to share all their checks."""
+    return max(24, isqrt(2 * length))
+
+
 def cut(samples: int, planes: int) -> list[Frame]:
     # Primes, so that no frame keeps in step with a source's own period.
     period = 2039 if samples >= 2**20 else 127
     if samples * planes < _ONE_FRAME:
-        return [Frame(period, 0, period, samples, 0)] if samples else []
-    pilot = min(max(samples // 32, _PILOT[0]), _PILOT[1])
+        return [Frame(period, 0, period, samples, False)] if samples else []
+    # A large table takes longer to learn.
+    pilot = min(max(samples // (32 if planes == 1 else 16), _PILOT[0]), _PILOT[1])
     cuts = [0, pilot * period // samples + 1]
-    if planes > 1 and 16 * pilot <= samples:  # a large table takes longer to learn
-        cuts.append(cuts[1] + min(4 * pilot, FRAME) * period // samples)
-    last_wave, left = len(cuts) - 1, period - cuts[-1]
+    left = period - cuts[-1]
     count = -(-samples * left // (period * FRAME))
     cuts += [cuts[-1] + left * (i + 1) // count for i in range(count)]
 
     periods, tail = divmod(samples, period)
     return [
-        Frame(period, a, b, periods * (b - a) + min(b, tail) - min(a, tail), min(i, last_wave))
+        Frame(period, a, b, periods * (b - a) + min(b, tail) - min(a, tail), i == 0)
         for i, (a, b) in enumerate(pairwise(cuts))
     ]
 

@@ -3,6 +3,7 @@
 None of this is sent, and Alice never repeats it: a wrong guess costs parities, never a wrong key.
 """
 
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from protocol.types import Array, Samples
 
 _SUREST = 14  # nats: no table is trusted further
 _TRUSTS = 4.0 ** np.arange(9, 0, -1)  # how many samples a row of a prior may stand for
+_LEAST_WORTH = 0.02  # bits of I(X;Y), less than any code wastes
 _CHANCE = 2.0  # nats by which luck may favour one fit over another
 
 
@@ -23,20 +25,32 @@ class Model(NamedTuple):
 
     table: Array
     classify: Classifier = one_class
+    evidence: float = inf  # the decoded samples that it was fitted to, if it was
 
     def rows(self, frame: Frame, y: Samples) -> Array:
         """For each sample of the frame, its row of the table."""
         rows: Array = self.classify(frame, y) * np.uint16(self.table.shape[1]) + frame.take(y)
         return rows
 
-    def ratios(self, rows: Array, lower: Samples, plane: int) -> Array:
-        """ln P(0)/P(1) of each sample's bit in this plane, given the bits below it."""
+    def ratios(self, rows: Array, lower: Samples, plane: int) -> tuple[Array, Array]:
+        """ln P(0)/P(1) of each sample's bit in this plane, given the bits below it.
+
+        Also returns how many of these ratios have each size.
+        """
         size = self.table.shape[2]
         mass = self.table.reshape(-1, size >> (plane + 1), 2, 1 << plane).sum(axis=1)
         nats = np.log(mass[:, 0] / mass[:, 1]).clip(-_SUREST, _SUREST)
-        cells = rows.astype(np.intp) << plane | lower if plane else rows
-        ratios: Array = np.rint(NAT * nats).astype(np.int16).take(cells)
-        return ratios
+        ratios = np.rint(NAT * nats).astype(np.int16).ravel()
+        cells = (rows.astype(np.intp) << plane | lower) if plane else rows.astype(np.intp)
+        return ratios.take(cells), np.bincount(abs(ratios), np.bincount(cells, None, len(ratios)))
+
+    def worthless(self, y: Samples) -> bool:
+        """Whether y tells so little that reconciling would disclose all there is of x."""
+        weights = np.bincount(y[:: len(y) // 2**14 + 1], minlength=self.table.shape[1])
+        joint = self.table.mean(axis=0) * (weights / weights.sum())[:, None]
+        independent = np.outer(joint.sum(axis=1), joint.sum(axis=0))
+        seen = joint > 0
+        return bool(joint[seen] @ np.log2(joint[seen] / independent[seen]) < _LEAST_WORTH)
 
 
 class Learner:
@@ -49,7 +63,7 @@ class Learner:
         return Model(self._prior[None])
 
     def fit(self, known: Known) -> Model:
-        """The prior, moved towards the decoded samples, and split by the context that helps most."""
+        """The prior, moved towards the decoded samples, and split by the best context."""
         counts = self._count(known, 0, 1)
         plain, score = _blend(counts, self._prior)
         best, score = Model(plain), score + 3 * _CHANCE
@@ -59,7 +73,7 @@ class Learner:
             table, contender = _blend(counts, plain[0])
             if contender > score:
                 best, score = Model(table, classify), contender
-        return best
+        return best._replace(evidence=len(known.x))
 
     def remember(self, known: Known) -> None:
         self._prior = _floored(_blend(self._count(known, 0, 1), self._prior)[0][0])
@@ -71,7 +85,7 @@ class Learner:
 
 
 def _blend(counts: Array, prior: Array) -> tuple[Array, float]:
-    """P = (counts + α·prior) / (n + α), with the α that best predicts each sample from the others.
+    """P = (counts + a·prior) / (n + a), with the a that best predicts each sample from the rest.
 
     Also returns the log-likelihood of those predictions.
     """

@@ -10,9 +10,11 @@ from protocol.messages.frames import Request
 from protocol.packing import pack, unpack
 from protocol.reconciliation.code import RATE_BITS, Code
 from protocol.reconciliation.layout import Frame
+from protocol.reconciliation.profiles import SOFTNESS_BITS
 from protocol.types import Bits
 
 RAW = 0  # in place of a rate: the plane itself
+_WORD = SOFTNESS_BITS + RATE_BITS
 
 
 class Action(IntEnum):
@@ -25,6 +27,7 @@ class Action(IntEnum):
 class Move(NamedTuple):
     action: Action
     rate: "int | None" = None
+    softness: int = 0  # chooses among the codes of that rate, when a plane starts
 
 
 class Progress:
@@ -53,7 +56,8 @@ class Progress:
         self.dropped = move.action == Action.DROP
         if move.action == Action.NEXT:
             self.plane += 1
-            self.code, self.rows = Code(self.frame.length, move.rate) if move.rate else None, 0
+            self.code = Code(self.frame.length, move.rate, move.softness) if move.rate else None
+            self.rows = 0
         elif move.action == Action.MORE and self.code is None:
             raise PeerError("a request asks for more of a plane that has no code")
         if move.rate is None:
@@ -76,8 +80,8 @@ class Progress:
 
 def write_request(moves: list[Move]) -> Request:
     actions = np.array([move.action for move in moves])
-    rates = np.array([move.rate for move in moves if move.rate is not None])
-    return Request(actions=pack(actions, 2), rates=pack(rates, RATE_BITS))
+    words = np.array([m.softness << RATE_BITS | m.rate for m in moves if m.rate is not None])
+    return Request(actions=pack(actions, 2), rates=pack(words, _WORD))
 
 
 def read_request(request: Request, frames: list[Progress]) -> list[Move]:
@@ -86,8 +90,15 @@ def read_request(request: Request, frames: list[Progress]) -> list[Move]:
     if not any(actions):
         raise PeerError("a request asks for nothing")
     rated = [frame.takes_rate(action) for frame, action in zip(frames, actions, strict=True)]
-    rates = iter(unpack(request.rates, sum(rated), RATE_BITS).tolist())
-    return [Move(a, next(rates) if has else None) for a, has in zip(actions, rated, strict=True)]
+    words = iter(unpack(request.rates, sum(rated), _WORD).tolist())
+    return [
+        _rated(a, next(words)) if has else Move(a) for a, has in zip(actions, rated, strict=True)
+    ]
+
+
+def _rated(action: Action, word: int) -> Move:
+    softness, rate = divmod(word, 2**RATE_BITS)
+    return Move(action, rate, softness)
 
 
 def split_answers(data: bytes, frames: list[Progress]) -> list[Bits]:

@@ -4,11 +4,16 @@ A check answers its least sure bit with the sum-product of all the others, and e
 with the sum-product of all of them. That is the approximate-min* rule, and it is nearly exact.
 """
 
+from numba import intp, uintp
+
 from protocol.kernel import kernel
 from protocol.reconciliation.lanes import (
     WIDTH,
+    Floats,
     Lanes,
     add,
+    add_product,
+    both,
     every,
     excess,
     if_equal,
@@ -16,17 +21,34 @@ from protocol.reconciliation.lanes import (
     maximum,
     minimum,
     mul,
+    narrow,
     shift_right,
     store,
     sub,
+    widen,
     xor,
 )
 from protocol.types import Array
 
-NAT = 46  # a log-likelihood ratio of 1
+NAT = 46  # a log-likelihood ratio of 1, so that 32 is a factor of 2
 STRONGEST = 20 * NAT  # of a message: a belief of degree 34 still fits in 16 bits
 
 _REACH = 172  # ln(1 + e^−d) is about max(0, _REACH − d)² / 2^10 in these units
+_ONE = 127 << 7  # the upper bits of 1.0. In those bits, 128 is a factor of 2
+
+
+@kernel
+def _odds(size: Lanes) -> Floats:
+    """e^−size within 3%, as the bits of a float are nearly its logarithm."""
+    return widen(sub(every(_ONE - 7), mul(minimum(size, every(2 * STRONGEST)), every(4))))
+
+
+@kernel
+def _logarithm(value: Floats) -> Lanes:
+    """4·NAT·ln(value) plus a constant: the float's bits, and a parabola for what they miss."""
+    bits = narrow(value)
+    part = both(bits, every(127))
+    return add(bits, shift_right(mul(mul(part, sub(every(128), part)), every(5)), every(11)))
 
 
 @kernel
@@ -55,28 +77,37 @@ def sweep(
     An edge's column is `span` beliefs from its origin, with WIDTH more wrapped around either end.
     """
     for row in range(len(starts) - 1):
-        first, end = starts[row], starts[row + 1]
+        first, end = uintp(starts[row]), uintp(starts[row + 1])  # unsigned indices are faster
         for k in range(0, span, WIDTH):
-            base = first * span + k * (end - first) - first * WIDTH  # messages lie in order of use
+            used = intp(first) * span + k * intp(end - first)  # messages lie in order of use
             sign = load(signs, row * span + k)
-            least, rest = every(2 * STRONGEST), every(STRONGEST)
+            least = every(2 * STRONGEST)
+            # The weights of an even and an odd number of errors among all bits but the least sure.
+            # A long check adds up many tiny chances, which 16 bits would round away.
+            even, odd = widen(every(_ONE)), widen(every(_ONE - 4 * STRONGEST))
+            slot = used
             for edge in range(first, end):
                 at = origins[edge] + ((shifts[edge] + k) & (span - 1))
-                heard = sub(load(beliefs, at), load(messages, base + edge * WIDTH))
-                store(messages, base + edge * WIDTH, heard)
+                heard = sub(load(beliefs, at), load(messages, slot))
+                store(messages, slot, heard)
+                slot += WIDTH
                 size = maximum(heard, sub(every(0), heard))
                 sign = xor(sign, heard)
-                rest = _box_plus(rest, maximum(least, size))
+                odds = _odds(maximum(least, size))
+                even, odd = add_product(even, odds, odd), add_product(odd, odds, even)
                 least = minimum(least, size)
+            rest = shift_right(excess(add(_logarithm(even), every(2)), _logarithm(odd)), every(2))
             whole = _box_plus(rest, least)
             store(agreement, row * span + k, xor(whole, shift_right(sign, every(15))))
+            slot = used
             for edge in range(first, end):
                 at = origins[edge] + ((shifts[edge] + k) & (span - 1))
-                heard = load(messages, base + edge * WIDTH)
+                heard = load(messages, slot)
                 size = if_equal(maximum(heard, sub(every(0), heard)), least, rest, whole)
                 flip = shift_right(xor(sign, heard), every(15))
                 answer = sub(xor(size, flip), flip)
-                store(messages, base + edge * WIDTH, answer)
+                store(messages, slot, answer)
+                slot += WIDTH
                 store(beliefs, at, add(heard, answer))
         for edge in range(first, end):
             at = origins[edge] + (shifts[edge] & (WIDTH - 1))
