@@ -1,6 +1,7 @@
 """How every command logs and fails."""
 
 import logging
+import os
 import sys
 from collections.abc import Callable
 
@@ -27,6 +28,7 @@ def start_logging(name: str) -> None:
 
 def run_command(command: Callable[[], object]) -> None:
     """Turn the errors that a user can cause into a message and an exit code."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # on small matrices, more only spin
     try:
         command()
     except DyadkeyError as error:

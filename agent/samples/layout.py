@@ -107,7 +107,7 @@ class _Head:
 
     def _consider(self, line: str) -> _Layout | None:
         if self._by_name and (columns := find_header(line, self._options)):
-            return _Layout(columns, len(self._lines) + 1)
+            return _Layout(columns, len(self._lines))  # the table skips its own header
         if _is_blank(line) or is_comment(line):
             return None
         if self._undecided:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 from math import ceil
 
 import numpy as np
 
 from dyadkey.assessment.recordings import best_shift, labels
-from protocol.secrecy.credit import WINDOW, least_costs
+from protocol.secrecy.credit import WINDOW, costs_under_each, least_costs
 from protocol.secrecy.linear import Window, linear_prediction, running_mean
+from protocol.secrecy.network import network_costs
 from protocol.secrecy.predictors import (
     MAX_CELLS,
     Predictor,
@@ -43,19 +45,19 @@ def measure_eve(
 
 def _gains(window: Window, z: Array, bounded: bool) -> Array:
     """For each sample, the bits that it costs Eve less than it earns."""
-    size, alphabet = window.size, window.alphabet
-    own = list(predictors_of(window))
-    earned = least_costs(own, size, alphabet) if bounded else costs(own[0], alphabet)
-    gains: Array = earned - least_costs(_informed(window, own, z), size, alphabet)
-    return gains
-
-
-def _informed(window: Window, own: list[Predictor], z: Array) -> Iterator[Predictor]:
-    yield from own
+    own = list(islice(costs_under_each(window), None if bounded else 1))  # the first: frequencies
     signal = centred(z)
     nearby = [np.roll(signal, step) for step in sorted(range(-_REACH, _REACH + 1), key=abs)]
     nearby += [np.roll(running_mean(signal, 2 * reach), -reach) for reach in (32, 256)]
+    informed = (costs(predictor, window.alphabet) for predictor in _informed(window, z, nearby))
+    hers = least_costs(chain(own, informed, network_costs(window, nearby)), window.size)
+    gains: Array = least_costs(own, window.size) - hers
+    return gains
+
+
+def _informed(window: Window, z: Array, nearby: list[Array]) -> Iterator[Predictor]:
     yield from linear_predictors(window, nearby)
+    own = list(predictors_of(window))
     for hint in (z, labels(z, 4), classes(linear_prediction(window, nearby), 8)):
         hints = int(hint.max()) + 1
         for predictor in own:

@@ -4,13 +4,14 @@ Only Alice computes it, and she sends the result. So floats are safe here.
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import floor, log2, sqrt
 
 import numpy as np
 
 from protocol.secrecy.linear import Window
-from protocol.secrecy.predictors import Predictor, costs, predictors_of
+from protocol.secrecy.network import network_costs
+from protocol.secrecy.predictors import costs, predictors_of
 from protocol.secrecy.spectrum import echoes
 from protocol.secrecy.terms import MAX_LAG, Predictors
 from protocol.types import Array, Samples
@@ -30,7 +31,7 @@ def sample_costs(history: Samples, samples: Samples, alphabet: int, terms: Predi
         # A short window is also fitted together with its past, which allows richer predictors.
         sizes = {size, size if 2 * size > WINDOW else min(WINDOW, len(known))}
         windows = (Window(known, fitted, alphabet, lags) for fitted in sizes)
-        best = least_costs((p for w in windows for p in predictors_of(w)), size, alphabet)
+        best = least_costs(chain.from_iterable(map(costs_under_each, windows)), size)
         result[place.start - len(history) : place.stop - len(history)] = _without_stalls(
             known[-size:], best
         )
@@ -43,12 +44,17 @@ def credit(cost: float, terms: Predictors, share_bits: int) -> int:
     return max(0, floor(cost - saved - 2 * sqrt(share_bits * saved) - share_bits))
 
 
-def least_costs(predictors: Iterable[Predictor], size: int, alphabet: int) -> Array:
+def costs_under_each(window: Window) -> Iterator[Array]:
+    yield from (costs(predictor, window.alphabet) for predictor in predictors_of(window))
+    yield from network_costs(window)
+
+
+def least_costs(contenders: Iterable[Array], size: int) -> Array:
     """For each piece of the last `size` samples, their costs under its best predictor."""
     starts = np.arange(0, size, _PIECE)
     best, least = np.zeros(size, np.float32), np.full(len(starts), np.inf)
-    for predictor in predictors:
-        each = costs(predictor, alphabet)[-size:]
+    for contender in contenders:
+        each = contender[-size:]
         sums = np.add.reduceat(each, starts)
         np.copyto(best, each, where=np.repeat(sums < least, _PIECE)[:size])
         least = np.minimum(least, sums)

@@ -38,12 +38,11 @@ class Window:
 
 
 def linear_prediction(window: Window, extra: Sequence[Array] = ()) -> Array:
-    mean = float(window.samples.mean())
     target = centred(window.samples)
 
     def features() -> Iterable[Array]:
         """Made twice over, as all of them at once would take too much memory."""
-        return islice(chain(extra, _features(window, mean)), 2 + window.size // _SAMPLES_A_WEIGHT)
+        return islice(chain(extra, features_of(window)), 2 + window.size // _SAMPLES_A_WEIGHT)
 
     # A fixed stride could keep in step with the signal.
     count = min(window.size, _FIT_SIZE)
@@ -51,7 +50,7 @@ def linear_prediction(window: Window, extra: Sequence[Array] = ()) -> Array:
     design = np.array([feature[some] for feature in features()], np.float64)
     gram = design @ design.T + 1e-6 * count * np.eye(len(design))
     weights = np.linalg.solve(gram, design @ target[some]).astype(np.float32)
-    prediction = np.full(window.size, mean, np.float32)
+    prediction = np.full(window.size, window.samples.mean(), np.float32)
     for weight, feature in zip(weights, features(), strict=True):
         prediction += weight * feature
     return prediction
@@ -65,8 +64,9 @@ def running_mean(values: Array, length: int) -> Array:
     return means
 
 
-def _features(window: Window, mean: float) -> Iterator[Array]:
+def features_of(window: Window) -> Iterator[Array]:
     """The most useful first, for a short window takes only a few."""
+    mean = float(window.samples.mean())
 
     def earlier(lag: int) -> Array:
         return window.earlier(lag, mean, np.float32) - np.float32(mean)

@@ -44,7 +44,7 @@ def echoes(series: Array, most: int) -> list[int]:
 
 def periodic_part(signal: Array) -> Array:
     """The sum of the signal's spectral lines. It is fitted in hindsight, as if Eve knew them."""
-    size = 1 << (len(signal) - 1).bit_length()
+    size = 1 << max(1, len(signal) - 1).bit_length()
     spectrum = np.fft.rfft(signal, size)
     power = np.abs(spectrum[1:]) ** 2
     bands = power.reshape(-1, min(_BAND, len(power)))

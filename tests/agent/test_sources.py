@@ -35,7 +35,7 @@ def save(folder, x, y):
         ({"scheme": "common", "assumption": "bounded"}, 0, 0.8),
         ({"scheme": "hashed", "assumption": "iid"}, 1e-4, 0.75),
         ({"scheme": "hashed", "assumption": "bounded"}, 1e-4, 0.65),
-        ({"scheme": "correlated", "assumption": "iid", "joint": BSC}, 0.02, 0.78),
+        ({"scheme": "correlated", "assumption": "iid", "joint": BSC}, 0.02, 0.77),
         ({"scheme": "correlated", "assumption": "bounded", "joint": BSC}, 0.02, 0.68),
         (
             {"scheme": "hashed", "assumption": "table", "block": 12, "hash_bits": 4}

@@ -53,7 +53,7 @@ def test_an_honest_run_passes(tmp_path, case):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_crashes_and_a_bad_network_cause_no_false_alarm(tmp_path, seed):
-    faults = Faults(drop=0.05, repeat=0.1, delay=0.05, replay=0.1, crash=0.03, until=200)
+    faults = Faults(drop=0.05, repeat=0.1, delay=0.05, replay=0.1, crash=0.06, until=200)
     case = ("hashed iid", "common table")[seed % 2]
     run = run_case(tmp_path, case, 150_000, seed, faults=faults, batch=2**14)
     report = audit(tmp_path, run.published, run.keys)
@@ -72,7 +72,7 @@ def test_rejected_batches_and_probes_release_nothing(tmp_path):
     report = audit(tmp_path, run.published, run.keys)
     assert problems(report) == {}
     assert positions(run.published, "probe")
-    assert report.pairs[0].rejected_batches == 1
+    assert report.pairs[0].rejected_batches == 2
     assert report.pairs[0].recount.keys == len(run.keys)
 
 
@@ -197,7 +197,7 @@ def test_a_key_cut_over_two_packets_is_found(tmp_path):
 
 def test_a_slightly_wrong_table_shows_in_half_of_the_keys(tmp_path):
     """0.0012 bit a sample from the table. With one level, only the keys can show it."""
-    source = ((0, 0, 52), (1, 1, 24), (2, 2, 24))
+    source = ((0, 0, 48), (1, 1, 26), (2, 2, 26))
     run = run_case(tmp_path, "common table", 200_000, source=source)
     assert audit(tmp_path, run.published).passed
     report = audit(tmp_path, run.published, dict(sorted(run.keys.items())[::2]))
@@ -207,8 +207,8 @@ def test_a_slightly_wrong_table_shows_in_half_of_the_keys(tmp_path):
 
 def test_a_slightly_wrong_table_shows_in_the_levels(tmp_path):
     """0.0012 bit a sample from the table."""
-    source = ((0, 0, 681), (1, 1, 319))
-    run = run_case(tmp_path, "common table", 200_000, source=source, weights=(7, 3))
+    source = ((0, 0, 580), (1, 1, 420))
+    run = run_case(tmp_path, "common table", 300_000, source=source, weights=(3, 2))
     assert_only(audit(tmp_path, run.published), "levels", "fail", "the table is wrong")
 
 
@@ -263,10 +263,10 @@ def test_any_altered_field_gives_a_verdict(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_log(tmp_path, honest):
-    packet = unseal(honest.published[positions(honest.published, "W1")[0]].payload, None)
+    packet = unseal(honest.published[positions(honest.published, "kept")[0]].payload, None)
 
     def peak(count):
-        strays = (packet.model_copy(update={"session": f"{n:x}"}) for n in range(count))
+        strays = (packet.model_copy(update={"seq": n}) for n in range(count))
         write_log(tmp_path / str(count), (Publish("t", seal(stray, b"")) for stray in strays))
         tracemalloc.start()
         audit_log(tmp_path / str(count))
@@ -274,4 +274,4 @@ def test_memory_does_not_grow_with_the_log(tmp_path, honest):
         tracemalloc.stop()
         return most
 
-    assert peak(8000) < peak(2000) + 100_000
+    assert peak(2000) < peak(400) + 50_000

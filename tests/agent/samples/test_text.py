@@ -137,7 +137,7 @@ def test_errors_name_the_file_and_the_place(read, text, column, message):
         ("771,772\n773,774\n", "rssi"),
         ("north,771\nsouth,772\n", "rssi"),
         ("rssi=771 snr=772\n", None),
-        ("bad,771,772\n1,773,774\n", None),
+        ("bad,771,772\n1,773,774\n2,775,776\n", None),
         (joined(";") + "\n771,772,773\n", None),
     ],
 )

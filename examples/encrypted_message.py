@@ -1,0 +1,44 @@
+"""Encrypt a message on one side with a key from the pool, and decrypt it on the other.
+
+python encrypted_message.py encrypt pair/alice < letter.txt > letter.json
+python encrypted_message.py decrypt pair/bob < letter.json
+"""
+
+import argparse
+import base64
+import json
+import sys
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+import dyadkey
+
+NONCE = bytes(12)  # safe, as each key encrypts one message
+
+
+def encrypt(home: str, message: bytes) -> bytes:
+    key = dyadkey.take_key(home)
+    sealed = ChaCha20Poly1305(key.secret).encrypt(NONCE, message, None)
+    return json.dumps({"key_ID": key.id, "sealed": base64.b64encode(sealed).decode()}).encode()
+
+
+def decrypt(home: str, envelope: bytes) -> bytes:
+    fields = json.loads(envelope)
+    sealed = base64.b64decode(fields["sealed"])
+    key = dyadkey.fetch_key(home, fields["key_ID"])
+    return ChaCha20Poly1305(key.secret).decrypt(NONCE, sealed, None)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Needs a pair with 256-bit keys.")
+    parser.add_argument("action", choices=["encrypt", "decrypt"])
+    parser.add_argument("home")
+    arguments = parser.parse_args()
+    action = encrypt if arguments.action == "encrypt" else decrypt
+    try:
+        sys.stdout.buffer.write(action(arguments.home, sys.stdin.buffer.read()))
+    except (dyadkey.DyadkeyError, ValueError, KeyError) as error:
+        sys.exit(f"error: {error}")
+    except InvalidTag:
+        sys.exit("error: the message was altered")
