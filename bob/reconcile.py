@@ -43,7 +43,8 @@ class Reconciler:
         for frame, symbols in passed:
             frame.put(x, symbols)
         kept = mask_of([frame for frame, _ in passed], len(samples))
-        return Reconciled(x[kept], kept, meter.disclosed, len(frames), len(frames) - len(passed))
+        failed = len(frames) - len(passed)
+        return Reconciled(x[kept] if failed else x, kept, meter.disclosed, len(frames), failed)
 
     async def _ask(
         self, channel: Channel, frames: list[Frame], y: Samples, threads: Executor

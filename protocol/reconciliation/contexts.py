@@ -13,7 +13,7 @@ CLASSES = 8
 Classifier: TypeAlias = Callable[[Frame, Samples], Array]
 """From a frame and Bob's whole stretch to the class of each of the frame's samples."""
 
-_MOST_KNOWN = 2**18
+_MOST_KNOWN = 2**19
 _FIT_SIZE = 2**15
 _REACHES = (4, 32, 256)  # of the local means, to either side
 

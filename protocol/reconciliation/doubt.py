@@ -19,13 +19,13 @@ class Doubt(NamedTuple):
 
 def doubt_of(sizes: Array, scale: float = 1.0) -> Doubt:
     """From how many bits have each size of ratio."""
-    shares = sizes / sizes.sum()
-    entropies, guesses, variances = _by_size(np.arange(len(sizes)) * (scale / NAT))
+    seen = np.flatnonzero(sizes)
+    shares = sizes[seen] / sizes.sum()
+    entropies, guesses, variances = _by_size(seen * (scale / NAT))
     entropy = float(shares @ entropies)
     variance = float(shares @ (variances + (entropies - entropy) ** 2))
     # Among planes of one entropy, 4p(1 − p) has its least mean and its greatest at those two ends.
-    even, least, _ = _by_size(np.linspace(16, 0, 400))
-    hard = float(np.interp(entropy, even, least))
+    hard = float(np.interp(entropy, *_EQUALLY_SURE))
     softness = (float(shares @ guesses) - hard) / max(entropy - hard, 1e-9)
     return Doubt(entropy, variance, min(max(softness, 0.0), 1.0))
 
@@ -46,3 +46,6 @@ def _by_size(nats: Array) -> tuple[Array, Array, Array]:
     entropies = (np.log1p(np.exp(-nats)) + nats * wrong) / np.log(2)
     spread = wrong * (1 - wrong)
     return entropies, 4 * spread, spread * (nats / np.log(2)) ** 2
+
+
+_EQUALLY_SURE = _by_size(np.linspace(16, 0, 400))[:2]

@@ -7,13 +7,13 @@ from protocol.reconciliation.layout import count_planes, cut, fewest_parities
 HIGHEST_RATE = 0.95  # above this a code saves too little over the plane itself
 
 _FRAME_COST = 88  # its tag and its last request
-_PLANE_COST = 24  # requests and padding
+_PLANE_COST = 30  # requests and padding
 _RETRIES = 0.9  # spreads that they would add, on average, to a first request with no margin
 
 
 def margin(pilot: bool, planes: int) -> float:
     """Spreads that a first request adds. They buy round trips, which add up over the planes."""
-    return 2.5 if pilot else 0.6 if planes == 1 else 1.3
+    return 2.5 if pilot else 0.7 if planes == 1 else 1.3
 
 
 def needed_rate(entropy: float, length: int) -> float:
@@ -52,6 +52,6 @@ def _by_plane(equivocation: float, planes: int) -> list[float]:
     """Noise that is added to a measurement fills the low planes, and tails off over two more."""
     entropies = []
     for _ in range(planes - 1):
-        entropies.append(tanh(equivocation))
+        entropies.append(min(equivocation, tanh(equivocation + 0.25 * equivocation**3)))
         equivocation -= entropies[-1]
     return [min(max(entropy, 0.0), 1.0) for entropy in (*entropies, equivocation)]

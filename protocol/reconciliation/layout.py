@@ -1,7 +1,7 @@
 """How a stretch is cut into frames.
 
 Each frame takes a few samples from every period of the stretch. So all frames meet the same mix
-of noise however it drifts, and a small first frame, the pilot, tells Bob what to expect of the others.
+of noise however it drifts, and a small first frame, the pilot, tells Bob what the others need.
 """
 
 from dataclasses import dataclass

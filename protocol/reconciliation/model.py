@@ -15,7 +15,7 @@ from protocol.reconciliation.sweep import NAT
 from protocol.types import Array, Samples
 
 _SUREST = 14  # nats: no table is trusted further
-_TRUSTS = 4.0 ** np.arange(9, 0, -1)  # how many samples a row of a prior may stand for
+_TRUSTS = 4.0 ** np.arange(11, 0, -1)  # how many samples a row of a prior may stand for
 _LEAST_WORTH = 0.02  # bits of I(X;Y), less than any code wastes
 _CHANCE = 2.0  # nats by which luck may favour one fit over another
 

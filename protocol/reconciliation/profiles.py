@@ -47,7 +47,7 @@ def column_degrees(rows: int, columns: int, lift: int, softness: int) -> Array:
     profile = _softened(_profile(rate), rate, softness)
     degrees = np.full(columns, 3)
     # In a short code, degree 2 makes light codewords, and each wrong decode loses a frame.
-    degrees[: rows * min(profile.twos, 400 + rows * lift // 4) // 1000] = 2
+    degrees[: rows * min(profile.twos, 200 + rows * lift // 3) // 1000] = 2
     end = columns
     for degree, share in (profile.top, profile.tops), (profile.middle, profile.middles):
         count = columns * share // 1000

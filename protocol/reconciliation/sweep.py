@@ -40,7 +40,7 @@ _ONE = 127 << 7  # the upper bits of 1.0. In those bits, 128 is a factor of 2
 @kernel
 def _odds(size: Lanes) -> Floats:
     """e^−size within 3%, as the bits of a float are nearly its logarithm."""
-    return widen(sub(every(_ONE - 7), mul(minimum(size, every(2 * STRONGEST)), every(4))))
+    return widen(mul(excess(every(_ONE // 4 - 2), size), every(4)))
 
 
 @kernel
