@@ -72,7 +72,7 @@ class Progress:
 
     def answer(self, symbols: Bits) -> bytes:
         """What Alice owes for the last move."""
-        bits = (symbols >> self.plane) & 1
+        bits: Bits = (symbols >> np.uint8(self.plane)) & np.uint8(1)
         if self.code:
             bits = self.code.syndrome(bits, self.rows).ravel()[-self.owed :]
         return pack(bits, 1)

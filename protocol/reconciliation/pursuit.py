@@ -18,6 +18,8 @@ _PILOT_FAILURES = 4  # after more, it is sent as it is
 
 
 class Pursuit:
+    _ratios: Array  # of the present plane
+
     def __init__(self, progress: Progress, model: Model, y: Samples) -> None:
         self.progress = progress
         self.symbols = np.zeros(progress.frame.length, np.uint8)  # the planes decoded so far
@@ -55,13 +57,14 @@ class Pursuit:
     def hear(self, answer: Bits) -> Move:
         self._spent += len(answer)
         progress, code = self.progress, self.progress.code
-        bits: Bits | None = answer
+        bits = answer
         if code:
             added = answer.reshape(-1, code.lift)
             self._syndrome = added if self._syndrome is None else code.refine(self._syndrome, added)
-            bits = decode(code, self._syndrome, self._tempered())
-            if bits is None:
+            decoded = decode(code, self._syndrome, self._tempered())
+            if decoded is None:
                 return self._more(code)
+            bits = decoded
         self.symbols |= bits << progress.plane
         if self._model.evidence == inf and progress.plane + 1 < progress.planes:
             self._scale = min(self._scale, fitting_scale(self._ratios, bits))
