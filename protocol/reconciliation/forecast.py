@@ -4,7 +4,7 @@ from math import exp, inf, pow, sqrt, tanh
 
 from protocol.reconciliation.layout import count_planes, cut, fewest_parities
 
-HIGHEST_RATE = 0.95  # above this a code saves too little over the plane itself
+HIGHEST_RATE = 0.93  # above this a code saves too little over the plane itself
 
 _FRAME_COST = 88  # its tag and its last request
 _PLANE_COST = 30  # requests and padding

@@ -14,7 +14,7 @@ from protocol.reconciliation.progress import RAW, Action, Move, Progress
 from protocol.types import Array, Bits, Samples
 
 _GROWTH = 2.5  # of the step, after each failure
-_PILOT_FAILURES = 4  # after more, it is sent as it is
+_PILOT_FAILURES = 4  # after more, it is sent as it is unless most of it already has been
 
 
 class Pursuit:
@@ -48,6 +48,8 @@ class Pursuit:
         )
         spreads = margin(frame.pilot, self.progress.planes) + self._failures
         self._rate = needed_rate(doubt.entropy, frame.length) + spreads * spread
+        # Bits that were near the top rate from the start are worth finishing beyond it.
+        self._limit = inf if wide else max(HIGHEST_RATE, 1.4 * self._rate)
         self._step = (4 if self._pilot else 1.5) * (1 + self._failures) * spread
         if self._rate > HIGHEST_RATE:
             return self._raw(Action.NEXT)
@@ -79,9 +81,9 @@ class Pursuit:
         rate = round(self._rate * FULL_RATE)
         while code.rows_at(rate) <= self.progress.rows:
             rate += 1
-        # Parities beyond the plane's own size still cost less than sending it after all of them.
-        useful = rate < 2**RATE_BITS and (self.progress.planes > 1 or self._rate < HIGHEST_RATE)
-        if useful and not (self._pilot and self._failures > _PILOT_FAILURES):
+        useful = rate < 2**RATE_BITS and self._rate < self._limit
+        far_off = self._pilot and self._failures > _PILOT_FAILURES and now < 0.6
+        if useful and not far_off:
             return Move(Action.MORE, rate)
         return self._raw(Action.MORE)
 
