@@ -1,0 +1,117 @@
+"""The codes and the layout that both hosts must share, and messages that do not fit them."""
+
+from hashlib import sha256
+from random import Random
+
+import numpy as np
+import pytest
+
+import alice.reconcile
+import bob.reconcile
+from protocol.errors import PeerError
+from protocol.memory import discuss
+from protocol.messages.frames import FrameTags, FrameVerdicts, Request, Syndromes
+from protocol.reconciliation.code import RATE_BITS, Code
+from protocol.reconciliation.layout import cut
+from protocol.reconciliation.progress import RAW, Action, Move, Progress, write_request
+from tests.support.plans import noisy_bits, tiny_plan
+
+JOINT = [[0, 0, 49], [0, 1, 1], [1, 0, 1], [1, 1, 49]]
+PLAN = tiny_plan(scheme="correlated", assumption="iid", alphabet=2, joint=JOINT)
+X, Y = noisy_bits(4_000, 0.02, 1)
+
+
+def test_syndromes_are_the_same_on_every_host():
+    """If this digest changes, so has the wire format."""
+    digest = sha256()
+    for samples, planes in (500, 1), (40_000, 3), (2**21, 1):
+        frame = cut(samples, planes)[-1]
+        bits = frame.take(np.frombuffer(Random(1).randbytes(samples), np.uint8) & 1)
+        for rate, softness in (20, 0), (240, 0), (480, 1), (900, 3), (1400, 2):
+            code = Code(frame.length, rate, softness)
+            digest.update(code.syndrome(bits, code.first_rows + 3).tobytes())
+    assert digest.hexdigest()[:32] == "1f5935b166e3116f50377d14a12d06b1"
+
+
+@pytest.mark.parametrize("added", [1, 30, 400])
+def test_added_parities_refine_the_earlier_ones(added):
+    code = Code(len(X), 240)
+    first, whole = (code.syndrome(X, code.first_rows + more) for more in (0, added))
+    assert np.array_equal(code.refine(first, whole[len(first) :]), whole)
+
+
+@pytest.mark.parametrize("planes", [1, 8])
+@pytest.mark.parametrize("samples", [1, 4_096, 32_768, 2**20 - 1, 2**20, 1_600_003])
+def test_each_sample_is_in_one_frame(samples, planes):
+    frames = cut(samples, planes)
+    positions = np.concatenate([frame.positions() for frame in frames])
+    assert np.array_equal(np.sort(positions), np.arange(samples))
+    assert np.array_equal(frames[-1].take(np.arange(samples)), frames[-1].positions())
+
+
+@pytest.mark.parametrize("length", [1, 30, 700])
+def test_every_rate_that_can_be_asked_for_has_an_answer(length):
+    (frame,) = cut(length, 1)
+    for rate in range(1, 2**RATE_BITS, 31):
+        progress = Progress(frame, 1)
+        progress.apply(Move(Action.NEXT, rate, rate % 4))
+        assert len(progress.answer(X[:length])) == (progress.owed + 7) // 8
+
+
+def ask(*move):
+    return write_request([Move(*move)])
+
+
+def saying(messages):
+    async def half(channel):
+        for message in messages:
+            await channel.send(message)
+
+    return half
+
+
+START = ask(Action.NEXT, 240)
+
+
+@pytest.mark.parametrize(
+    ("messages", "complaint"),
+    [
+        ([ask(Action.WAIT)], "asks for nothing"),
+        ([Request(actions=b"", rates=START.rates)], "holds 0 bytes"),
+        ([Request(actions=START.actions, rates=b"")], "holds 0 bytes"),
+        ([Request(actions=START.actions, rates=bytes(5))], "holds 5 bytes"),
+        ([ask(Action.MORE, 240)], "has no code"),
+        ([ask(Action.NEXT, RAW), ask(Action.MORE, 240)], "has no code"),
+        ([START, ask(Action.MORE, 240)], "does not raise"),
+        ([START, ask(Action.NEXT), FrameVerdicts(passed=bytes(2))], "holds 2 bytes"),
+    ],
+)
+def test_alice_refuses_malformed_requests(messages, complaint):
+    reconciler = alice.reconcile.Reconciler(PLAN)
+    with pytest.raises(PeerError, match=complaint):
+        discuss(lambda channel: reconciler.run(channel, X, Random(1).randbytes), saying(messages))
+
+
+@pytest.mark.parametrize(
+    ("kind", "field", "complaint"),
+    [
+        (Syndromes, "bits", "syndromes take"),
+        (FrameTags, "tags", "tags do not fit"),
+        (FrameTags, "seed", "seed"),
+    ],
+)
+def test_bob_refuses_answers_that_are_cut_short(kind, field, complaint):
+    def at_bob(channel):
+        return bob.reconcile.Reconciler(PLAN).run(channel, Y, Random(2).randbytes)
+
+    honest = discuss(
+        lambda channel: alice.reconcile.Reconciler(PLAN).run(channel, X, Random(1).randbytes),
+        at_bob,
+    )
+    messages = [
+        m.model_copy(update={field: getattr(m, field)[:-1]}) if isinstance(m, kind) else m
+        for role, m in honest.transcript
+        if role == "alice"
+    ]
+    with pytest.raises(PeerError, match=complaint):
+        discuss(saying(messages), at_bob)

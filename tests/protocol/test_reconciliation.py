@@ -1,0 +1,147 @@
+"""Both halves of reconciliation, run against each other on simulated sources."""
+
+from math import log2
+from random import Random
+
+import numpy as np
+import pytest
+
+import alice.reconcile
+import bob.reconcile
+from protocol.memory import discuss
+from protocol.messages.frames import FrameTags, Request, Syndromes
+from protocol.reconciliation import pursuit
+from protocol.reconciliation.forecast import expected_disclosure
+from protocol.reconciliation.layout import cut
+from protocol.reconciliation.outcome import disclosed_bits
+from tests.support.plans import draw_pairs, noisy_bits, tiny_plan
+
+MOST_ROUND_TRIPS = 14
+
+
+def entropy(p):
+    return -p * np.log2(p) - (1 - p) * np.log2(1 - p)
+
+
+def plan_for(joint, alphabet=2, **fields):
+    return tiny_plan(
+        scheme="correlated", assumption="iid", alphabet=alphabet, joint=joint, **fields
+    )
+
+
+def flips(error_rate):
+    wrong = round(1000 * error_rate)
+    return plan_for([[x, y, 1000 - wrong if x == y else wrong] for x in (0, 1) for y in (0, 1)])
+
+
+def reconcile(plan, x, y, at_bob=None):
+    """Returns the outcome and the transcript, after checking what must hold of every exchange."""
+    at_bob = at_bob or bob.reconcile.Reconciler(plan)
+    ours, theirs, transcript = discuss(
+        lambda channel: alice.reconcile.Reconciler(plan).run(channel, x, Random(1).randbytes),
+        lambda channel: at_bob.run(channel, y, Random(2).randbytes),
+    )
+    assert np.array_equal(ours.kept, theirs.kept)
+    assert np.array_equal(ours.samples, x[ours.kept])
+    assert np.array_equal(theirs.samples, ours.samples)
+    assert ours[2:] == theirs[2:]
+    messages = [message for _, message in transcript]
+    assert ours.disclosed == disclosed_bits(messages)
+    assert sum(role == "alice" for role, _ in transcript) <= MOST_ROUND_TRIPS
+    return ours, messages
+
+
+@pytest.mark.parametrize(
+    ("error_rate", "limit"), [(0.001, 1.55), (0.02, 1.13), (0.05, 1.11), (0.15, 1.09)]
+)
+def test_long_stretches_disclose_little_more_than_they_must(error_rate, limit):
+    count, doubt = 1_600_000, entropy(error_rate)
+    outcome, messages = reconcile(flips(error_rate), *noisy_bits(count, error_rate, 1))
+    assert outcome.failed == 0
+    assert 1 < outcome.disclosed / (count * doubt) < limit
+    assert sum(isinstance(message, Request) for message in messages) <= 7
+    assert expected_disclosure(doubt, count, 2) == pytest.approx(outcome.disclosed, rel=0.04)
+
+
+@pytest.mark.parametrize(("planned", "actual"), [(0.02, 0.06), (0.001, 0.15), (0.1, 0.03)])
+def test_a_plan_with_the_wrong_error_rate_costs_little(planned, actual):
+    outcome, _ = reconcile(flips(planned), *noisy_bits(10**6, actual, 2))
+    assert outcome.failed == 0
+    assert outcome.disclosed < 1.2 * 10**6 * entropy(actual)
+
+
+def test_a_drift_is_followed_within_a_stretch():
+    rates = np.linspace(0.001, 0.08, 2 * 10**6)
+    outcome, _ = reconcile(flips(0.02), *noisy_bits(len(rates), rates, 3))
+    assert outcome.failed == 0
+    assert outcome.disclosed < 1.17 * entropy(rates).sum()
+
+
+def test_short_stretches_learn_from_earlier_ones():
+    plan = flips(0.1)
+    at_bob = bob.reconcile.Reconciler(plan)
+    first, second = (reconcile(plan, *noisy_bits(16_000, 0.02, s), at_bob)[0] for s in (4, 5))
+    assert second.disclosed < first.disclosed / 2
+
+
+@pytest.mark.parametrize(("count", "limit"), [(500, 2.4), (2_000, 1.55), (16_000, 1.2)])
+def test_short_stretches_have_a_modest_overhead(count, limit):
+    outcomes = [reconcile(flips(0.05), *noisy_bits(count, 0.05, seed))[0] for seed in range(20)]
+    assert not any(outcome.failed for outcome in outcomes)
+    disclosed = np.mean([outcome.disclosed for outcome in outcomes])
+    assert disclosed < limit * count * entropy(0.05)
+    assert expected_disclosure(entropy(0.05), count, 2) == pytest.approx(disclosed, rel=0.06)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 25, 127])
+def test_a_handful_of_samples_is_kept_or_dropped_by_both(count):
+    outcome, _ = reconcile(flips(0.02), *noisy_bits(count, 0.02, 6))
+    assert len(outcome.samples) == (0 if outcome.failed else count)
+
+
+@pytest.mark.parametrize(("alphabet", "count"), [(3, 200_000), (16, 200_000), (16, 3_000)])
+def test_wide_alphabets_use_the_finer_symbols_of_bob(alphabet, count):
+    x, y = np.arange(alphabet)[:, None], np.arange(4 * alphabet)
+    weights = np.rint(10**6 * np.exp(-(((y - 1.5) / 4 - x) ** 2))).astype(int)
+    joint = [[int(a), int(b), int(weights[a, b])] for a, b in np.argwhere(weights)]
+    doubt = sum(w * log2(weights[:, b].sum() / w) for _, b, w in joint) / weights.sum()
+    edges = {"alice": list(range(alphabet - 1)), "bob": list(range(4 * alphabet - 1))}
+    outcome, _ = reconcile(plan_for(joint, alphabet, quantiser=edges), *draw_pairs(joint, count, 7))
+    assert outcome.failed == 0
+    assert outcome.disclosed < 1.12 * count * doubt + 400
+    assert expected_disclosure(doubt, count, alphabet) == pytest.approx(outcome.disclosed, rel=0.05)
+
+
+@pytest.mark.parametrize(("count", "most"), [(10_000, 1.0), (10**6, 0.06)])
+def test_unrelated_samples_are_dropped_and_still_charged(count, most):
+    outcome, messages = reconcile(flips(0.02), *noisy_bits(count, 0.5, 8))
+    assert outcome.failed == outcome.frames
+    assert not outcome.kept.any()
+    parities = 8 * sum(len(m.bits) for m in messages if isinstance(m, Syndromes))
+    assert 0 < parities < outcome.disclosed < most * count
+
+
+def test_a_wrong_decode_is_caught_by_the_tag_and_still_charged(monkeypatch):
+    x, y = noisy_bits(100_000, 0.02, 9)
+    pilot, other = cut(len(x), 1)
+    honest, _ = reconcile(flips(0.02), x, y)
+    decode = pursuit.decode
+
+    def spoiled(code, syndrome, ratios):
+        bits = decode(code, syndrome, ratios)
+        if bits is not None and code.length == other.length:
+            bits[-1] ^= 1
+        return bits
+
+    monkeypatch.setattr(pursuit, "decode", spoiled)
+    outcome, _ = reconcile(flips(0.02), x, y)
+    assert (honest.failed, outcome.failed) == (0, 1)
+    assert np.array_equal(np.flatnonzero(outcome.kept), pilot.positions())
+    assert outcome.disclosed == honest.disclosed
+
+
+def test_every_byte_but_the_seed_is_charged():
+    outcome, messages = reconcile(flips(0.02), *noisy_bits(50_000, 0.02, 10))
+    fields = [value for message in messages for _, value in message if isinstance(value, bytes)]
+    (seed,) = (message.seed for message in messages if isinstance(message, FrameTags))
+    assert outcome.disclosed == 8 * (sum(map(len, fields)) - len(seed))
