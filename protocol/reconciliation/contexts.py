@@ -1,7 +1,7 @@
 """What else Bob knows of a sample besides y, as a class from 0 to CLASSES − 1."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,11 @@ Classifier: TypeAlias = Callable[[Frame, Samples], Array]
 _MOST_KNOWN = 2**19
 _FIT_SIZE = 2**15
 _REACHES = (4, 32, 256)  # of the local means, to either side
+
+
+class Candidate(NamedTuple):
+    classify: Classifier
+    luck: float  # nats that it gains on the known samples even if it means nothing
 
 
 class Known:
@@ -34,14 +39,14 @@ def one_class(frame: Frame, y: Samples) -> Array:
     return np.zeros(frame.length, np.uint8)
 
 
-def candidates(known: Known, table: Array, lags: tuple[int, ...]) -> Iterator[Classifier]:
+def candidates(known: Known, table: Array, lags: tuple[int, ...]) -> Iterator[Candidate]:
     positions = np.concatenate([frame.positions() for frame in known.frames])
     yield from _by_noise(known, positions, table)
     if len(table) > 2:
-        yield _by_neighbours(known, positions, lags)
+        yield Candidate(_by_neighbours(known, positions, lags), 0)
 
 
-def _by_noise(known: Known, positions: Array, table: Array) -> Iterator[Classifier]:
+def _by_noise(known: Known, positions: Array, table: Array) -> Iterator[Candidate]:
     """By how surprising the decoded samples nearby were, at several meanings of nearby."""
     period = known.frames[0].period
     periods = len(known.stretch) // period + 1
@@ -51,7 +56,8 @@ def _by_noise(known: Known, positions: Array, table: Array) -> Iterator[Classifi
         # A period is left out of its own score, or the classes would flatter the known samples.
         around = [_window_sums(v, np.arange(periods), reach) - v for v in (surprise, sizes)]
         level = around[0] / np.maximum(around[1], 1)
-        yield _by_period(_classes(level, _edges(level)))
+        windows = periods / (2 * reach + 1)  # each is as good as a fitted parameter
+        yield Candidate(_by_period(_classes(level, _edges(level))), windows / 2)
 
 
 def _by_period(classes: Array) -> Classifier:

@@ -67,12 +67,12 @@ class Learner:
         counts = self._count(known, 0, 1)
         plain, score = _blend(counts, self._prior)
         best, score = Model(plain), score + 3 * _CHANCE
-        for classify in candidates(known, plain[0], self._lags):
+        for classify, luck in candidates(known, plain[0], self._lags):
             classes = np.concatenate([classify(frame, known.stretch) for frame in known.frames])
             counts = self._count(known, classes, CLASSES)
             table, contender = _blend(counts, plain[0])
-            if contender > score:
-                best, score = Model(table, classify), contender
+            if contender - luck > score:
+                best, score = Model(table, classify), contender - luck
         return best._replace(evidence=len(known.x))
 
     def remember(self, known: Known) -> None:
