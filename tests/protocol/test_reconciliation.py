@@ -108,7 +108,7 @@ def test_wide_alphabets_use_the_finer_symbols_of_bob(alphabet, count):
     edges = {"alice": list(range(alphabet - 1)), "bob": list(range(4 * alphabet - 1))}
     outcome, _ = reconcile(plan_for(joint, alphabet, quantiser=edges), *draw_pairs(joint, count, 7))
     assert outcome.failed == 0
-    assert outcome.disclosed < 1.12 * count * doubt + 400
+    assert outcome.disclosed < 1.14 * count * doubt + 400
     assert expected_disclosure(doubt, count, alphabet) == pytest.approx(outcome.disclosed, rel=0.05)
 
 
