@@ -13,7 +13,7 @@ _RETRIES = 0.9  # spreads that they would add, on average, to a first request wi
 
 def margin(pilot: bool, planes: int) -> float:
     """Spreads that a first request adds. They buy round trips, which add up over the planes."""
-    return 2.5 if pilot else 0.8 if planes == 1 else 1.3
+    return 2.5 if pilot else 1.1 if planes == 1 else 1.3
 
 
 def needed_rate(entropy: float, length: int) -> float:
