@@ -76,12 +76,14 @@ class Forecast:
         return min(self.batch, -(-samples // self._block) * self._block)
 
     def tried(self) -> "Forecast":
-        """Reconcile the calibration samples for real. A frame that fails counts as all disclosed."""
+        """Reconcile some samples, with a table counted from the others. Failed frames cost all."""
         if not self.draft.reconciles:
             return self
-        x, y = self.data.x[:TRIAL], self.data.y[:TRIAL]
+        data, count = self.data, min(TRIAL, len(self.data.x) * 2 // 3)
+        x, y = data.x[:count], data.y[:count]
+        joint = joint_of(replace(data, x=data.x[count:], y=data.y[count:]))
         sizes = {"block": self._block, "hash_bits": 0, "batch": self.batch, "min_batch": self.batch}
-        plan = Plan.model_construct(**dict(self.draft) | sizes)
+        plan = Plan.model_construct(**dict(self.draft) | sizes | {"joint": joint})
         result, *_ = discuss(
             lambda channel: AliceReconciler(plan).run(channel, x, os.urandom),
             lambda channel: BobReconciler(plan).run(channel, y, os.urandom),

@@ -9,7 +9,7 @@ import numpy as np
 from protocol.secrecy.linear import Window, features_of
 from protocol.types import Array, Samples
 
-_SAMPLES_A_WEIGHT = 48
+_BITS_A_WEIGHT = 48  # of samples; with fewer it would learn them by heart, and cost yield
 _LEAST_UNITS, _MOST_UNITS = 4, 64
 _INPUTS = 48  # about
 _STEP_SIZE = 256  # samples
@@ -20,7 +20,8 @@ _CHUNK = 2**14
 
 def network_costs(window: Window, extra: Sequence[Array] = ()) -> Iterator[Array]:
     """Each sample's cost under a network trained on the window. Nothing if that is too short."""
-    units = min(_MOST_UNITS, window.size // (_SAMPLES_A_WEIGHT * (_INPUTS + window.alphabet)))
+    bits = window.size * (window.alphabet - 1).bit_length()
+    units = min(_MOST_UNITS, bits // (_BITS_A_WEIGHT * (_INPUTS + window.alphabet)))
     if units < _LEAST_UNITS:
         return
     samples = window.samples

@@ -1,0 +1,41 @@
+import argparse
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import delivery, key_rates, soak, start_up, throughput
+from benchmarks.figures import Bench
+from tests.support.processes import MOSQUITTO, Broker
+
+CASES = {
+    "hashed": throughput.hashed,
+    "table": throughput.table,
+    "correlated": throughput.correlated,
+    "amplification": throughput.amplification,
+    "latency": throughput.latency,
+    "scaling": throughput.scaling,
+    "pairs": throughput.many_pairs,
+    "start-up": start_up.run,
+    "delivery": delivery.run,
+    "key-rates": key_rates.run,
+    "soak": soak.run,
+}
+
+parser = argparse.ArgumentParser("python -m benchmarks", description="Figures beside baselines.")
+parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)}; or all of them")
+parser.add_argument("--plot", type=Path, metavar="SVG", help="where key-rates draws its plot")
+arguments = parser.parse_args()
+if unknown := set(arguments.cases) - set(CASES):
+    parser.error(f"no such case: {', '.join(unknown)}")
+if not MOSQUITTO:
+    parser.error("install Mosquitto first")
+
+print(f"Python {platform.python_version()} on {platform.machine()}")
+with tempfile.TemporaryDirectory() as folder, Broker(folder) as broker:
+    bench = Bench(Path(folder), broker, arguments.plot)
+    for name in arguments.cases or CASES:
+        print(f"\n{name}", flush=True)
+        CASES[name](bench)
+print(f"\n{bench.missed} targets missed" if bench.missed else "\nall targets met")
+sys.exit(bench.missed > 0)

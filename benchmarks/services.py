@@ -1,0 +1,88 @@
+"""One run of the real services, watched from outside."""
+
+import re
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from agent.plan_file import write_plan
+from agent.pool.keys import KeyStore, open_keys
+from agent.pool.totals import read_totals
+from dyadkey import Status, read_status
+from dyadkey.simulation.files import suffix_of, write_samples
+from dyadkey.simulation.sources import Source
+from tests.support.processes import ROLES, Pair, Process
+
+_PAUSE = 0.01
+
+
+def prepare(folder: Path, source: Source, samples: int, seed: int = 1) -> list[Path]:
+    """Writes the plan and both sides' samples."""
+    write_plan(folder / "plan.toml", source.plan)
+    files = [folder / f"{role}{suffix_of(source)}" for role in ROLES]
+    write_samples(source.stream(np.random.default_rng(seed)), source.plan.alphabet, files, samples)
+    return files
+
+
+@dataclass
+class Run:
+    status: Status
+    seconds: float
+    batches: list[tuple[float, int]] = field(default_factory=list)
+    """When each batch began, and the samples spent by then."""
+    megabytes: float = 0.0
+    """The larger of the two services' peaks."""
+
+    @property
+    def rate(self) -> float:
+        """Samples a second from the start of the second batch to the start of the last."""
+        (_, before), (start, _), *_, (_, after), (end, _) = self.batches
+        return (after - before) / (end - start)
+
+    @property
+    def start_up(self) -> float:
+        """Until the first batch is done."""
+        return self.batches[1][0]
+
+    @property
+    def key_bits(self) -> int:
+        return self.status.keys_agreed * self.status.key_bits
+
+
+def run_services(files: list[Path], url: str, name: str = "pair") -> Run:
+    folder = files[0].parent
+    with Pair(folder / name, folder / "plan.toml", url) as pair, ExitStack() as stack:
+        keys = stack.enter_context(open_keys(pair.homes["bob"]))
+        services = [pair.start(r, f, "--once") for r, f in zip(ROLES, files, strict=True)]
+        run = _watch(services, keys)
+        assert [service.wait() for service in services] == [0, 0], services[0].output
+        run.status = read_status(pair.homes["bob"])
+        _spot_check(pair)
+    return run
+
+
+def _watch(services: list[Process], keys: KeyStore) -> Run:
+    start, run = time.monotonic(), Run(read_status(keys.database.path.parent), 0)
+    while any(service.popen.poll() is None for service in services):
+        spent = read_totals(keys.database).samples
+        if spent > (run.batches[-1][1] if run.batches else 0):
+            run.batches.append((time.monotonic() - start, spent))
+        run.megabytes = max(run.megabytes, *(_peak(service.popen.pid) for service in services))
+        time.sleep(_PAUSE)
+    run.seconds = time.monotonic() - start
+    return run
+
+
+def _peak(pid: int) -> float:
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
+            return int(found[1]) * 1024 / 1e6
+    return 0.0
+
+
+def _spot_check(pair: Pair) -> None:
+    taken = pair.take("alice", "--count", "100")
+    assert pair.take("bob", "--id", "-", stdin="\n".join(taken)) == taken

@@ -1,0 +1,140 @@
+"""Samples a second through the services and Mosquitto."""
+
+import os
+import time
+from contextlib import ExitStack
+from importlib.util import find_spec
+
+import numpy as np
+import psutil
+
+from benchmarks import baselines
+from benchmarks.figures import Bench
+from benchmarks.proxy import delaying_proxy
+from benchmarks.services import Run, prepare, run_services
+from dyadkey import read_status
+from dyadkey.simulation import sources
+from protocol.accounting.harvest import Outcome
+from protocol.accounting.ledger import Ledger
+from protocol.information import equivocation
+from protocol.plan import Draft
+from protocol.secrecy.amplification import Material
+from tests.support.processes import ROLES, Pair, wait_until
+
+_NO_PEER = "  no baseline: pip install -e '.[benchmark]'"
+
+
+def hashed(bench: Bench) -> None:
+    run = _run(bench, sources.blocks(), 200_000_000)
+    matching = 1024 * (run.status.rounds - run.status.failed_rounds)
+    bench.show("end to end", run.rate / 1e6, "M samples/s", least=20)
+    bench.show("baseline: plain Python, one side", baselines.plain_blocks() / 1e6, "M samples/s")
+    bench.show("key, of the matching bits", 100 * run.key_bits / matching, "%", least=92)
+
+
+def table(bench: Bench) -> None:
+    weights = [10**7 // (x + 1000) for x in range(2**16)]
+    joint = [
+        (x, y, share * weight)
+        for x, weight in enumerate(weights)
+        for y, share in ((x, 10**8), (x ^ 1, 1))
+    ]
+    plan = Draft(scheme="hashed", assumption="table", alphabet=2**16, joint=joint, hash_bits=4)
+    run = _run(bench, sources.Source("", plan, sources.from_table(joint)), 12_000_000)
+    baseline = baselines.algorithm_1_afresh(weights)
+    bench.show("end to end", run.rate / 1e6, "M rounds/s", least=1)
+    bench.show("baseline: Algorithm 1 afresh", baseline, "rounds/s")
+    bench.show("ratio", run.rate / baseline, "times", least=1000)
+    bench.show("key", run.key_bits / run.status.samples_used, "bits a round")
+
+
+def correlated(bench: Bench) -> None:
+    source = sources.bits(0.02)
+    run, doubt = _run(bench, source, 100_000_000), equivocation(source.plan)
+    disclosed = run.status.ledger["disclosed"] / run.status.samples_used
+    bench.show("end to end", run.rate / 1e6, "Mbit/s", least=5)
+    bench.show("f", disclosed / doubt, most=1.15)
+    if not find_spec("ldpc"):
+        print(_NO_PEER)
+        return
+    rate, decoded = baselines.ldpc_package(0.02, 1.15 * doubt)
+    bench.show("baseline: ldpc's decoder alone, at f = 1.15", rate, "Mbit/s")
+    bench.show("  frames that it decoded", 100 * decoded, "%")
+
+
+def amplification(bench: Bench) -> None:
+    bits, ledger = 2**20, Ledger(credit=2**19)
+    material = Material(Outcome(1, 0, bits), os.urandom(bits // 8), bits)
+    seed = os.urandom(material.seed_size(ledger))
+    rate = bits * baselines.per_second(lambda: material.amplify(ledger, seed))
+    bench.show("2^20 bits to 2^19", rate / 1e6, "Mbit/s")
+    if not find_spec("randextract"):
+        print(_NO_PEER)
+        return
+    baseline = baselines.randextract_toeplitz(bits, ledger.net)
+    bench.show("baseline: randextract's modified Toeplitz", baseline / 1e6, "Mbit/s")
+    bench.show("ratio", rate / baseline, "times", least=15)
+
+
+def latency(bench: Bench) -> None:
+    for source, samples in ((sources.blocks(), 200_000_000), (sources.bits(), 100_000_000)):
+        files, scheme = prepare(bench.new_folder(), source, samples), source.plan.scheme
+        near = run_services(files, bench.broker.url, "near")
+        with delaying_proxy(bench.broker.port, 0.05) as port:
+            far = run_services(files, f"mqtt://127.0.0.1:{port}", "far")
+        bench.show(f"{scheme}, 50 ms round trip", far.rate / 1e6, "M samples/s")
+        bench.show("  baseline: loopback", near.rate / 1e6, "M samples/s")
+        bench.show("  ratio", far.rate / near.rate, least=0.5)
+
+
+def scaling(bench: Bench) -> None:
+    for source, samples in ((sources.blocks(), 10**8), (sources.bits(), 7 * 10**7)):
+        short, long = (
+            run_services(prepare(bench.new_folder(), source, count), bench.broker.url)
+            for count in (samples, 10 * samples)
+        )
+        name = f"{source.plan.scheme}, {10 * samples:,} against {samples:,}"
+        bench.show(name, long.seconds / short.seconds, "times as long", most=11)
+        bench.show("  in the steady state", 10 * short.rate / long.rate, "times as long", most=11)
+        bench.show("  peak memory", long.megabytes, "MB", most=300)
+        bench.show("  baseline: the short run", short.megabytes, "MB")
+
+
+def many_pairs(bench: Bench, pairs: int = 20, seconds: int = 30) -> None:
+    """All pairs read the same files, which would be reuse outside a benchmark."""
+    files = prepare(bench.new_folder(), sources.blocks(), 400_000_000)
+    alone, folder = run_services(files, bench.broker.url), files[0].parent
+    with ExitStack() as stack:
+        everyone = [
+            stack.enter_context(Pair(folder / str(n), folder / "plan.toml", bench.broker.url))
+            for n in range(pairs)
+        ]
+        services = [
+            psutil.Process(pair.start(role, path).popen.pid)
+            for pair in everyone
+            for role, path in zip(ROLES, files, strict=True)
+        ]
+        processes = [psutil.Process(bench.broker.process.popen.pid), *services]
+
+        def progress() -> tuple[np.ndarray, np.ndarray]:
+            keys = [read_status(pair.homes["bob"]).keys_agreed for pair in everyone]
+            return np.array(keys), np.array([sum(p.cpu_times()[:2]) for p in processes])
+
+        wait_until(lambda: progress()[0].all(), timeout=600, pause=1)
+        before, start = progress(), time.monotonic()
+        time.sleep(seconds)
+        keys, cpu = (now - then for now, then in zip(progress(), before, strict=True))
+        elapsed = time.monotonic() - start
+    samples = keys * 256 * alone.status.samples_used / alone.key_bits / elapsed
+    bench.show(f"{pairs} pairs together", samples.sum() / 1e6, "M samples/s")
+    bench.show("baseline: one pair", alone.rate / 1e6, "M samples/s")
+    bench.show("pairs that made progress", np.count_nonzero(keys), least=pairs)
+    bench.show("the slowest pair", samples.min() / 1e6, "M samples/s")
+    bench.show("the broker's share of the CPU", 100 * cpu[0] / cpu.sum(), "%")
+
+
+def _run(bench: Bench, source: sources.Source, samples: int) -> Run:
+    run = run_services(prepare(bench.new_folder(), source, samples), bench.broker.url)
+    bench.show("start-up, with the first batch", run.start_up, "s")
+    bench.show("peak memory of a service", run.megabytes, "MB", most=300)
+    return run
