@@ -9,7 +9,7 @@ x-container: &container
   tmpfs: ["/tmp:mode=1777"]
   cap_drop: [ALL]
   security_opt: [no-new-privileges]
-  restart: unless-stopped
+  restart: on-failure
 
 x-timing: &timing
   interval: 10s
@@ -53,7 +53,7 @@ services:
     network_mode: none
     command: sh /opt/compose/source.sh
     environment:
-      RATE: ${RATE:-50000}
+      RATE: ${RATE:-10000}
     volumes:
       - alice-samples:/samples/alice
       - bob-samples:/samples/bob

@@ -160,7 +160,7 @@ is_refused() { [[ $("$@" 2>&1) =~ [Nn]ot\ authori[sz]ed ]]; }
 
 try_acls() {
     local auditor=$work/broker/upper/etc/dyadkey/$pair listeners=() who side
-    client sub $auditor -t '#' -F %t -W 10 >"$work/auditor.heard" &
+    client sub "$auditor" -t '#' -F %t -W 10 >"$work/auditor.heard" &
     listeners+=($!)
     client sub plant2/auditor -t '#' -t "dyadkey/$pair/+" -F %t -W 10 >"$work/other.heard" &
     listeners+=($!)
