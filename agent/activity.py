@@ -24,10 +24,15 @@ class Activity:
     rejected: dict[str, int] = field(default_factory=dict)
 
     def save(self, home: Path) -> None:
-        with suppress(OSError):  # a full disk must not stop the service from saying so
-            draft = home / f"{_FILE}.new"
-            draft.write_text(json.dumps({"version": _FORMAT, **asdict(self)}))
+        text, draft = json.dumps({"version": _FORMAT, **asdict(self)}), home / f"{_FILE}.new"
+        try:
+            draft.write_text(text)
             draft.replace(home / _FILE)
+        except OSError:
+            # On a full disk, the old file's block is the only room left for saying so.
+            with suppress(OSError), (home / _FILE).open("r+") as file:
+                file.write(text)
+                file.truncate()
 
     @classmethod
     def load(cls, home: Path) -> "Activity":

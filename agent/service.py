@@ -1,6 +1,7 @@
 """A service: the connection and the key API on one thread, the agreement on another."""
 
 import asyncio
+import ctypes
 import os
 import signal
 import threading
@@ -34,12 +35,14 @@ from protocol.link.link import Credentials, Link
 from protocol.plan import Plan
 from protocol.types import Role
 
+_M_ARENA_MAX = -8
 _REFRESH = 0.25
 _GRACE = 3.0  # for the agreement to reach a pause. Cutting it off is as safe as any crash.
 
 
 def run_service(party: Party, home: Path, follow: bool, once: bool, flags: dict[str, Any]) -> None:
     start_logging(party.role)
+    _share_one_heap()
     with closing(Database(home)) as database, sole_service(home):
         Activity().save(home)
         service = _Service(party, home, database, load_settings(home, **flags), follow, once)
@@ -143,6 +146,12 @@ class _Service:
                 update(
                     self._feed.reader.progress, f"{self.reporter.new_keys:,} new keys, {now.state}"
                 )
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap that the others cannot reuse, which costs about 20 MB."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 async def _finished(future: Any) -> None:

@@ -25,7 +25,9 @@ class Reconciler:
         passed = await self._confirm(meter, decoded, samples, random) if decoded else []
         kept = mask_of(passed, len(samples))
         failed = len(frames) - len(passed)
-        return Reconciled(samples[kept], kept, meter.disclosed, len(frames), failed)
+        return Reconciled(
+            samples[kept] if failed else samples, kept, meter.disclosed, len(frames), failed
+        )
 
     async def _answer(self, channel: Channel, frames: list[Frame], x: Samples) -> list[Frame]:
         """Returns the frames that Bob says he has decoded."""

@@ -48,17 +48,19 @@ class Half(ABC):
         if self.plan.assumption == "bounded":
             return await self._bounded(channel, stretch)
         if self.plan.reconciles:
-            frames = await self.reconcile(channel, stretch.samples)
-            harvest = await self.on_blocks(channel, frames.samples)
-            ledger = replace(harvest.ledger, disclosed=frames.disclosed)
-            outcome = Outcome(frames.frames, frames.failed, harvest.outcome.samples, ledger)
-            material = Material(outcome, pack(harvest.bits, 1), len(harvest.bits))
-            return await self.amplify(channel, material, None)
+            return await self.amplify(channel, await self._reconciled(channel, stretch), None)
         exact = self.on_table if self.plan.assumption == "table" else self.on_blocks
         harvest = await exact(channel, stretch.samples)
         if self.plan.eve is None:
             return harvest
         return await self.amplify(channel, self._sure_prefix(harvest), None)
+
+    async def _reconciled(self, channel: Channel, stretch: Stretch) -> Material:
+        frames = await self.reconcile(channel, stretch.samples)
+        harvest = await self.on_blocks(channel, frames.samples)
+        ledger = replace(harvest.ledger, disclosed=frames.disclosed)
+        outcome = Outcome(frames.frames, frames.failed, harvest.outcome.samples, ledger)
+        return Material(outcome, pack(harvest.bits, 1), len(harvest.bits))
 
     async def _bounded(self, channel: Channel, stretch: Stretch) -> Harvest:
         block = self.plan.block

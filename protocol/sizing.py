@@ -14,8 +14,8 @@ from protocol.information import equivocation, marginal_entropy
 from protocol.plan import MIN_BATCH, Draft, Plan
 from protocol.reconciliation.forecast import expected_disclosure
 
-_BATCH_BITS = 2**23  # of samples; with this a service stays well under 300 MB
-_TABLE_ROUNDS = 2**20
+_BATCH_BITS = 2**23  # of samples; with this a service stays under 300 MB
+_TABLE_ROUNDS = 2**18
 _WORTH_A_COMMIT = 4 * COMMIT_BITS
 
 
@@ -50,10 +50,9 @@ def default_block(draft: Draft) -> int:
 
 
 def default_batch(draft: Draft, block: int) -> int:
-    """Likewise. The predictors of `bounded` need more memory for each sample."""
-    most = _BATCH_BITS // max(
-        (draft.alphabet - 1).bit_length(), 4 * (draft.assumption == "bounded")
-    )
+    """Likewise. The decoder and the predictors need more memory for each sample."""
+    bits = _BATCH_BITS * (3 if draft.reconciles else 4) // 4
+    most = bits // max((draft.alphabet - 1).bit_length(), 4 * (draft.assumption == "bounded"))
     return draft.batch or max(min(most, block << 16), draft.min_batch or 0)
 
 

@@ -38,7 +38,8 @@ class Batch:
         if allocation is None:
             return None
         claim, named_rounds = allocation
-        bits = np.concatenate([harvest.bits for harvest in self._harvests])
+        parts = [harvest.bits for harvest in self._harvests]
+        bits = parts[0] if len(parts) == 1 else np.concatenate(parts)
         cut = claim.refill * COMMIT_BITS
         if named_rounds is not None:
             lengths = [h.round_lengths for h in self._harvests if h.round_lengths is not None]

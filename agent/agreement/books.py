@@ -113,15 +113,15 @@ class Books:
         """Join the batch to the stream, and cut off the keys now due. Returns the new pads."""
         stored, pad_bytes = self.database.read_secret("pending bits"), claim.refill * _PAD_BYTES
         due = (claim.account.keys - self.keys.counts().agreed) * self.keys.identity.key_bits
-        parts = self.database.read_secret("surplus"), stored[pad_bytes:]
-        stream = np.concatenate([_unmarked(part) for part in parts]) if stored else None
-        if stream is None or len(stream) < due:
+        stream = _joined(self.database.read_secret("surplus"), stored[pad_bytes:]) if stored else 0
+        spare = stream.bit_length() - 1 - due
+        if spare < 0:
             raise PoolError(
                 "the rounds' keys are shorter than the plan's table promises, so the table is "
                 "wrong, and keys made with it may be biased. Pair again with a better plan"
             )
-        self.keys.append(np.packbits(stream[:due]).tobytes())
-        self.database.write_secret("surplus", _marked(stream[due:]))
+        self.keys.append(_bytes_of(stream >> spare)[1:])
+        self.database.write_secret("surplus", _bytes_of(1 << spare | stream & (1 << spare) - 1))
         return stored[:pad_bytes]
 
 
@@ -145,10 +145,15 @@ def _add_up(totals: Totals, pending: Pending, accepted: bool) -> None:
 
 def _marked(bits: Bits) -> bytes:
     """Packed behind a leading 1, which shows where they start."""
-    mark = np.zeros(8 - len(bits) % 8, np.uint8)
-    mark[-1] = 1
-    return np.packbits(np.concatenate([mark, bits])).tobytes()
+    return _bytes_of(int.from_bytes(b"\x01" + np.packbits(bits).tobytes()) >> -len(bits) % 8)
 
 
-def _unmarked(data: bytes) -> Bits:
-    return np.unpackbits(np.frombuffer(data, np.uint8))[9 - data[0].bit_length() :]
+def _joined(first: bytes, second: bytes) -> int:
+    """Two marked strings of bits as one, behind the first one's mark."""
+    head, tail = int.from_bytes(first), int.from_bytes(second)
+    length = tail.bit_length() - 1
+    return head << length | tail ^ 1 << length
+
+
+def _bytes_of(marked: int) -> bytes:
+    return marked.to_bytes((marked.bit_length() + 7) // 8)

@@ -29,6 +29,7 @@ class Reporter:
         self._first_count = books.keys.counts().agreed
         self._counts = deque([(time.monotonic(), self._first_count)], maxlen=10_000)
         self._last_line = 0.0
+        self._last_summary = ""
 
     @property
     def new_keys(self) -> int:
@@ -41,7 +42,7 @@ class Reporter:
         return round((counts[-1][1] - before) / max(now - since, 1e-3), 2)
 
     def state(self, state: str, reason: str = "") -> None:
-        if reason and state != self.activity.state:
+        if reason and (state, reason[:20]) != (self.activity.state, self.activity.reason[:20]):
             log.info(reason)
         self.activity.state, self.activity.reason = state, reason
 
@@ -91,8 +92,10 @@ class Reporter:
             self.summary()
 
     def summary(self) -> None:
-        samples, keys = self._books.totals().samples, self._counts[-1][1]
-        log.info(f"{samples:,} samples used, {keys:,} keys agreed")
+        line = f"{self._books.totals().samples:,} samples used, {self._counts[-1][1]:,} keys agreed"
+        if line != self._last_summary:
+            log.info(line)
+        self._last_summary = line
 
     def _may_log(self) -> bool:
         due = time.monotonic() > self._last_line + _LOG_PAUSE

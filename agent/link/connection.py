@@ -47,6 +47,8 @@ class Connection:
                     await self._serve(client)
             except* (aiomqtt.MqttError, OSError) as errors:
                 failure = f"no connection to {self._access.url}: {errors.exceptions[0]}"
+                if self._access.url.startswith("mqtts") and "Operation timed out" in failure:
+                    failure += ". The broker may want a client certificate, or another one"
                 if failure != self.failure:
                     log.warning(failure)
                 pause = min(2 * pause, _LAST_PAUSE) if self.failure else _FIRST_PAUSE

@@ -21,6 +21,7 @@ from protocol.errors import InputError
 
 _MAX_ROW_LINES = 32  # over which a quoted field may run
 _SUMMARY = re.compile(r"(?im)^ *(total|sum|mean|average):? *$")
+_WHOLE_NUMBERS = re.compile(r"(?: {0,20}+-?+[0-9]{1,15}+\n)++")
 TOO_LONG = f"the row is over the limit of {MAX_LINE} characters: check --format and --column"
 
 
@@ -46,6 +47,10 @@ def split(line: str, delimiter: str) -> list[str]:
         raise InputError(TOO_LONG) from None
 
 
+def _lines(block: str) -> list[str]:
+    return block.split("\n")[:-1]
+
+
 class Table:
     def __init__(self, columns: Columns, first_line: int) -> None:
         self._columns = columns
@@ -57,19 +62,26 @@ class Table:
         rest = ""
         for text in texts:
             block, end, rest = (rest + text).rpartition("\n")
-            lines = block.split("\n") if end else []
-            if piece := self._all_at_once(lines):
-                self._line += len(lines)
+            if piece := self._whole_numbers(block + end) or self._all_at_once(_lines(block + end)):
+                self._line += len(piece)
                 yield piece
             else:
-                yield from self._row_by_row(lines)
+                yield from self._row_by_row(_lines(block + end))
             if len(rest) > MAX_LINE:
                 raise InputError(f"line {self._line - len(self._open_row)}: {TOO_LONG}")
         if self._open_row:
             raise InputError(f"line {self._line - len(self._open_row)}: a quote is never closed")
 
+    def _whole_numbers(self, block: str) -> Piece | None:
+        """The fastest way, for one whole number a line."""
+        alone = (self._columns.width, self._columns.index) == (1, None) and not self._open_row
+        if not (alone and _WHOLE_NUMBERS.fullmatch(block)):
+            return None
+        values = np.fromstring(block, np.int64, sep="\n")
+        return Piece(values, None, np.arange(self._line, self._line + len(values)))
+
     def _all_at_once(self, lines: list[str]) -> Piece | None:
-        """The fast way, for lines that are all plain and whole rows."""
+        """The next fastest, for lines that are all plain and whole rows."""
         columns = self._columns
         if self._open_row or not lines:
             return None

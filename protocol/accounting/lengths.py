@@ -29,13 +29,17 @@ class Lengths:
 
     @classmethod
     def joined(cls, parts: Sequence["Lengths"]) -> "Lengths":
-        return cls(np.concatenate([part.moments for part in parts]))
+        return (
+            parts[0] if len(parts) == 1 else cls(np.concatenate([part.moments for part in parts]))
+        )
 
     def __len__(self) -> int:
         return len(self.moments)
 
     def total(self, rounds: slice = slice(None)) -> tuple[int, int, int]:
-        mean, variance, least = (int(column.sum()) for column in self.moments[rounds].T)
+        mean, variance, least = (
+            int(column.sum(dtype=np.int64)) for column in self.moments[rounds].T
+        )
         return mean, variance, least
 
     def bound(self, confidence_bits: int) -> int:

@@ -25,6 +25,8 @@ from protocol.packing import pack, unpack
 from protocol.plan import Plan
 from protocol.types import Array, Mask, Samples
 
+_AT_ONCE = 128  # rounds whose ranks are unpacked together
+
 
 class BlockFormat:
     """The public side: sizes and encodings."""
@@ -117,8 +119,10 @@ class Blocks:
 
     def harvest(self, kept: Array, levels: Array) -> Harvest:
         """The keys of the rounds numbered in `kept`, each low bit first."""
-        t = self._form.hash_bits
-        bits = np.unpackbits(self._bytes, axis=1, bitorder="little")
-        keys = [bits[row, t : t + k] for row, k in zip(kept.tolist(), levels.tolist(), strict=True)]
-        joined = np.concatenate(keys) if keys else np.empty(0, np.uint8)
-        return Harvest(self._form.outcome(self.rounds, levels), joined)
+        t, bits, end = self._form.hash_bits, np.empty(levels.sum(dtype=np.int64), np.uint8), 0
+        for start in range(0, len(kept), _AT_ONCE):
+            ranks = np.unpackbits(self._bytes[kept[start:][:_AT_ONCE]], axis=1, bitorder="little")
+            for rank, k in zip(ranks, levels[start:][:_AT_ONCE].tolist(), strict=True):
+                bits[end : end + k] = rank[t : t + k]
+                end += k
+        return Harvest(self._form.outcome(self.rounds, levels), bits)

@@ -25,7 +25,7 @@ class _Layer:
     def __init__(self, groups: int, entries: int) -> None:
         self.built = np.zeros(groups, np.bool_)
         self.log_share = np.full(groups, -np.inf)
-        self.moments = np.zeros((groups, 3), np.int64)
+        self.moments = np.zeros((groups, 3), np.int32)
         self.length = np.full(entries, -1, np.int16)  # -1: not in this level
         self.complement = np.zeros(entries, np.uint32)
 
@@ -103,10 +103,12 @@ class Codebook:
 
     def lengths(self, groups: Array, levels: Array) -> Lengths:
         """What anyone can tell about the lengths of these rounds' keys."""
-        moments = np.zeros((len(groups), 3), np.int64)
+        moments = np.zeros((3, len(groups)), np.int32)
         for layer, rounds in self._by_level(groups, levels):
-            moments[rounds] = layer.moments[groups[rounds]]
-        return Lengths(moments)
+            chosen = groups[rounds]
+            for row, known in zip(moments, layer.moments.T, strict=True):
+                row[rounds] = known.take(chosen)
+        return Lengths(moments.T)
 
     def _draw_exactly(self, entry: int, point: int, random: Random) -> int:
         group = int(self.group_of[entry])
