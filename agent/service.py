@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import os
 import signal
+import sys
 import threading
 from collections.abc import Coroutine
 from contextlib import closing, suppress
@@ -36,6 +37,7 @@ from protocol.plan import Plan
 from protocol.types import Role
 
 _M_ARENA_MAX = -8
+_SWITCH = 0.0005  # seconds that a packet may wait for the agreement to let go of the GIL
 _REFRESH = 0.25
 _GRACE = 3.0  # for the agreement to reach a pause. Cutting it off is as safe as any crash.
 
@@ -43,6 +45,7 @@ _GRACE = 3.0  # for the agreement to reach a pause. Cutting it off is as safe as
 def run_service(party: Party, home: Path, follow: bool, once: bool, flags: dict[str, Any]) -> None:
     start_logging(party.role)
     _share_one_heap()
+    sys.setswitchinterval(_SWITCH)
     with closing(Database(home)) as database, sole_service(home):
         Activity().save(home)
         service = _Service(party, home, database, load_settings(home, **flags), follow, once)

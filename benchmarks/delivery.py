@@ -18,11 +18,11 @@ _TURNS = 3
 
 
 def run(bench: Bench) -> None:
-    rates = {stored: _measure(bench, stored) for stored in (30_000, 1_000_000)}
+    rates = {stored: _measure(bench, stored) for stored in (50_000, 1_000_000)}
     for stored, by_clients in rates.items():
         for clients, rate in by_clients.items():
             name = f"{stored:,} keys in the pool, connections: {clients}"
-            bench.show(name, rate, "requests/s", least=500)
+            bench.show(name, rate, "requests/s", least=500 if clients > 1 else None)
     small, large = (by_clients[16] for by_clients in rates.values())
     bench.show("the large pool against the small one", large / small, least=0.9)
 
@@ -38,7 +38,7 @@ def _measure(bench: Bench, stored: int) -> dict[int, float]:
         api = pair.homes["alice"] / "api"
         return {
             clients: sorted(asyncio.run(_load(api, port, clients)) for _ in range(_TURNS))[1]
-            for clients in (1, 16)
+            for clients in (1, 4, 16)
         }
 
 

@@ -4,6 +4,7 @@ import os
 import time
 from contextlib import ExitStack
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -25,7 +26,7 @@ _NO_PEER = "  no baseline: pip install -e '.[benchmark]'"
 
 
 def hashed(bench: Bench) -> None:
-    run = _run(bench, sources.blocks(), 200_000_000)
+    run = _run(bench, prepare(bench.new_folder(), sources.blocks(), 300_000_000))
     matching = 1024 * (run.status.rounds - run.status.failed_rounds)
     bench.show("end to end", run.rate / 1e6, "M samples/s", least=20)
     bench.show("baseline: plain Python, one side", baselines.plain_blocks() / 1e6, "M samples/s")
@@ -40,9 +41,14 @@ def table(bench: Bench) -> None:
         for y, share in ((x, 10**8), (x ^ 1, 1))
     ]
     plan = Draft(scheme="hashed", assumption="table", alphabet=2**16, joint=joint, hash_bits=4)
-    run = _run(bench, sources.Source("", plan, sources.from_table(joint)), 12_000_000)
+    files = prepare(bench.new_folder(), sources.Source("", plan, sources.from_table(joint)), 10**7)
+    for path in files:
+        np.save(path.with_suffix(""), np.loadtxt(path, np.uint16))
+    run = _run(bench, [path.with_suffix(".npy") for path in files])
+    from_text = run_services(files, bench.broker.url, "text")
     baseline = baselines.algorithm_1_afresh(weights)
     bench.show("end to end", run.rate / 1e6, "M rounds/s", least=1)
+    bench.show("  from text, not .npy", from_text.rate / 1e6, "M rounds/s")
     bench.show("baseline: Algorithm 1 afresh", baseline, "rounds/s")
     bench.show("ratio", run.rate / baseline, "times", least=1000)
     bench.show("key", run.key_bits / run.status.samples_used, "bits a round")
@@ -50,7 +56,7 @@ def table(bench: Bench) -> None:
 
 def correlated(bench: Bench) -> None:
     source = sources.bits(0.02)
-    run, doubt = _run(bench, source, 100_000_000), equivocation(source.plan)
+    run, doubt = _run(bench, prepare(bench.new_folder(), source, 10**8)), equivocation(source.plan)
     disclosed = run.status.ledger["disclosed"] / run.status.samples_used
     bench.show("end to end", run.rate / 1e6, "Mbit/s", least=5)
     bench.show("f", disclosed / doubt, most=1.15)
@@ -133,8 +139,8 @@ def many_pairs(bench: Bench, pairs: int = 20, seconds: int = 30) -> None:
     bench.show("the broker's share of the CPU", 100 * cpu[0] / cpu.sum(), "%")
 
 
-def _run(bench: Bench, source: sources.Source, samples: int) -> Run:
-    run = run_services(prepare(bench.new_folder(), source, samples), bench.broker.url)
+def _run(bench: Bench, files: list[Path]) -> Run:
+    run = run_services(files, bench.broker.url)
     bench.show("start-up, with the first batch", run.start_up, "s")
     bench.show("peak memory of a service", run.megabytes, "MB", most=300)
     return run

@@ -76,7 +76,7 @@ class Database:
         self._depth += 1
         try:
             with self._translated_errors():
-                yield from self._outermost(write) if self._depth == 1 else self._nested()
+                yield from self._outermost(write) if self._depth == 1 else self._nested(write)
         finally:
             self._depth -= 1
 
@@ -128,9 +128,12 @@ class Database:
                 self.sql.rollback()
                 raise
 
-    def _nested(self) -> Iterator[None]:
+    def _nested(self, write: bool) -> Iterator[None]:
         if not self.sql.in_transaction:
             raise PoolError(f"{self.path}: an earlier error undid the transaction")
+        if not write:
+            yield
+            return
         self.sql.execute("SAVEPOINT nested")
         try:
             yield

@@ -4,7 +4,7 @@ import base64
 import hmac
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from agent.pool.database import Database
@@ -135,7 +135,7 @@ class KeyStore:
         return name, range(first, first + parts * own.step, own.step)
 
     def _save(self, counts: Counts) -> None:
-        self.database.write("counts", asdict(counts))
+        self.database.write("counts", vars(counts))
 
 
 @contextmanager

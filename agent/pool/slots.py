@@ -1,12 +1,12 @@
 """Keys lie side by side in chunks, each in a slot with a checksum. Erased slots are zeros."""
 
-import zlib
 from collections.abc import Sequence
 from itertools import groupby
 
 from agent.pool.database import SECRET_OFFSET, Database
 
 _CHUNK_BYTES = 2**16
+_PRIME = 2**32 - 5
 
 
 class Slots:
@@ -19,12 +19,16 @@ class Slots:
 
     def fill(self, first: int, stream: bytes) -> int:
         """Store whole keys under the numbers from `first` on. Returns their count."""
-        size, per_chunk = self._key_size, _CHUNK_BYTES // self._slot_size
-        count = len(stream) // size
+        import numpy as np  # here, so that `take` need not load it
+
+        keys = np.frombuffer(stream, np.uint8).reshape(-1, self._key_size)
+        weights = np.array([pow(256, place, _PRIME) for place in range(self._key_size)])
+        count, per_chunk = len(keys), _CHUNK_BYTES // self._slot_size
         for start in range(0, count, per_chunk):
-            places = range(start, min(start + per_chunk, count))
-            slots = [_slot(first + at, stream[at * size : (at + 1) * size]) for at in places]
-            blob = b"".join([bytes(SECRET_OFFSET), *slots])
+            some = keys[start : start + per_chunk]
+            checks = (some @ weights + first + start + np.arange(len(some)) + 1) % _PRIME
+            slots = np.hstack([some, checks.astype("<u4").view(np.uint8).reshape(-1, 4)])
+            blob = bytes(SECRET_OFFSET) + slots.tobytes()
             self._sql.execute("INSERT INTO chunks VALUES (?, ?)", [first + start, len(slots)])
             self._sql.execute("INSERT INTO slots VALUES (?, ?)", [first + start, blob])
         return count
@@ -80,4 +84,5 @@ class Slots:
 
 
 def _slot(number: int, key: bytes) -> bytes:
-    return key + zlib.crc32(key, number & 0xFFFFFFFF).to_bytes(4)
+    """The checksum is a remainder, which `fill` can compute for many keys at once."""
+    return key + ((int.from_bytes(key, "little") + number + 1) % _PRIME).to_bytes(4, "little")

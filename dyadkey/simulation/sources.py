@@ -82,14 +82,16 @@ def markov(error_rate: float = 0.02) -> Source:
 
 def drift() -> Source:
     def signal(random: Generator, time: Array) -> Array:
-        return 3 * np.sin(time / 3_000) + 2 * np.sin(time / 517) + random.normal(0, 1.5, CHUNK)
+        slow: Array = 3 * np.sin(time / 3_000) + 2 * np.sin(time / 517)
+        return slow + random.normal(0, 1.5, CHUNK)
 
     return _measured("shared noise of size 1.5 on a slow drift", signal)
 
 
 def periodic() -> Source:
     def signal(_: Generator, time: Array) -> Array:
-        return 4 * np.sin(time / 37.3) + 2 * np.sign(np.sin(time * 0.9))
+        waves: Array = 4 * np.sin(time / 37.3) + 2 * np.sign(np.sin(time * 0.9))
+        return waves
 
     return _measured("a periodic signal, which holds no secret", signal)
 

@@ -8,13 +8,10 @@ Several samples are folded into machine words first, so that one pass over the l
 rank += M·S/Q and M *= P/Q for all of them. Both divisions are exact.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
+from protocol.blocks.binary_ranking import rank_bits, worthwhile
+from protocol.blocks.words import high_word, trailing_zeros
 from protocol.kernel import kernel
 from protocol.types import Array, Samples
 
@@ -22,33 +19,16 @@ Word = np.uint64
 
 
 def rank_blocks(blocks: Samples, alphabet: int) -> tuple[Array, Array]:
-    """For each row: its histogram, and its rank as little-endian 64-bit words."""
+    """For each row: its histogram, and its rank as little-endian bytes."""
     count, block = blocks.shape
+    if alphabet == 2 and worthwhile(count, block):
+        ones, ranks = rank_bits(blocks)
+        return np.column_stack([block - ones, ones]), ranks
     histograms = np.zeros((count, alphabet), np.uint16)
     ranks = np.zeros((count, block * (alphabet - 1).bit_length() // 64 + 3), Word)
     steps_a_word = 63 // max(1, (block - 1).bit_length())
     _rank(np.require(blocks, np.uint8, ["C", "W"]), steps_a_word, histograms, ranks)
-    return histograms, ranks
-
-
-def _wide_product(_context: Any, _a: Any, _b: Any) -> Any:
-    def emit(_: Any, builder: Any, __: Any, words: Any) -> Any:
-        wide = ir.IntType(128)
-        product = builder.mul(builder.zext(words[0], wide), builder.zext(words[1], wide))
-        return builder.trunc(builder.lshr(product, ir.Constant(wide, 64)), ir.IntType(64))
-
-    return types.uint64(types.uint64, types.uint64), emit
-
-
-def _low_zeros(_context: Any, _word: Any) -> Any:
-    def emit(_: Any, builder: Any, __: Any, words: Any) -> Any:
-        return builder.cttz(words[0], ir.Constant(ir.IntType(1), 0))
-
-    return types.uint64(types.uint64), emit
-
-
-_high_word = intrinsic(_wide_product)
-_trailing_zeros = intrinsic(_low_zeros)
+    return histograms, ranks.astype("<u8", copy=False).view(np.uint8)
 
 
 @kernel
@@ -83,7 +63,7 @@ def _rank(blocks: Samples, steps_a_word: int, histograms: Array, ranks: Array) -
                 q *= Word(equal)
 
             # Multiply, and divide by the odd part of Q from the low word up (Jebelean's method).
-            twos = _trailing_zeros(q)
+            twos = trailing_zeros(q)
             odd = q >> twos
             inverse = (Word(3) * odd) ^ Word(2)
             for _ in range(4):
@@ -92,14 +72,14 @@ def _rank(blocks: Samples, steps_a_word: int, histograms: Array, ranks: Array) -
             for at in range(words + 1):
                 word = arrangements[at]
                 low = word * p + carry_p
-                carry_p = _high_word(word, p) + Word(low < carry_p)
+                carry_p = high_word(word, p) + Word(low < carry_p)
                 digit = (low - borrow_p) * inverse
-                borrow_p = _high_word(digit, odd) + Word(low < borrow_p)
+                borrow_p = high_word(digit, odd) + Word(low < borrow_p)
                 arrangements[at] = digit
                 low = word * s + carry_s
-                carry_s = _high_word(word, s) + Word(low < carry_s)
+                carry_s = high_word(word, s) + Word(low < carry_s)
                 digit = (low - borrow_s) * inverse
-                borrow_s = _high_word(digit, odd) + Word(low < borrow_s)
+                borrow_s = high_word(digit, odd) + Word(low < borrow_s)
                 addend[at] = digit
 
             # Shift out the even part of Q, and add.

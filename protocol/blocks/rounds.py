@@ -101,8 +101,7 @@ class Blocks:
         self._form = form
         self.rounds = len(samples) // form.block
         blocks = samples[: self.rounds * form.block].reshape(self.rounds, form.block)
-        self.histograms, words = rank_blocks(blocks, form.alphabet)
-        self._bytes = words.astype("<u8", copy=False).view(np.uint8)
+        self.histograms, self._bytes = rank_blocks(blocks, form.alphabet)
         self._ranks = [mpz.from_bytes(row.tobytes(), "little") for row in self._bytes]
 
     def tags(self, h: Hash) -> list[Big]:

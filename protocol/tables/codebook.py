@@ -67,34 +67,35 @@ class Codebook:
         number = 0
         while len(undecided):
             number += 1
-            entry = entries[undecided]
-            group = self.group_of[entry]
+            entry = entries.take(undecided).astype(np.intp)
+            group = self.group_of.take(entry)
             layer = self._layer(number, group)
             length = layer.length[entry]
-            exponent = layer.log_share[group] - length - self.log_chance[entry]
+            exponent = layer.log_share.take(group) - length - self.log_chance[entry]
             ahead = ahead - np.exp2(np.where(length < 0, -np.inf, exponent))
             levels[undecided] = number
             for index in undecided[np.abs(ahead) <= _TOO_CLOSE]:
                 levels[index] = self._draw_exactly(entries[index], int(points[index]), random)
-            later = ahead > _TOO_CLOSE
+            later = np.flatnonzero(ahead > _TOO_CLOSE)
             undecided, ahead = undecided[later], ahead[later]
         return levels
 
     def contains(self, entries: Array, levels: Array) -> Mask:
         """Whether each entry has a codeword in its level. Entry -1 has none."""
         found = np.zeros(len(entries), np.bool_)
-        known = np.flatnonzero(entries >= 0)
-        for layer, rounds in self._by_level(self.group_of[entries[known]], levels[known]):
-            found[known[rounds]] = layer.length[entries[known[rounds]]] >= 0
+        for layer, rounds in self._by_level(self.group_of.take(entries), levels):
+            found[rounds] = layer.length.take(entries.take(rounds)) >= 0
+        found &= entries >= 0
         return found
 
     def keys(self, entries: Array, levels: Array) -> tuple[Bits, Array]:
         """The rounds' codewords end to end, and the length of each."""
         lengths = np.zeros(len(entries), np.int16)
         complements = np.zeros(len(entries), np.uint32)
-        for layer, rounds in self._by_level(self.group_of[entries], levels):
-            lengths[rounds] = layer.length[entries[rounds]]
-            complements[rounds] = layer.complement[entries[rounds]]
+        for layer, rounds in self._by_level(self.group_of.take(entries), levels):
+            chosen = entries.take(rounds)
+            lengths[rounds] = layer.length.take(chosen)
+            complements[rounds] = layer.complement.take(chosen)
         if len(lengths) and lengths.min() < 0:
             raise PeerError("a round was kept whose sample is not in its level")
         bits = np.empty(lengths.sum(dtype=np.int64), np.uint8)
@@ -105,7 +106,7 @@ class Codebook:
         """What anyone can tell about the lengths of these rounds' keys."""
         moments = np.zeros((3, len(groups)), np.int32)
         for layer, rounds in self._by_level(groups, levels):
-            chosen = groups[rounds]
+            chosen = groups.take(rounds).astype(np.intp)
             for row, known in zip(moments, layer.moments.T, strict=True):
                 row[rounds] = known.take(chosen)
         return Lengths(moments.T)
@@ -117,13 +118,13 @@ class Codebook:
     def _by_level(self, groups: Array, levels: Array) -> Iterator[tuple[_Layer, Array]]:
         for number in np.flatnonzero(np.bincount(levels)).tolist():
             rounds = np.flatnonzero(levels == number)
-            yield self._layer(number, groups[rounds]), rounds
+            yield self._layer(number, groups.take(rounds)), rounds
 
     def _layer(self, number: int, groups: Array) -> _Layer:
         if number not in self._layers:
             self._layers[number] = _Layer(len(self.group_weights), len(self._weights))
         layer = self._layers[number]
-        for group in np.unique(groups[~layer.built[groups]]).tolist():
+        for group in np.unique(groups[~layer.built.take(groups)]).tolist():
             if level := self.split(group).level(number):
                 layer.fill(group, int(self._edges[group]), level)
             layer.built[group] = True

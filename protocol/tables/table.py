@@ -98,7 +98,7 @@ class Table:
 
     def harvest(self, rounds: int, entries: Array, levels: Array) -> Harvest:
         bits, round_lengths = self.codebook.keys(entries, levels)
-        outcome = self.outcome(rounds, self.codebook.group_of[entries], levels)
+        outcome = self.outcome(rounds, self.codebook.group_of.take(entries), levels)
         return Harvest(outcome, bits, round_lengths)
 
     def _group_names(self, paths: "Array | int", tags: Array) -> Array:

@@ -4,6 +4,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from protocol.blocks.binary_ranking import rank_bits
 from protocol.blocks.ranking import rank_blocks
 from protocol.blocks.rounds import arrangements
 
@@ -37,3 +38,13 @@ def test_long_blocks_rank_as_in_plain_integers(alphabet, block):
     assert ranks_of(blocks, alphabet) == [plain_rank(row) for row in blocks.tolist()]
     expected = [np.bincount(row, minlength=alphabet) for row in blocks]
     assert np.array_equal(rank_blocks(blocks, alphabet)[0], expected)
+
+
+@pytest.mark.parametrize("block", [1, 15, 48, 100, 1024])
+def test_both_methods_give_bits_the_same_ranks(block):
+    generator = np.random.default_rng(block)
+    blocks = (generator.random((40, block)) < np.linspace(0, 1, 40)[:, None]).astype(np.uint8)
+    ones, ranks = rank_bits(blocks)
+    assert ones.tolist() == blocks.sum(axis=1).tolist()
+    found = [int.from_bytes(row.tobytes(), "little") for row in ranks]
+    assert found == [plain_rank(row) for row in blocks.tolist()]
