@@ -10,7 +10,7 @@ from pathlib import Path
 
 from agent.api.certificates import Authority
 from agent.home.files import API, LINK_KEY, PLAN, write_secret
-from agent.home.settings import CONFIG, TOPIC
+from agent.home.settings import CONFIG, TOPIC, TOPIC_RULE
 from agent.listening import parse_address
 from agent.mqtt import parse_url
 from agent.plan_file import write_plan
@@ -53,7 +53,7 @@ def make_pair(
     if key_bits % 8 or not 64 <= key_bits <= 8192:
         raise InputError(f"--key-bits must be a multiple of 8 from 64 to 8192, not {key_bits}")
     if topic is not None and not re.fullmatch(TOPIC, topic):
-        raise InputError("--topic must be 1 to 200 characters, without #, + or a leading $")
+        raise InputError(f"--topic {TOPIC_RULE}")
     for role in PEER:
         if (folder / role).exists():
             raise InputError(f"{folder / role} exists, and may hold keys: choose another folder")

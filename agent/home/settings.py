@@ -12,6 +12,12 @@ from protocol.errors import InputError
 
 CONFIG = "config.toml"
 TOPIC = r"^[^#+$\x00-\x1f][^#+\x00-\x1f]{0,199}$"
+TOPIC_RULE = "must be 1 to 200 characters, without #, + or a leading $"
+_CAUSES = {
+    "extra_forbidden": "no such setting",
+    "missing": "is missing. The other home's config.toml shows it",
+    "string_pattern_mismatch": TOPIC_RULE,
+}
 
 
 class Settings(BaseSettings):
@@ -80,7 +86,7 @@ def load_settings(home: Path, **flags: Any) -> Settings:
         place = f"{home / CONFIG}: {name}"
         if name in given or name in variables:
             place = f"--{name.replace('_', '-')}" if name in given else f"DYADKEY_{name.upper()}"
-        cause = "no such setting" if problem["type"] == "extra_forbidden" else problem["msg"]
+        cause = _CAUSES.get(problem["type"], problem["msg"])
         raise InputError(f"{place}: {cause}") from None
     parse_url(settings.broker)
     return settings

@@ -10,7 +10,7 @@ from dyadkey.assessment.recordings import Recordings
 from protocol.plan import Quantiser
 from protocol.types import Array, Samples
 
-_LEVELS = (2, 4, 8, 16, 32, 64)
+_LEVELS = (2, 4, 6, 8, 12, 16, 32, 64)
 _SAMPLES_A_LEVEL = 256
 _FINER = 4  # Bob's levels for each of Alice's
 _TAIL = 0.002

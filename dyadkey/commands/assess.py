@@ -65,7 +65,7 @@ def assess(
 
 def _forecast(report: "Report") -> str:
     return (
-        f"{report.key_bits_per_sample:.3f} key bits a sample, "
+        f"{report.key_bits_per_sample:.3f} key bits a sample in long runs, "
         f"beside I(X;Y) = {report.mutual_information:.3f}"
     )
 

@@ -21,7 +21,7 @@ from agent.service import open_feed
 from agent.status import read_status
 from alice.service import party as alice
 from bob.service import party as bob
-from protocol.errors import DyadkeyError
+from protocol.errors import DyadkeyError, SourceError
 from protocol.link.link import Credentials, Link
 from protocol.types import PEER
 from protocol.wire import unseal
@@ -168,7 +168,8 @@ class Simulation:
             except DyadkeyError as error:
                 self._ends[role] = error
             await asyncio.sleep(10)
-            if PEER[role] in self._ends or self._ends[role]:
+            refused = self._ends[role] and not isinstance(self._ends[role], SourceError)
+            if PEER[role] in self._ends or refused:
                 return
 
     async def _live(self, role):
