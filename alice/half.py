@@ -7,17 +7,14 @@ from alice.reconcile import Reconciler
 from protocol.accounting.harvest import Harvest
 from protocol.channel import Channel
 from protocol.half import Half
+from protocol.information import equivocation
 from protocol.messages.rounds import Amplify, Kept
 from protocol.packing import pack
 from protocol.reconciliation.outcome import Reconciled
 from protocol.secrecy.amplification import Material
-from protocol.secrecy.credit import credit, sample_costs
+from protocol.secrecy.credit import credit, lively_blocks, sample_costs
 from protocol.stretch import Stretch
 from protocol.types import Array, Mask, Samples
-
-# A block is dull below this part of what a lively one costs, or below this many bits a sample.
-_DULL_PART = 0.25
-_DULL_RATE = 0.01
 
 
 class AliceHalf(Half):
@@ -53,8 +50,11 @@ class AliceHalf(Half):
         for rows in stretch.worthless:
             costs[rows] = 0
         self._costs = costs[stretch.used]
-        rates = self._costs.reshape(-1, plan.block).mean(axis=1)
-        lively: Mask = rates > max(_DULL_RATE, _DULL_PART * np.quantile(rates, 0.9))
+        lively = lively_blocks(self._costs, plan.block)
+        # To disclose more than they hold would tell about earlier samples, which are keys by now.
+        toll = equivocation(plan) if plan.reconciles else plan.hash_bits / plan.block
+        if self._costs.reshape(-1, plan.block)[lively].sum() <= toll * plan.block * lively.sum():
+            lively[:] = False
         await channel.send(Kept(rounds=len(lively), kept=pack(lively, 1)))
         return lively
 

@@ -43,4 +43,6 @@ def _log_beta(a: float, b: float) -> float:
 
 
 def chance(p_value: float) -> str:
+    if p_value > 0.05:
+        return "ordinary"
     return "p < 1e-300" if p_value < 1e-300 else f"p ≤ {p_value:.2g}"

@@ -75,6 +75,8 @@ class Reporter:
                 f"the two sides' samples do not match: {outcome.failed:,} of {outcome.rounds:,} "
                 "rounds failed. They are unrelated, out of step, or noisier than the plan allows"
             )
+        elif not outcome.rounds:
+            self.fails("the samples hold no key: they are too predictable, and were skipped")
         elif not worth:
             self.fails(
                 f"the samples hold no key: their credit is {ledger.credit:,} bits, and the charges "

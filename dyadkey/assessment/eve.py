@@ -7,16 +7,17 @@ from math import ceil
 
 import numpy as np
 
-from dyadkey.assessment.recordings import best_shift, labels
-from protocol.secrecy.credit import WINDOW, costs_under_each, least_costs
+from dyadkey.assessment.alignment import shifts
+from dyadkey.assessment.recordings import labels
+from protocol.secrecy.credit import WINDOW, costs_under_each, least_costs, lively_blocks
 from protocol.secrecy.linear import Window, linear_prediction, running_mean
 from protocol.secrecy.network import network_costs
 from protocol.secrecy.predictors import (
     MAX_CELLS,
     Predictor,
+    by_guess,
     classes,
     costs,
-    linear_predictors,
     predictors_of,
 )
 from protocol.secrecy.spectrum import centred
@@ -28,37 +29,47 @@ _GROUP = 256  # samples whose gains may hang together
 
 
 def measure_eve(
-    x: Samples, alphabet: int, eve: Array, lags: list[int], bounded: bool, share_bits: int
+    x: Samples, alphabet: int, eve: Array, lags: tuple[int, ...], bounded: bool, share_bits: int
 ) -> Eve:
     """If her recording gives her more at some times, the part where it gives most decides."""
-    shift = best_shift(x, eve)
-    z = np.roll(labels(eve, 256), -shift)
+    z = np.array(
+        [np.roll(labels(eve, 256), -shift) for shift in dict.fromkeys([*shifts(x, eve), 0])]
+    )
     parts = max(1, round(len(x) / WINDOW))
     return max(
         (
             _bound(_gains(Window(own, len(own), alphabet, lags), seen, bounded), share_bits)
-            for own, seen in zip(np.array_split(x, parts), np.array_split(z, parts), strict=True)
+            for own, seen in zip(np.array_split(x, parts), np.array_split(z, parts, 1), strict=True)
         ),
         key=lambda terms: terms.mean,
     )
 
 
-def _gains(window: Window, z: Array, bounded: bool) -> Array:
-    """For each sample, the bits that it costs Eve less than it earns."""
+def _gains(window: Window, shifted: Array, bounded: bool) -> Array:
+    """For each sample that would be kept, the bits that it costs Eve less than it earns."""
+    z, *echoes = shifted
     own = list(islice(costs_under_each(window), None if bounded else 1))  # the first: frequencies
     signal = centred(z)
     nearby = [np.roll(signal, step) for step in sorted(range(-_REACH, _REACH + 1), key=abs)]
+    nearby += map(centred, echoes)
     nearby += [np.roll(running_mean(signal, 2 * reach), -reach) for reach in (32, 256)]
-    informed = (costs(predictor, window.alphabet) for predictor in _informed(window, z, nearby))
+    informed = (
+        costs(predictor, window.alphabet) for predictor in _informed(window, shifted, nearby)
+    )
     hers = least_costs(chain(own, informed, network_costs(window, nearby)), window.size)
-    gains: Array = least_costs(own, window.size) - hers
-    return gains
+    earned = least_costs(own, window.size)[: window.size // _GROUP * _GROUP]
+    gains: Array = (earned - hers[: len(earned)]).reshape(-1, _GROUP)
+    lively = lively_blocks(earned, _GROUP)
+    return gains[lively] if lively.any() else gains
 
 
-def _informed(window: Window, z: Array, nearby: list[Array]) -> Iterator[Predictor]:
-    yield from linear_predictors(window, nearby)
+def _informed(window: Window, shifted: Array, nearby: list[Array]) -> Iterator[Predictor]:
+    guess = linear_prediction(window, nearby)
+    yield from by_guess(window, guess)
     own = list(predictors_of(window))
-    for hint in (z, labels(z, 4), classes(linear_prediction(window, nearby), 8)):
+    coarse = [labels(z, 4) for z in shifted[:3]]
+    together = sum(4**place * each for place, each in enumerate(coarse))
+    for hint in (*shifted[:3], np.asarray(together), classes(guess, 8)):
         hints = int(hint.max()) + 1
         for predictor in own:
             if predictor.count * hints * window.alphabet <= MAX_CELLS:
@@ -67,11 +78,10 @@ def _informed(window: Window, z: Array, nearby: list[Array]) -> Iterator[Predict
 
 
 def _bound(gains: Array, share_bits: int) -> Eve:
-    groups = gains[: len(gains) // _GROUP * _GROUP].reshape(-1, _GROUP).sum(axis=1)
-    deviation = _rounded_up(max(gains.std(), groups.std() / _GROUP**0.5))
+    deviation = _rounded_up(max(gains.std(), gains.sum(axis=1).std() / _GROUP**0.5))
     seen = Eve(mean=_rounded_up(gains.mean()), deviation=deviation, most=_rounded_up(gains.max()))
     # The recording may have been unlucky for her, by as much as a batch may be lucky.
-    mean = seen.allowance(len(gains), share_bits) / len(gains)
+    mean = seen.allowance(gains.size, share_bits) / gains.size
     return seen.model_copy(update={"mean": _rounded_up(mean)})
 
 

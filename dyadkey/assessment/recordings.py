@@ -10,7 +10,6 @@ import numpy as np
 from agent.samples import ReadOptions, read_recording
 from protocol.health.codes import fitted_cost
 from protocol.secrecy.predictors import classes
-from protocol.secrecy.spectrum import centred
 from protocol.types import Array
 
 MOST_ROWS = 2**21
@@ -64,17 +63,6 @@ def are_related(recordings: Recordings) -> bool:
     counts = _table(recordings, min(32, max(2, int(sqrt(len(recordings) / 16)))))
     freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
     return bool(2 * log(2) * _shared_bits(counts) > freedom + 5 * sqrt(2 * freedom) + 18)
-
-
-def best_shift(x: Array, other: Array) -> int:
-    """How many rows later `other` shows what `x` shows. 0 if no shift stands out."""
-    a, b = (centred(labels(values[: 2**18], 256)) for values in (x, other))
-    size = 2 << len(a).bit_length()
-    sums = np.abs(np.fft.irfft(np.fft.rfft(a, size).conj() * np.fft.rfft(b, size)))
-    peak = int(sums.argmax())
-    if sums[peak] <= max(2 * sums[0], 7 * a.std() * b.std() * sqrt(len(a))):
-        return 0
-    return peak if peak < size // 2 else peak - size
 
 
 def _table(recordings: Recordings, most: int) -> Array:

@@ -7,6 +7,7 @@ from dyadkey.assessment.memory import ENOUGH, Memory
 from dyadkey.assessment.recordings import Recordings, mutual_information
 from dyadkey.assessment.verdict import Verdict
 from protocol.plan import Draft
+from protocol.secrecy.terms import Predictors
 
 _KEY_BITS = 256
 
@@ -86,9 +87,12 @@ def _scheme(plan: Draft, forecast: Forecast) -> str:
 def _alphabet(plan: Draft) -> str:
     if not plan.quantiser:
         return f"The values are used as they are: 0 to {plan.alphabet - 1}."
+    margin, hidden = plan.predictors.margin, ""
+    if margin > Predictors().margin:
+        hidden = f" Rounding hides some memory from the predictors, so the margin is {margin:.0%}."
     return (
         f"Alice rounds to {plan.alphabet} levels, which gives the most key of those tried. "
-        f"Bob keeps {plan.alphabet_of('bob')}, to help his decoder."
+        f"Bob keeps {plan.alphabet_of('bob')}, to help his decoder.{hidden}"
     )
 
 
@@ -111,5 +115,6 @@ def _eve(plan: Draft) -> str:
         )
     return (
         f"Eve's recording tells her up to {plan.eve.mean:.3f} bits a sample, calibration error "
-        "included. That is taken off the key. An Eve in a better place is not covered."
+        "included. That is taken off the key. An Eve in a better place is not covered, "
+        "nor one whose rows do not line up with Alice's."
     )

@@ -5,11 +5,13 @@ from math import ceil, sqrt
 
 import numpy as np
 
+from dyadkey.assessment.alignment import shifts, slips
+from dyadkey.assessment.blindness import FinePast
 from dyadkey.assessment.eve import measure_eve
 from dyadkey.assessment.forecast import Forecast, by_hashing, estimate, joint_of
 from dyadkey.assessment.memory import ENOUGH, Memory, find_memory
 from dyadkey.assessment.quantisers import Quantised, quantisations
-from dyadkey.assessment.recordings import Recordings, are_related, best_shift
+from dyadkey.assessment.recordings import Recordings, are_related
 from protocol.accounting.ledger import COMMIT_BITS
 from protocol.information import entropy
 from protocol.plan import Draft
@@ -46,12 +48,23 @@ def judge(recordings: Recordings, static: bool) -> Verdict:
             return Verdict(f"no correlation: {side}'s samples never change")
     if not are_related(recordings):
         return Verdict(f"no correlation: {_why_unrelated(recordings)}")
+    if recordings.eve is not None and slips(recordings.alice, recordings.eve):
+        return Verdict(
+            "Eve's recording slips against Alice's, so what she knows cannot be measured. "
+            "Resample it, or align the rows with --index"
+        )
 
     memory = find_memory(recordings)
     forecast = _best(recordings, memory, static)
     verdict = Verdict(memory=memory, forecast=forecast)
     if forecast.rate < _LEAST_RATE:
         return replace(verdict, refusal=f"no secret is left: {_why_nothing(forecast)}")
+    if memory.repetitive and forecast.rate < _doubtful(forecast):
+        refusal = (
+            f"no secret is sure: the signal is largely periodic, and the {forecast.rate:.2f} bits "
+            "a sample that seem to be left may be a part of the pattern that the predictors miss"
+        )
+        return replace(verdict, refusal=refusal)
     if forecast.rate < _NOISE / sqrt(rows):
         needed = ceil((_NOISE / forecast.rate) ** 2)
         return _too_little(verdict, rows, needed, "to tell so low a key rate from none")
@@ -60,6 +73,8 @@ def judge(recordings: Recordings, static: bool) -> Verdict:
 
 def _best(recordings: Recordings, memory: Memory, static: bool) -> Forecast:
     bounded = bool(memory.signs) or len(recordings) < ENOUGH
+    lags = tuple(memory.lags)
+    past = FinePast(recordings.alice, lags) if bounded else None
 
     def decoding(data: Quantised) -> Forecast:
         draft = Draft(
@@ -69,15 +84,18 @@ def _best(recordings: Recordings, memory: Memory, static: bool) -> Forecast:
             joint=tuple(joint_of(data)),
             static=static,
             quantiser=data.quantiser,
-            predictors=Predictors(lags=tuple(memory.lags)),
+            predictors=Predictors(lags=lags),
         )
         if recordings.eve is not None:
-            lags = list(memory.lags)
             eve = measure_eve(
                 data.x, data.alphabet, recordings.eve, lags, bounded, draft.share_bits
             )
             draft = draft.model_copy(update={"eve": eve})
-        return estimate(draft, data)
+        forecast = estimate(draft, data)
+        if past and data.quantiser:
+            margin = past.margin(data.x, data.alphabet, forecast.cost)
+            draft = draft.model_copy(update={"predictors": Predictors(lags=lags, margin=margin)})
+        return replace(forecast, draft=draft)
 
     options = sorted(map(decoding, quantisations(recordings)), key=lambda option: -option.rate)
     best = max((option.tried() for option in options[:_FINALISTS]), key=lambda option: option.rate)
@@ -90,6 +108,15 @@ def _best(recordings: Recordings, memory: Memory, static: bool) -> Forecast:
     return best
 
 
+def _doubtful(forecast: Forecast) -> float:
+    """The more of a pattern the predictors have found, the more they may have missed."""
+    return 0.15 * (_entropy(forecast) - forecast.cost) + 0.05 * forecast.cost
+
+
+def _entropy(forecast: Forecast) -> float:
+    return entropy(np.bincount(forecast.data.x).tolist())
+
+
 def _too_little(verdict: Verdict, rows: int, needed: int, purpose: str) -> Verdict:
     refusal = (
         f"too little data: the recordings share {rows:,} samples, and it takes {needed:,} "
@@ -100,7 +127,9 @@ def _too_little(verdict: Verdict, rows: int, needed: int, purpose: str) -> Verdi
 
 
 def _why_unrelated(recordings: Recordings) -> str:
-    if shift := best_shift(recordings.alice, recordings.bob):
+    if slips(recordings.alice, recordings.bob):
+        return "the recordings slip against each other. Align the rows with --index"
+    if shift := sum(shifts(recordings.alice, recordings.bob, most=1)):
         return (
             f"the recordings are out of step, as {'Bob' if shift > 0 else 'Alice'}'s has "
             f"{abs(shift):,} more samples in front. Remove those, or align the rows with --index"
@@ -116,6 +145,6 @@ def _why_nothing(forecast: Forecast) -> str:
     )
     if eve:
         return f"{reason}, while Eve may know {eve.mean:.2f}"
-    if forecast.cost < 0.9 * entropy(np.bincount(forecast.data.x).tolist()):
+    if forecast.cost < 0.9 * _entropy(forecast):
         return f"{reason}. What the two sides share can be foreseen from earlier samples"
     return f"{reason}. The two sides' samples differ too much"

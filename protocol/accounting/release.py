@@ -24,8 +24,9 @@ def allocate(
     lengths = Lengths.joined(secret) if secret else None
     ledger = sum((outcome.ledger for outcome in outcomes if outcome.ledger.net > 0), Ledger())
     worth = ledger.net if lengths is None else lengths.bound(share_bits)
-    refill = min(FULL_RESERVE - account.reserve + 1, (worth - key_bits) // COMMIT_BITS)
-    if refill < 1:
+    wanted = FULL_RESERVE - account.reserve + 1
+    refill = min(wanted, (worth - key_bits) // COMMIT_BITS)
+    if refill < min(wanted, 2):  # a slow source must win back what failed commits spent, too
         return None
 
     refill_bits = refill * COMMIT_BITS

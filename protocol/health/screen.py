@@ -11,6 +11,7 @@ import numpy as np
 
 from protocol.health.codes import fitted_cost
 from protocol.health.compression import TOLERANCE, Span, View, views_of
+from protocol.health.lags import FAR_SPAN
 from protocol.health.repeats import Repeats
 from protocol.health.stuck import has_stuck_run, is_constant
 from protocol.health.table_fit import TableFit
@@ -52,6 +53,7 @@ class Screen:
         self._alphabet = plan.alphabet_of(role)
         self._table = TableFit(plan, role) if plan.assumption == "table" else None
         self._repeats = Repeats(memory)
+        self._past: Samples = np.empty(0, np.uint8)
 
     def check(self, samples: Samples) -> list[Finding]:
         """Findings in order of their start. Those of different tests may overlap."""
@@ -70,13 +72,17 @@ class Screen:
         if self._plan.assumption == "bounded":
             return [Finding(a, b, *CONSTANT) for a, b in spans if is_constant(samples[a:b])]
         threshold = self._plan.share_bits + 1 + log2(CODES * count)
-        views = views_of(samples, spans, self._alphabet)
+        # Short stretches are seen behind earlier ones, or a long lag would never show.
+        known = np.concatenate([self._past, samples]) if len(samples) < 2 * FAR_SPAN else samples
+        self._past, offset = known[-FAR_SPAN:].copy(), len(known) - len(samples)
+        places = [(a + offset, b + offset) for a, b in spans]
+        views = views_of(known, places, self._alphabet)
         counts = [self._table.count(samples[a:b]) if self._table else [] for a, b in spans]
         verdicts = [
             self._stuck(samples[slice(*span)], threshold)
             or self._misfit([seen], threshold)
-            or self._compressible(samples[slice(*span)], views, span, threshold)
-            for span, seen in zip(spans, counts, strict=True)
+            or self._compressible(samples[slice(*span)], views, place, threshold)
+            for span, place, seen in zip(spans, places, counts, strict=True)
         ]
         # A small misfit shows only in the sum of the windows.
         passed = [seen for seen, verdict in zip(counts, verdicts, strict=True) if not verdict]

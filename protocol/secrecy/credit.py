@@ -14,11 +14,13 @@ from protocol.secrecy.network import network_costs
 from protocol.secrecy.predictors import costs, predictors_of
 from protocol.secrecy.spectrum import echoes
 from protocol.secrecy.terms import MAX_LAG, Predictors
-from protocol.types import Array, Samples
+from protocol.types import Array, Mask, Samples
 
 WINDOW = 2**18  # samples that one fit covers
 _PIECE = 2**10  # samples for which one predictor is chosen
 _ECHOES = 6
+# A block is dull below this part of what a lively one costs, or below this many bits a sample.
+_DULL_PART, _DULL_RATE = 0.25, 0.01
 _STALL = 12  # bits of surprise, beyond those of the longest run that chance would bring
 
 
@@ -42,6 +44,13 @@ def credit(cost: float, terms: Predictors, share_bits: int) -> int:
     """A predictor that saves d bits on average saves over d + 2√(k·d) + k about once in 2^k."""
     saved = terms.margin * cost
     return max(0, floor(cost - saved - 2 * sqrt(share_bits * saved) - share_bits))
+
+
+def lively_blocks(each: Array, block: int) -> Mask:
+    """Which blocks are worth discussing, from their samples' costs."""
+    rates = each.reshape(-1, block).mean(axis=1)
+    lively: Mask = rates > max(_DULL_RATE, _DULL_PART * np.quantile(rates, 0.9))
+    return lively
 
 
 def costs_under_each(window: Window) -> Iterator[Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -13,6 +13,7 @@ _MEANS = (4, 16, 64, 256, 1024, 4096)  # lengths of running means
 _PERIODS = 16  # that are averaged into one feature
 _FIT_SIZE = 2**15
 _SAMPLES_A_WEIGHT = 32
+_LOCAL_LAGS, _LOCAL_PIECE = 12, 1024
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,11 +30,15 @@ class Window:
         return self.series[-self.size :]
 
     def earlier(self, lag: int, missing: float, kind: type[np.generic]) -> Array:
-        """For each sample, the one `lag` places before it."""
+        """For each sample, the one `lag` places before it, or failing that, after it.
+
+        So the first period of a pattern earns no more than the others, which tell about it.
+        """
         stop = max(0, len(self.series) - lag)
         known = self.series[max(0, stop - self.size) : stop]
+        later = self.samples[lag:][: self.size - len(known)]
         values = np.full(self.size, missing, kind)
-        values[self.size - len(known) :] = known
+        values[: len(later)], values[self.size - len(known) :] = later, known
         return values
 
 
@@ -53,6 +58,19 @@ def linear_prediction(window: Window, extra: Sequence[Array] = ()) -> Array:
     prediction = np.full(window.size, window.samples.mean(), np.float32)
     for weight, feature in zip(weights, features(), strict=True):
         prediction += weight * feature
+    return prediction
+
+
+def local_prediction(window: Window) -> Array:
+    """From a few short lags, fitted afresh for each piece. It follows a wave that changes pitch."""
+    rows = [window.earlier(lag, 0, np.float32) for lag in range(_LOCAL_LAGS + 1)]
+    prediction = np.empty(window.size, np.float32)
+    pieces = max(1, window.size // _LOCAL_PIECE)
+    for start, stop in pairwise(window.size * i // pieces for i in range(pieces + 1)):
+        design = np.array([row[start:stop] for row in rows], np.float64)
+        target, design[0] = design[0].copy(), 1
+        weights = np.linalg.solve(design @ design.T + 1e-3 * np.eye(len(rows)), design @ target)
+        prediction[start:stop] = weights @ design
     return prediction
 
 

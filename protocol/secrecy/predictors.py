@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocol.secrecy.linear import Window, linear_prediction, running_mean
+from protocol.secrecy.linear import Window, linear_prediction, local_prediction, running_mean
 from protocol.types import Array
 
 MAX_CELLS = 2**20
@@ -21,7 +21,7 @@ class Predictor:
 
 
 def predictors_of(window: Window) -> Iterator[Predictor]:
-    """Frequencies, short contexts, long lags, the place in a period, and a weighted sum."""
+    """Frequencies, short contexts, long lags, the place in a period, and weighted sums."""
     samples, base = window.samples, window.alphabet
     yield Predictor(0, 1, samples)
     yield from _by_lags(window, range(1, _ORDERS[-1] + 1))
@@ -31,12 +31,12 @@ def predictors_of(window: Window) -> Iterator[Predictor]:
         yield from _by_lags(window, multiples[:4])
         if period * base <= MAX_CELLS:
             yield Predictor(np.arange(window.size) % period, period, samples)
-    yield from linear_predictors(window)
+    yield from by_guess(window, linear_prediction(window))
+    yield from by_guess(window, local_prediction(window))
 
 
-def linear_predictors(window: Window, extra: Sequence[Array] = ()) -> Iterator[Predictor]:
+def by_guess(window: Window, guess: Array) -> Iterator[Predictor]:
     samples = window.samples
-    guess = linear_prediction(window, extra)
     count = int(np.clip(window.size // (2 * _SAMPLES_A_CELL * window.alphabet), 4, 64))
     level = classes(guess, count)
     yield Predictor(level, count, samples)

@@ -27,7 +27,7 @@ def echoes(series: Array, most: int) -> list[int]:
     signal = centred(series)
     if len(signal) < 8 * SHORT or not signal.any():
         return []
-    signal = _whitened(signal)
+    signal = whitened(signal)
     size = 1 << (len(signal) - 1).bit_length()
     # "ortho" keeps NumPy in single precision, and so halves the memory.
     power = np.abs(np.fft.rfft(signal, size, norm="ortho")) ** 2
@@ -54,7 +54,7 @@ def periodic_part(signal: Array) -> Array:
     return np.fft.irfft(spectrum, size)[: len(signal)]
 
 
-def _whitened(signal: Array) -> Array:
+def whitened(signal: Array) -> Array:
     """What is left after the best linear prediction from the short lags (Yule and Walker)."""
     recent = signal[-(2**18) :].astype(np.float64)
     lags = np.arange(SHORT + 1)

@@ -142,6 +142,16 @@ def test_under_bounded_a_stuck_stretch_earns_nothing_and_agreement_goes_on(tmp_p
     assert 150_000 < 256 * len(simulation.drain()) < 200_000
 
 
+def test_under_bounded_samples_that_would_disclose_more_than_they_hold_are_skipped(tmp_path):
+    pattern, (x, y) = noisy_bits(997, 0, 1)[0], noisy_bits(100_000, 0.02, 2)
+    x, y = (np.resize(pattern, len(x)) ^ noise for noise in (np.roll(x ^ y, 1), 0 * x))
+    noisier = [[0, 0, 19], [0, 1, 1], [1, 0, 1], [1, 1, 19]]
+    plan = {"scheme": "correlated", "assumption": "bounded", "alphabet": 2, "joint": noisier}
+    simulation = simulation_of(tmp_path, **plan)
+    assert "too predictable" in str(simulation.run(*write_bits(tmp_path, "a", (x, y)))["bob"])
+    assert not simulation.packets("syndromes")
+
+
 def test_a_source_far_from_its_table_is_named(tmp_path):
     x = np.random.default_rng(1).integers(0, 3, 100_000, np.uint8)
     ends = simulation_of(tmp_path, **COMMON).run(*save(tmp_path, x, x))

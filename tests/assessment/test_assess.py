@@ -1,7 +1,7 @@
 """`assess` on the first fifth of a source, and then the agreement on the rest."""
 
 import json
-from itertools import islice
+from itertools import accumulate, islice
 from math import log2
 
 import numpy as np
@@ -72,12 +72,41 @@ def test_a_periodic_signal_gets_no_plan_and_gives_no_key_under_a_plan_of_one_s_o
     for name, side in zip("xy", sides, strict=True):
         np.save(tmp_path / name, side)
     simulation.run(tmp_path / "x.npy", tmp_path / "y.npy")
-    assert simulation.packets("amplify") and not simulation.drain()
+    assert simulation.status("bob").samples_used and not simulation.drain()
 
 
 def test_an_eve_who_sees_as_well_as_bob_leaves_nothing_even_if_her_log_is_shifted():
     x, y = noisy_bits(300_000, 0.02, 1)
     assert "Eve may know" in assessed([x, y, np.roll(y, 40)]).refusal
+
+
+def test_eve_is_found_at_each_of_her_delays_and_refused_if_her_clock_slips():
+    x, y = noisy_bits(300_000, 0.002, 1)
+    generator = np.random.default_rng(2)
+    now, late = (x ^ (generator.random(len(x)) < rate) for rate in (0.2, 0.02))
+    assert assessed([x, y, 2 * now + np.roll(late, 20)]).forecast.rate < h(0.02)
+    assert "slips" in assessed([x, y, x[np.arange(len(x)) * 999 // 1000]]).refusal
+
+
+def test_idle_samples_do_not_dilute_what_eve_knows():
+    x, z = noisy_bits(400_000, 0.2, 1)
+    idle = np.arange(len(x)) // 1024 % 2 == 1
+    x[idle] = z[idle] = 0
+    assert assessed([x, x, z]).forecast.draft.eve.mean > 1 - h(0.2)
+
+
+def test_rounding_is_not_used_to_hide_a_chain_s_state():
+    """Each of 128 symbols has two successors. Rounded, they look far more random."""
+    generator = np.random.default_rng(1)
+    successors = np.array([generator.permutation(128) for _ in range(2)]).tolist()
+    chain = list(accumulate(generator.integers(0, 2, 150_000), lambda x, coin: successors[coin][x]))
+    assert 0.7 < assessed([np.array(chain)] * 2).forecast.rate < 1
+
+
+def test_a_pattern_seen_only_a_few_times_gets_no_plan():
+    generator = np.random.default_rng(1)
+    signal = 1000 * np.resize(generator.normal(size=10_007), 160_000)
+    assert not assessed([signal + generator.normal(0, size, len(signal)) for size in (200, 2)]).plan
 
 
 def test_errors_in_bursts_are_dropped_and_not_corrected(tmp_path):
@@ -112,7 +141,7 @@ def test_no_plan_comes_with_its_reason(change, expected):
 
 def test_from_two_logs_to_keys(tmp_path, mosquitto):
     generator = np.random.default_rng(1)
-    signal = np.convolve(generator.normal(0, 4, 60_000), [1, 0, 0, 0, 0, 0.5], "same") - 70
+    signal = np.convolve(generator.normal(0, 4, 150_000), [1, 0, 0, 0, 0, 0.5], "same") - 70
 
     def log(name, rows):
         rows = rows[generator.random(len(rows)) > 0.03]
@@ -128,7 +157,7 @@ def test_from_two_logs_to_keys(tmp_path, mosquitto):
     assert load_plan(plan).quantiser.alice[0] < -70
     with Pair(tmp_path, plan, mosquitto.url) as pair:
         pair.run_once(
-            *(log(name, np.arange(15_000, 60_000)) for name in ("c.csv", "d.csv")), *flags
+            *(log(name, np.arange(15_000, 150_000)) for name in ("c.csv", "d.csv")), *flags
         )
         rate = 256 * len(pair.drain()) / pair.status("bob")["samples_used"]
     assert report["key_bits_per_sample"] == pytest.approx(rate, rel=0.15)

@@ -81,6 +81,11 @@ def test_earlier_batches_count_as_known():
     assert earned(again, history=first) < h(0.05)
 
 
+def test_the_first_period_earns_no_more_than_the_second():
+    samples = np.resize(coins(0.5, 2)[:50_000], 100_000) ^ coins(0.01)[:100_000]
+    assert earned(samples) < h(0.02)
+
+
 def test_a_stall_earns_nothing():
     samples = np.random.default_rng(1).integers(0, 8, 20_000, np.uint8)
     samples[5000:5069] = 3

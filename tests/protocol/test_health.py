@@ -51,6 +51,13 @@ def test_a_noisy_repetition_is_compressible(period):
     assert found[-1].stop == 2**19
 
 
+def test_a_noisy_repetition_shows_across_short_stretches():
+    samples = np.resize(draws([1, 1], 50_001, 1), 80_000) ^ draws([19, 1], 80_000, 2)
+    screen = Screen(tiny_plan(**IID, alphabet=2), "alice", b"")
+    found = [bool(screen.check(part)) for part in np.split(samples, 8)]
+    assert found == [False] * 5 + [True] * 3
+
+
 def test_a_copy_is_found_after_a_restart():
     plan, samples = tiny_plan(**IID, alphabet=2), draws([1, 1], 200_000, 1)
     first = Screen(plan, "alice", b"")
