@@ -1,4 +1,4 @@
-"""What the figures are compared with. Each returns a rate a second, on one core."""
+"""What the figures are compared with, on one core."""
 
 import random
 import time
@@ -92,11 +92,11 @@ def ldpc_package(error_rate: float, parities: float) -> tuple[float, float]:
     return max(results, key=lambda result: (result[1], result[0]))
 
 
-def randextract_toeplitz(input_bits: int, output_bits: int) -> float:
+def randextract_toeplitz(input_bits: int, output_bits: int) -> Callable[[], object]:
     from galois import GF2
     from randextract import ModifiedToeplitzHashing
 
     extractor = ModifiedToeplitzHashing(input_bits, output_bits)
     bits, seed = GF2.Random(input_bits), GF2.Random(extractor.seed_length)
     extractor.extract(bits, seed)
-    return input_bits * per_second(lambda: extractor.extract(bits, seed))
+    return lambda: extractor.extract(bits, seed)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
@@ -72,14 +73,18 @@ def amplification(bench: Bench) -> None:
     bits, ledger = 2**20, Ledger(credit=2**19)
     material = Material(Outcome(1, 0, bits), os.urandom(bits // 8), bits)
     seed = os.urandom(material.seed_size(ledger))
-    rate = bits * baselines.per_second(lambda: material.amplify(ledger, seed))
+    works: list[Callable[[], object]] = [lambda: material.amplify(ledger, seed)]
+    if find_spec("randextract"):
+        works.append(baselines.randextract_toeplitz(bits, ledger.net))
+    # In turns, so that both meet the same moods of the machine.
+    turns = [[bits * baselines.per_second(work, 0.5) for work in works] for _ in range(11)]
+    rate, *baseline = np.median(turns, axis=0).tolist()
     bench.show("2^20 bits to 2^19", rate / 1e6, "Mbit/s")
-    if not find_spec("randextract"):
+    if not baseline:
         print(_NO_PEER)
         return
-    baseline = baselines.randextract_toeplitz(bits, ledger.net)
-    bench.show("baseline: randextract's modified Toeplitz", baseline / 1e6, "Mbit/s")
-    bench.show("ratio", rate / baseline, "times", least=15)
+    bench.show("baseline: randextract's modified Toeplitz", baseline[0] / 1e6, "Mbit/s")
+    bench.show("ratio", rate / baseline[0], "times", least=15)
 
 
 def latency(bench: Bench) -> None:
