@@ -12,6 +12,7 @@ CASES = {
     "hashed": throughput.hashed,
     "table": throughput.table,
     "correlated": throughput.correlated,
+    "bounded": throughput.bounded,
     "amplification": throughput.amplification,
     "latency": throughput.latency,
     "scaling": throughput.scaling,

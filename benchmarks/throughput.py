@@ -69,6 +69,11 @@ def correlated(bench: Bench) -> None:
     bench.show("  frames that it decoded", 100 * decoded, "%")
 
 
+def bounded(bench: Bench) -> None:
+    run = _run(bench, prepare(bench.new_folder(), sources.drift(), 5_000_000))
+    bench.show("end to end, 16 symbols", run.rate / 1e6, "M samples/s")
+
+
 def amplification(bench: Bench) -> None:
     bits, ledger = 2**20, Ledger(credit=2**19)
     material = Material(Outcome(1, 0, bits), os.urandom(bits // 8), bits)

@@ -16,6 +16,7 @@ from protocol.reconciliation.forecast import expected_disclosure
 
 _BATCH_BITS = 2**23  # of samples; with this a service stays under 300 MB
 _TABLE_ROUNDS = 2**18
+_PREDICTED = 2**19  # samples
 _WORTH_A_COMMIT = 4 * COMMIT_BITS
 
 
@@ -51,8 +52,9 @@ def default_block(draft: Draft) -> int:
 
 def default_batch(draft: Draft, block: int) -> int:
     """Likewise. The decoder and the predictors need more memory for each sample."""
-    bits = _BATCH_BITS * (3 if draft.reconciles else 4) // 4
-    most = bits // max((draft.alphabet - 1).bit_length(), 4 * (draft.assumption == "bounded"))
+    most = _BATCH_BITS * (3 if draft.reconciles else 4) // 4 // (draft.alphabet - 1).bit_length()
+    if draft.assumption == "bounded":
+        most = min(most, _PREDICTED)
     return draft.batch or max(min(most, block << 16), draft.min_batch or 0)
 
 
