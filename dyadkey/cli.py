@@ -1,5 +1,7 @@
 """The `dyadkey` command."""
 
+from typing import Annotated
+
 import typer
 
 from agent.console import run_command
@@ -19,8 +21,28 @@ app = typer.Typer(
     help="Secret keys from correlated measurements, agreed over an untrusted MQTT broker.",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"dyadkey {version('dyadkey')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Only declares the options that come before a command."""
+
+
 app.command()(demo)
 app.command()(simulate)
 app.command()(assess)

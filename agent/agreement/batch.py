@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 
 from agent.agreement.books import Books, Pending, Sealed
+from agent.pool.totals import updating_totals
 from protocol.accounting.harvest import Harvest
 from protocol.accounting.ledger import COMMIT_BITS
 from protocol.accounting.release import allocate
@@ -29,6 +30,12 @@ class Batch:
         """Whether to start afresh, so that a dead source does not fill the memory."""
         empty = not any(h.outcome.samples and h.ledger.net >= 0 for h in self._harvests)
         return empty or self.transcript.size > _MAX_TRANSCRIPT or len(self._harvests) > 1000
+
+    def abandon(self) -> None:
+        """Its rounds still count, so that `status` shows the mismatches."""
+        with updating_totals(self._books.database) as totals:
+            totals.rounds += sum(harvest.outcome.rounds for harvest in self._harvests)
+            totals.failed_rounds += sum(harvest.outcome.failed for harvest in self._harvests)
 
     def seal(self) -> Sealed | None:
         """None while the batch would not bring in more than its commit spends."""

@@ -139,7 +139,10 @@ def _different_recordings(offers: dict[Role, Offer], own: Offer) -> Wait:
         f"{side.title()} has {f'recording {o.recording}' if o.recording else 'a new one'}"
         for side, o in offers.items()
     )
-    reason = f"the sides have different recordings open: {which}. Give both the matching files"
+    reason = (
+        f"the sides have different recordings open: {which}. Give both the files that were used "
+        "together before, or both a new one: samples that met the wrong file are spent too"
+    )
     final = any(offer.ended or offer.available for offer in offers.values())
     behind = own.recording is not None and all(
         (offer.recording or own.recording) >= own.recording for offer in offers.values()

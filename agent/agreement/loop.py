@@ -98,8 +98,11 @@ class Agreement:
             if sealed := batch.seal():
                 self._reporter.settled(await party.commit(channel, books, sealed))
                 probation = Probation(self._plan, books.totals())
-            if sealed or batch.hopeless:
-                sealed, batch = None, self._new_batch(channel)
+            elif batch.hopeless:
+                batch.abandon()
+            else:
+                continue
+            sealed, batch = None, self._new_batch(channel)
 
     async def _next_span(self, channel: SessionChannel, batch: Batch, most: int) -> Span | Wait:
         """A Wait only when it is time to exit."""

@@ -61,7 +61,7 @@ class KeyStore:
             available = self.available(counts)
             wanted = parts * (len(available) // parts if count is None else count)
             if len(available) < wanted:
-                raise KeyUnavailableError(self._why_too_few(wanted, len(available)))
+                raise KeyUnavailableError(self.why_too_few(wanted, len(available)))
             secrets = self._slots.withdraw(available[:wanted])
             if not all(secrets):
                 raise self.database.damaged("a key is missing")
@@ -113,7 +113,7 @@ class KeyStore:
             )
         return counts
 
-    def _why_too_few(self, wanted: int, available: int) -> str:
+    def why_too_few(self, wanted: int, available: int) -> str:
         if self.identity.originate == PEER[self.identity.role]:
             return (
                 f"only {self.identity.originate.title()} hands out new keys: fetch them here by ID"

@@ -10,9 +10,9 @@ from agent.pool.database import Database
 @dataclass
 class Totals:
     samples: int = 0  # spent, whether or not they gave a key
-    rounds: int = 0  # in settled batches, and so are the rest
+    rounds: int = 0
     failed_rounds: int = 0
-    discussion_bits: int = 0
+    discussion_bits: int = 0  # in settled batches, and so are the rest
     credit: int = 0
     disclosed: int = 0
     allowance: int = 0

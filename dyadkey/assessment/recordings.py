@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from agent.samples import ReadOptions, read_recording
+from protocol.errors import InputError
 from protocol.health.codes import fitted_cost
 from protocol.secrecy.predictors import classes
 from protocol.types import Array
 
 MOST_ROWS = 2**21
-_LARGEST = 1e15  # so that sums of squares stay finite
+_LARGEST = 1e15  # not far beyond this, floats cannot tell neighbouring whole numbers apart
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,8 +36,12 @@ def read_aligned(files: list[tuple[Path, ReadOptions]]) -> tuple[Recordings, lis
         columns = [rows.values[np.isin(at, shared)] for rows, at in zip(read, indices, strict=True)]
     else:
         columns = [rows.values[: min(map(len, read))] for rows in read]
-    bounded = (values.clip(-int(_LARGEST), int(_LARGEST)) for values in columns)
-    return Recordings(*bounded), [len(rows) for rows in read]
+    for (path, _), values in zip(files, columns, strict=True):
+        if len(values) and np.abs(values.astype(np.float64)).max() > _LARGEST:
+            raise InputError(
+                f"{path}: a value is beyond ±10^15: check --column, or scale them down"
+            )
+    return Recordings(*columns), [len(rows) for rows in read]
 
 
 def labels(values: Array, most: int) -> Array:

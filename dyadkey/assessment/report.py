@@ -85,6 +85,8 @@ def _scheme(plan: Draft, forecast: Forecast) -> str:
 
 
 def _alphabet(plan: Draft) -> str:
+    if not plan.quantiser and plan.alphabet == 2:
+        return "The samples are bits. If a binary file has one sample a byte, give --format bytes."
     if not plan.quantiser:
         return f"The values are used as they are: 0 to {plan.alphabet - 1}."
     margin, hidden = plan.predictors.margin, ""

@@ -119,8 +119,8 @@ def _entropy(forecast: Forecast) -> float:
 
 def _too_little(verdict: Verdict, rows: int, needed: int, purpose: str) -> Verdict:
     refusal = (
-        f"too little data: the recordings share {rows:,} samples, and it takes {needed:,} "
-        f"{purpose}. Record at least {needed - rows:,} more. Keys then need further samples, "
+        f"too little data: it takes {needed:,} samples {purpose}, and the recordings share "
+        f"{rows:,}. Record at least {needed - rows:,} more. Keys then need further samples, "
         "as calibration samples are never used for them"
     )
     return replace(verdict, refusal=refusal, rows_needed=needed - rows)

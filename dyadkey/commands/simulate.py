@@ -40,7 +40,7 @@ def simulate(
     """Write sample files and their plan, for trials."""
     import numpy as np
 
-    from agent.plan_file import write_plan
+    from agent.plan_file import load_draft, write_plan
     from dyadkey.simulation import files
     from dyadkey.simulation.sources import SOURCES
 
@@ -59,6 +59,8 @@ def simulate(
 
     for folder in folders.values():
         folder.mkdir(parents=True, exist_ok=True)
+    if plan.exists() and load_draft(plan) != source.plan:
+        raise InputError(f"{plan} is that of another source: remove it, or choose another --out")
     if not plan.exists():
         write_plan(plan, source.plan, header=f"Simulated: {source.description}.")
     print(f"Source: {source.description}.")

@@ -2,12 +2,13 @@
 
 import json
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 from typer import Option
 
 from agent.service_command import Home
-from protocol.errors import InputError
+from protocol.errors import DyadkeyError, InputError
 
 _MAX_INPUT = 2**28
 
@@ -27,9 +28,21 @@ def take(
     if (count is not None) + everything + bool(ids) > 1:
         raise InputError("--count, --all and --id exclude each other")
     wanted = [each for given in ids or [] for each in (_read_ids() if given == "-" else [given])]
+    if sys.stdout is None:
+        raise InputError("standard output is closed, so no key was taken")
     with open_keys(home) as store:
         keys = store.fetch(wanted) if ids else store.take(None if everything else count or 1)
-    print(json.dumps(key_container(keys)))
+        if everything and not keys:
+            print(f"note: {store.why_too_few(1, 0)}", file=sys.stderr)
+    try:
+        print(json.dumps(key_container(keys)), flush=True)
+    except OSError as error:
+        with suppress(OSError):
+            sys.stdout.close()  # or Python would try again at exit
+        raise DyadkeyError(
+            f"standard output: {error.strerror}. The keys ({len(keys):,}) are already erased "
+            "here, so those that did not arrive are lost"
+        ) from None
 
 
 def _read_ids() -> list[str]:

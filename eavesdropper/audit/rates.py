@@ -12,6 +12,13 @@ THEOREMS = {"common": 1, "hashed": 2, "correlated": 3}
 
 
 def rates(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
+    """The theorems do not cover a source with memory, or an Eve who measures."""
+    found = _if_independent(plan, symbols, matching)
+    covered = plan.assumption != "bounded" and plan.eve is None
+    return found if covered else found.model_copy(update={"bound": None})
+
+
+def _if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
     """Without a table, the symbols counted in W1 and the share of matching rounds stand in."""
     theorem = THEOREMS[plan.scheme]
     if plan.joint or plan.weights:

@@ -46,7 +46,8 @@ class Model(NamedTuple):
 
     def worthless(self, y: Samples) -> bool:
         """Whether y tells so little that reconciling would disclose all there is of x."""
-        weights = np.bincount(y[:: len(y) // 2**14 + 1], minlength=self.table.shape[1])
+        some = np.arange(2**14) * 2_654_435_761 % len(y)  # a stride could keep step with the source
+        weights = np.bincount(y[some], minlength=self.table.shape[1])
         joint = self.table.mean(axis=0) * (weights / weights.sum())[:, None]
         independent = np.outer(joint.sum(axis=1), joint.sum(axis=0))
         seen = joint > 0

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import shlex
 import shutil
 import stat
 import subprocess
@@ -98,6 +99,7 @@ def test_unrelated_samples_give_no_key_and_say_so(pair):
     for output in pair.run_once(*files, code=1):
         assert "no key was agreed" in output and "unrelated" in output
     assert not pair.drain() and pair.status("bob")["reserve"] == 32
+    assert pair.status("bob")["failed_rounds"] == pair.status("bob")["rounds"] > 0
 
 
 def test_plans_that_differ_give_no_key_and_say_so(pair):
@@ -134,6 +136,20 @@ def test_concurrent_takes_never_share_a_key_and_leave_no_trace(pair):
     assert traces("bob") == 0
     again = dyadkey("take", pair.homes["bob"], "--id", keys[0]["key_ID"], code=1)
     assert "already handed out" in again.stderr
+
+
+def test_take_says_when_its_output_fails(pair):
+    pair.run_once(*write_bits(pair.folder, "a", noisy_bits(50_000, 0, seed=1)))
+    command = shlex.join([*DYADKEY, "take", str(pair.homes["alice"])])
+    for redirection, expected, delivered in (
+        (">&-", "no key was taken", 0),
+        (">/dev/full", "lost", 1),
+    ):
+        done = subprocess.run(
+            f"{command} {redirection}", shell=True, capture_output=True, text=True
+        )
+        assert done.returncode and expected in done.stderr and done.stderr.count("\n") == 1
+        assert pair.status("alice")["keys_delivered"] == delivered
 
 
 def test_a_home_is_private_and_can_be_moved(tmp_path):

@@ -145,3 +145,10 @@ def test_every_byte_but_the_seed_is_charged():
     fields = [value for message in messages for _, value in message if isinstance(value, bytes)]
     (seed,) = (message.seed for message in messages if isinstance(message, FrameTags))
     assert outcome.disclosed == 8 * (sum(map(len, fields)) - len(seed))
+
+
+def test_bits_with_a_fixed_place_in_each_byte_are_not_taken_for_unrelated():
+    x = np.unpackbits(np.random.default_rng(1).integers(0, 16, 2**16 - 256, np.uint8))
+    joint = [[0, 0, 750], [0, 1, 1], [1, 0, 1], [1, 1, 250]]
+    plan = tiny_plan(scheme="correlated", assumption="iid", alphabet=2, joint=joint)
+    assert reconcile(plan, x, x)[0].failed == 0

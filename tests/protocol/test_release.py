@@ -56,6 +56,13 @@ def test_a_commit_must_bring_in_more_than_it_spends(bits, keys):
     assert (allocation and allocation.claim.account.keys) == keys
 
 
+@pytest.mark.parametrize(("commits", "reserve"), [(1, None), (2, 31), (9, 32)])
+def test_a_depleted_reserve_grows_with_every_commit(commits, reserve):
+    outcome = Outcome(1, 0, 1, Ledger(credit=commits * COMMIT_BITS + 256))
+    allocation = allocate(0, [outcome], Account(reserve=30), 256, 67)
+    assert (allocation and allocation.claim.account.reserve) == reserve
+
+
 @pytest.mark.parametrize(
     "plan",
     [

@@ -1,0 +1,37 @@
+from typing import get_args
+
+import numpy as np
+import pytest
+
+from agent.plan_file import load_draft
+from agent.samples import ReadOptions, read_recording
+from dyadkey.commands.simulate import Name
+from dyadkey.simulation.sources import SOURCES
+from tests.support.processes import DYADKEY, Process, dyadkey, wait_until
+
+
+def test_the_command_offers_every_source():
+    assert get_args(Name) == tuple(SOURCES)
+
+
+@pytest.mark.parametrize(("name", "suffix"), [("eavesdropped", "bin"), ("table", "txt")])
+def test_the_files_hold_the_source_s_samples_and_plan(tmp_path, name, suffix):
+    dyadkey("simulate", name, "--out", tmp_path, "--samples", 4000, "--seed", 7)
+    source = SOURCES[name]()
+    assert load_draft(tmp_path / "plan.toml") == source.plan
+    sides = next(source.stream(np.random.default_rng(7)))
+    for who, expected in zip(("alice", "bob", "eve"), sides, strict=False):
+        rows = read_recording(tmp_path / f"{who}.{suffix}", ReadOptions())
+        assert np.array_equal(rows.values, expected[:4000])
+
+
+def test_following_appends_in_step_across_restarts(tmp_path):
+    command = [*DYADKEY, "simulate", "bits", "--out", tmp_path, "--follow", "--error-rate", 0]
+    alice, bob = tmp_path / "alice.bin", tmp_path / "bob.bin"
+    before = b""
+    for _ in range(2):
+        source = Process(command, tmp_path / "out")
+        wait_until(lambda old=before: bob.exists() and bob.stat().st_size > len(old))
+        assert source.stop() == 0
+        assert alice.read_bytes() == bob.read_bytes() and alice.read_bytes().startswith(before)
+        before = alice.read_bytes()
