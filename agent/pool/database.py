@@ -50,7 +50,9 @@ class Database:
         self._turn = os.open(home, os.O_RDONLY)
         self._depth = 0
         with self._translated_errors(), self._my_turn(fcntl.LOCK_SH):
-            self.sql = sqlite3.connect(self.path, 30, isolation_level=None, check_same_thread=False)
+            self.sql = sqlite3.connect(
+                self.path, timeout=30, isolation_level=None, check_same_thread=False
+            )
             self.sql.executescript(_SETTINGS)
             (version,) = self.sql.execute("PRAGMA user_version").fetchone()
         if version > FORMAT:
