@@ -18,11 +18,10 @@ from protocol.types import Array, Mask, Samples
 
 
 class AliceHalf(Half):
-    _reconciler: Reconciler | None = None
     _costs: Array  # of the samples under discussion
 
     def start_session(self) -> None:
-        self._reconciler = None
+        """Alice carries nothing from one batch to the next."""
 
     async def on_table(self, channel: Channel, samples: Samples) -> Harvest:
         table, hash_bits = self.table, self.plan.hash_bits
@@ -41,8 +40,7 @@ class AliceHalf(Half):
         return await blocks.compare_tags(channel, self.form, samples, self.random)
 
     async def reconcile(self, channel: Channel, samples: Samples) -> Reconciled:
-        self._reconciler = self._reconciler or Reconciler(self.plan)
-        return await self._reconciler.run(channel, samples, self.random)
+        return await Reconciler(self.plan).run(channel, samples, self.random)
 
     async def skip_dull(self, channel: Channel, stretch: Stretch) -> Mask:
         plan = self.plan

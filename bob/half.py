@@ -37,7 +37,7 @@ class BobHalf(Half):
 
     async def reconcile(self, channel: Channel, samples: Samples) -> Reconciled:
         self._reconciler = self._reconciler or Reconciler(self.plan)
-        return await self._reconciler.run(channel, samples, self.random)
+        return await self._reconciler.run(channel, samples)
 
     async def skip_dull(self, channel: Channel, stretch: Stretch) -> Mask:
         blocks = len(stretch.samples) // self.plan.block

@@ -17,7 +17,7 @@ from protocol.reconciliation.outcome import Meter, Reconciled
 from protocol.reconciliation.progress import Action, Move, Progress, split_answers, write_request
 from protocol.reconciliation.pursuit import Pursuit
 from protocol.reconciliation.tags import Tagger
-from protocol.types import Random, Samples
+from protocol.types import Samples
 
 _THREADS = 2
 
@@ -31,7 +31,7 @@ class Reconciler:
         self._share_bits = plan.share_bits
         self._learner = Learner(plan)
 
-    async def run(self, channel: Channel, samples: Samples, random: Random) -> Reconciled:
+    async def run(self, channel: Channel, samples: Samples) -> Reconciled:
         meter = Meter(channel)
         frames = cut(len(samples), self._planes)
         with ThreadPoolExecutor(_THREADS) as threads:

@@ -80,6 +80,11 @@ def bulk(message: Message) -> dict[str, bytes]:
     return {name: value for name, value in message if isinstance(value, bytes)}
 
 
+def held_size(part: Message) -> int:
+    """What a part counts towards MAX_MESSAGE. Empty ones count too, or they could come for ever."""
+    return sum(map(len, bulk(part).values())) + 1000
+
+
 def cut(message: Message) -> Iterator[tuple[Message, bool]]:
     """The message in parts that each fit a packet, and whether more follow."""
     fields = bulk(message)

@@ -86,7 +86,7 @@ class Forecast:
         plan = Plan.model_construct(**dict(self.draft) | sizes | {"joint": joint})
         result, *_ = discuss(
             lambda channel: AliceReconciler(plan).run(channel, x, os.urandom),
-            lambda channel: BobReconciler(plan).run(channel, y, os.urandom),
+            lambda channel: BobReconciler(plan).run(channel, y),
         )
         spent = result.disclosed + (len(x) - len(result.samples)) * self.cost
         expected = expected_disclosure(self.doubt, len(x), plan.alphabet)

@@ -20,7 +20,6 @@ from dyadkey.demo.processes import Child, child
 from dyadkey.simulation import sources
 from dyadkey.simulation.files import write_samples
 from protocol.errors import InputError
-from protocol.information import entropy, equivocation, marginal_entropy
 from protocol.plan import Plan
 from protocol.sizing import complete
 from protocol.types import PEER, Role
@@ -54,6 +53,7 @@ def run_demo(folder: Path | None) -> Result:
 
     log.info("comparing the pools, and auditing all that the broker saw")
     from eavesdropper.audit import audit_log
+    from eavesdropper.audit.rates import table_rates
     from eavesdropper.report.html import write_page
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -62,13 +62,14 @@ def run_demo(folder: Path | None) -> Result:
         keys_file.write_text(json.dumps(key_container(keys["alice"])))
         report = audit_log(folder / "eve.jsonl", keys=keys_file)
     write_page(report, folder / "audit.html")
+    bound, information = table_rates(plan)
     return Result(
         samples_used=status.samples_used,
         keys_agreed=status.keys_agreed,
         key_bits=status.key_bits,
         bits_per_sample=status.keys_agreed * status.key_bits / status.samples_used,
-        theorem_bound=_theorem_2_bound(plan),
-        mutual_information=marginal_entropy(plan) - equivocation(plan),
+        theorem_bound=bound,
+        mutual_information=information,
         digests={role: _digest(keys[role]) for role in PEER},
         pools_match=keys["alice"] == keys["bob"] and len(keys["alice"]) == status.keys_agreed > 0,
         audit_passed=report.passed,
@@ -127,13 +128,6 @@ def _keys_of_copies(folder: Path, scratch: Path) -> dict[Role, list[Key]]:
         taken = {role: stores[role].take(None) for role in PEER}
         fetched = {role: stores[role].fetch([key.id for key in taken[PEER[role]]]) for role in PEER}
     return {role: sorted(taken[role] + fetched[role], key=lambda key: key.id) for role in PEER}
-
-
-def _theorem_2_bound(plan: Plan) -> float:
-    """p·(H(X | X = Y) - log m - 2)"""
-    equal = [weight for x, y, weight in plan.joint if x == y]
-    p = sum(equal) / sum(weight for _, _, weight in plan.joint)
-    return p * (entropy(equal) - plan.hash_bits - 2)
 
 
 def _digest(keys: list[Key]) -> str:

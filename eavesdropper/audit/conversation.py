@@ -12,7 +12,7 @@ from protocol.errors import PeerError
 from protocol.messages.base import Message
 from protocol.messages.session import Abort, Prepare
 from protocol.types import Role
-from protocol.wire import MAX_MESSAGE, bulk, join, unseal
+from protocol.wire import MAX_MESSAGE, bulk, held_size, join, unseal
 
 Expected = TypeVar("Expected", bound=Message)
 _SEAM = 4096  # bytes; more than a key takes in any encoding
@@ -88,7 +88,7 @@ class Conversation:
             part, more = self._part(sender)
             self._search_seam(parts[-1], part)
             parts.append(part)
-            size += sum(map(len, bulk(part).values())) + 1000
+            size += held_size(part)
             if size > MAX_MESSAGE:
                 raise PeerError("a message is over the size limit")
         return join(parts) if len(parts) > 1 else part

@@ -18,18 +18,23 @@ def rates(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
     return found if covered else found.model_copy(update={"bound": None})
 
 
+def table_rates(plan: Plan) -> tuple[float, float]:
+    """The theorem's bound and I(X;Y), for a plan that has a joint or weights."""
+    information = marginal_entropy(plan) - equivocation(plan)
+    if plan.scheme == "correlated":
+        return _theorem_3(plan, information), information
+    equal = Counter(dict(enumerate(plan.weights)))
+    for x, y, weight in plan.joint:
+        equal[x] += weight if x == y else 0
+    share = equal.total() / (sum(plan.weights) + sum(row[2] for row in plan.joint))
+    return _theorem_2(plan, entropy(equal.values()), share**plan.block), information
+
+
 def _if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
     """Without a table, the symbols counted in W1 and the share of matching rounds stand in."""
     theorem = THEOREMS[plan.scheme]
     if plan.joint or plan.weights:
-        information = marginal_entropy(plan) - equivocation(plan)
-        if theorem == 3:
-            return Rates(theorem=3, bound=_theorem_3(plan, information), information=information)
-        equal = Counter(dict(enumerate(plan.weights)))
-        for x, y, weight in plan.joint:
-            equal[x] += weight if x == y else 0
-        share = equal.total() / (sum(plan.weights) + sum(row[2] for row in plan.joint))
-        bound = _theorem_2(plan, entropy(equal.values()), share**plan.block)
+        bound, information = table_rates(plan)
         return Rates(theorem=theorem, bound=bound, information=information)
     if not any(symbols):
         return Rates(theorem=theorem)

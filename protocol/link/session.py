@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from protocol.errors import PeerError
 from protocol.messages.base import Message
-from protocol.wire import MAX_MESSAGE, Packet, RejectedError, Signal, bulk, cut, join
+from protocol.wire import MAX_MESSAGE, Packet, RejectedError, Signal, cut, held_size, join
 
 WINDOW = 64  # packets on their way; brokers drop what queues up too far
 FIRST_RETRY = 1.0
@@ -89,7 +89,7 @@ class Session:
         while following := self._early.pop(self._received, None):
             self._received += 1
             self._parts.append(following.body)
-            self._parts_size += sum(map(len, bulk(following.body).values())) + 1000
+            self._parts_size += held_size(following.body)
             if self._parts_size > MAX_MESSAGE:
                 raise PeerError("a message is over the size limit")
             if not following.more:

@@ -12,6 +12,7 @@ from protocol.plan import Plan
 from protocol.reconciliation.contexts import CLASSES, Classifier, Known, candidates, one_class
 from protocol.reconciliation.layout import Frame, count_planes
 from protocol.reconciliation.sweep import NAT
+from protocol.scatter import scattered
 from protocol.types import Array, Samples
 
 _SUREST = 14  # nats: no table is trusted further
@@ -46,7 +47,7 @@ class Model(NamedTuple):
 
     def worthless(self, y: Samples) -> bool:
         """Whether y tells so little that reconciling would disclose all there is of x."""
-        some = np.arange(2**14) * 2_654_435_761 % len(y)  # a stride could keep step with the source
+        some = scattered(2**14, len(y))
         weights = np.bincount(y[some], minlength=self.table.shape[1])
         joint = self.table.mean(axis=0) * (weights / weights.sum())[:, None]
         independent = np.outer(joint.sum(axis=1), joint.sum(axis=0))

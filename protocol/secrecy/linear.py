@@ -6,6 +6,7 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
+from protocol.scatter import scattered
 from protocol.secrecy.spectrum import SHORT, centred, periodic_part
 from protocol.types import Array, Samples
 
@@ -49,9 +50,8 @@ def linear_prediction(window: Window, extra: Sequence[Array] = ()) -> Array:
         """Made twice over, as all of them at once would take too much memory."""
         return islice(chain(extra, features_of(window)), 2 + window.size // _SAMPLES_A_WEIGHT)
 
-    # A fixed stride could keep in step with the signal.
     count = min(window.size, _FIT_SIZE)
-    some = np.sort(np.arange(count) * 2_654_435_761 % window.size)
+    some = np.sort(scattered(count, window.size))
     design = np.array([feature[some] for feature in features()], np.float64)
     gram = design @ design.T + 1e-6 * count * np.eye(len(design))
     weights = np.linalg.solve(gram, design @ target[some]).astype(np.float32)

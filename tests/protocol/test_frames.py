@@ -102,7 +102,7 @@ def test_alice_refuses_malformed_requests(messages, complaint):
 )
 def test_bob_refuses_answers_that_are_cut_short(kind, field, complaint):
     def at_bob(channel):
-        return bob.reconcile.Reconciler(PLAN).run(channel, Y, Random(2).randbytes)
+        return bob.reconcile.Reconciler(PLAN).run(channel, Y)
 
     honest = discuss(
         lambda channel: alice.reconcile.Reconciler(PLAN).run(channel, X, Random(1).randbytes),

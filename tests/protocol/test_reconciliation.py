@@ -39,7 +39,7 @@ def reconcile(plan, x, y, at_bob=None):
     at_bob = at_bob or bob.reconcile.Reconciler(plan)
     ours, theirs, transcript = discuss(
         lambda channel: alice.reconcile.Reconciler(plan).run(channel, x, Random(1).randbytes),
-        lambda channel: at_bob.run(channel, y, Random(2).randbytes),
+        lambda channel: at_bob.run(channel, y),
     )
     assert np.array_equal(ours.kept, theirs.kept)
     assert np.array_equal(ours.samples, x[ours.kept])
