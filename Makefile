@@ -12,8 +12,11 @@ test: .venv/.test
 lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	@# mypy and import-linter do not follow package-dir, so they get the installed layout as links.
+	@rm -rf .view/dyadkey && mkdir -p .view/dyadkey && cp -rs $(CURDIR)/dyadkey/* \
+		$(addprefix $(CURDIR)/,protocol alice bob) .view/dyadkey && rm .view/dyadkey/*/__main__.py
+	cd .view && $(CURDIR)/$(BIN)/mypy --config-file ../pyproject.toml
+	cd .view && $(CURDIR)/$(BIN)/lint-imports --config ../pyproject.toml
 
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks

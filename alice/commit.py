@@ -2,37 +2,37 @@
 
 import hmac
 
-from agent.agreement.books import Books, Pending, Sealed
-from protocol.channel import Channel
-from protocol.errors import PeerError
-from protocol.messages.session import Ack, Ready, Verdict
-from protocol.recovery import Recovery
+from dyadkey.protocol.commit import Recovery
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import Ack, Ready, Verdict
+from dyadkey.service.agreement.commits import CommitStore, Pending, Sealed
 
 
-async def commit(channel: Channel, books: Books, batch: Sealed) -> Verdict:
-    books.prepare(batch)
+async def commit(channel: Channel, store: CommitStore, batch: Sealed) -> Verdict:
+    store.prepare(batch)
     await channel.send(batch.pending.claim)
     if await channel.receive(Ready) != Ready(batch=batch.pending.claim.batch):
         raise PeerError("Bob is ready for another batch")
-    return await _finish(channel, books, batch.pending)
+    return await _finish(channel, store, batch.pending)
 
 
-async def resume(channel: Channel, books: Books, recovery: Recovery) -> Verdict | None:
-    pending = books.pending()
+async def resume(channel: Channel, store: CommitStore, recovery: Recovery) -> Verdict | None:
+    pending = store.pending()
     if pending is None:
         return None
     if recovery.action == "discard":
-        books.discard()  # its tags never left this host, so its one-time keys are unused
+        store.discard()  # its tags never left this host, so its one-time keys are unused
         return None
-    return await _finish(channel, books, pending)
+    return await _finish(channel, store, pending)
 
 
-async def _finish(channel: Channel, books: Books, pending: Pending) -> Verdict:
-    books.mark_sent(pending)
+async def _finish(channel: Channel, store: CommitStore, pending: Pending) -> Verdict:
+    store.mark_sent(pending)
     await channel.send(pending.commit)
     ack = await channel.receive(Ack)
-    expected = books.pads().ack(pending.commit, ack.verdict)
+    expected = store.one_time_keys().ack(pending.commit, ack.verdict)
     if not hmac.compare_digest(ack.tag, expected.tag):
         raise PeerError("an acknowledgement fails its one-time tag: the link key may be stolen")
-    books.settle(pending, expected)
+    store.settle(pending, expected)
     return ack.verdict

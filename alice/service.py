@@ -2,16 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from agent.service_command import service_command
+from dyadkey.cli.service import service_command
 
 if TYPE_CHECKING:
-    from agent.agreement.party import Party
+    from dyadkey.service.agreement.party import Party
 
 
 def party() -> "Party":
-    from agent.agreement.party import Party
-    from alice.commit import commit, resume
-    from alice.half import AliceHalf
+    from dyadkey.alice.commit import commit, resume
+    from dyadkey.alice.steps import AliceHalf
+    from dyadkey.service.agreement.party import Party
 
     return Party("alice", AliceHalf, commit, resume)
 

@@ -7,9 +7,9 @@ from itertools import count
 
 import numpy as np
 
-from protocol.reconciliation.code import FULL_RATE, Code
-from protocol.reconciliation.layout import FRAME
-from protocol.types import Array
+from dyadkey.protocol.reconciliation.code import FULL_RATE, Code
+from dyadkey.protocol.reconciliation.frames import FRAME
+from dyadkey.protocol.types import Array
 
 
 def per_second(work: Callable[[], object], seconds: float = 2.0) -> float:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import aiohttp
 
-from agent.pool.keys import open_keys
 from benchmarks.figures import Bench
+from dyadkey.service.pool.keys import open_keys
 from tests.support.processes import Pair, free_port, wait_until
 
 _PLAN = 'scheme = "common"\nassumption = "iid"\nalphabet = 2\n'

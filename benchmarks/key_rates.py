@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.figures import Bench
 from benchmarks.services import prepare, run_services
 from dyadkey import InputError, run_scheme
-from dyadkey.simulation import sources
-from protocol.accounting.ledger import COMMIT_BITS
-from protocol.information import equivocation
+from dyadkey.protocol.accounting import COMMIT_BITS
+from dyadkey.protocol.plan import equivocation
+from dyadkey.trials import simulation as sources
 
 ERROR_RATES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.08, 0.11, 0.15)
 _CHUNKS = 16  # of samples, for each point of the plot

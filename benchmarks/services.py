@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.plan_file import write_plan
-from agent.pool.keys import KeyStore, open_keys
-from agent.pool.totals import read_totals
 from dyadkey import Status, read_status
-from dyadkey.simulation.files import suffix_of, write_samples
-from dyadkey.simulation.sources import Source
+from dyadkey.service.home.plan_file import write_plan
+from dyadkey.service.pool.keys import KeyStore, open_keys
+from dyadkey.service.pool.records import read_totals
+from dyadkey.trials.simulation import Source, suffix_of, write_samples
 from tests.support.processes import ROLES, Pair, Process
 
 _PAUSE = 0.01

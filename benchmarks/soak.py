@@ -9,12 +9,11 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from agent.pool.ids import key_number, parse_id
-from agent.pool.keys import Key, open_keys
 from benchmarks.figures import Bench
 from benchmarks.services import prepare
 from dyadkey import KeyUnavailableError, read_status
-from dyadkey.simulation import sources
+from dyadkey.service.pool.keys import Key, key_number, open_keys, parse_id
+from dyadkey.trials import simulation as sources
 from tests.support.processes import ROLES, Broker, Pair, wait_until
 
 KILLS = 200

@@ -15,12 +15,10 @@ from benchmarks.figures import Bench
 from benchmarks.proxy import delaying_proxy
 from benchmarks.services import Run, prepare, run_services
 from dyadkey import read_status
-from dyadkey.simulation import sources
-from protocol.accounting.harvest import Outcome
-from protocol.accounting.ledger import Ledger
-from protocol.information import equivocation
-from protocol.plan import Draft
-from protocol.secrecy.amplification import Material
+from dyadkey.protocol.accounting import Ledger, Outcome
+from dyadkey.protocol.amplification import RawKey
+from dyadkey.protocol.plan import Draft, equivocation
+from dyadkey.trials import simulation as sources
 from tests.support.processes import ROLES, Pair, wait_until
 
 _NO_PEER = "  no baseline: pip install -e '.[benchmark]'"
@@ -76,7 +74,7 @@ def bounded(bench: Bench) -> None:
 
 def amplification(bench: Bench) -> None:
     bits, ledger = 2**20, Ledger(credit=2**19)
-    material = Material(Outcome(1, 0, bits), os.urandom(bits // 8), bits)
+    material = RawKey(Outcome(1, 0, bits), os.urandom(bits // 8), bits)
     seed = os.urandom(material.seed_size(ledger))
     works: list[Callable[[], object]] = [lambda: material.amplify(ledger, seed)]
     if find_spec("randextract"):

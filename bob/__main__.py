@@ -1,4 +1,6 @@
-from agent.service_command import run_alone
-from bob.service import command
+"""`python -m bob`, in a checkout."""
 
-run_alone(command)
+from dyadkey.cli.main import run_alone
+
+if __name__ == "__main__":
+    run_alone("bob")

@@ -2,16 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from agent.service_command import service_command
+from dyadkey.cli.service import service_command
 
 if TYPE_CHECKING:
-    from agent.agreement.party import Party
+    from dyadkey.service.agreement.party import Party
 
 
 def party() -> "Party":
-    from agent.agreement.party import Party
-    from bob.commit import commit, resume
-    from bob.half import BobHalf
+    from dyadkey.bob.commit import commit, resume
+    from dyadkey.bob.steps import BobHalf
+    from dyadkey.service.agreement.party import Party
 
     return Party("bob", BobHalf, commit, resume)
 

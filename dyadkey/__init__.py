@@ -1,10 +1,15 @@
 """Secret keys from correlated measurements. These names are the whole public API."""
 
-from agent.pool.keys import Key
-from agent.status import Status
-from dyadkey.homes import fetch_key, read_status, take_key
-from dyadkey.in_memory import Trial, run_scheme
-from protocol.errors import DyadkeyError, InputError, KeyUnavailableError
+from pathlib import Path as _Path
+
+# In a checkout, protocol/, alice/ and bob/ lie beside this package. Installed, they are inside it.
+if not (_Path(__file__).parent / "protocol").is_dir():
+    __path__.append(str(_Path(__file__).parents[1]))
+
+from dyadkey.api import Trial, fetch_key, read_status, run_scheme, take_key
+from dyadkey.protocol.errors import DyadkeyError, InputError, KeyUnavailableError
+from dyadkey.service.pool.keys import Key
+from dyadkey.service.status import Status
 
 __all__ = [
     "DyadkeyError",

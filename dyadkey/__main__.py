@@ -1,3 +1,3 @@
-from dyadkey.cli import main
+from dyadkey.cli.main import main
 
 main()

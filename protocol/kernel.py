@@ -1,17 +1,58 @@
-"""Compilation of hot loops."""
+"""Compilation of hot loops, and two machine instructions that numba lacks."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba import types
+from numba.core.dispatcher import Dispatcher
+from numba.extending import _Intrinsic, intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _helper_files(function: Callable[..., Any]) -> set[str]:
+    """The files of the kernels and intrinsics that a function's module imports, and of theirs."""
+    files = set()
+    for value in function.__globals__.values():
+        if isinstance(value, Dispatcher | _Intrinsic):
+            helper = value.__wrapped__
+            if helper.__globals__ is not function.__globals__:
+                files |= {helper.__code__.co_filename, *_helper_files(helper)}
+    return files
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use. The result releases the GIL, so the connection keeps running."""
     options = {"nogil": True, "error_model": "numpy"}
+    # numba names a cache after the function, and checks only the function's own file for edits.
+    if helpers := _helper_files(function) - {function.__code__.co_filename}:
+        sources = b"".join(Path(name).read_bytes() for name in sorted(helpers))
+        function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable folder for the cache
         return cast(Function, numba.njit(**options)(function))
+
+
+def _wide_product(_context: Any, _a: Any, _b: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, words: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(words[0], wide), builder.zext(words[1], wide))
+        return builder.trunc(builder.lshr(product, ir.Constant(wide, 64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), emit
+
+
+def _low_zeros(_context: Any, _word: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, words: Any) -> Any:
+        return builder.cttz(words[0], ir.Constant(ir.IntType(1), 0))
+
+    return types.uint64(types.uint64), emit
+
+
+high_word = intrinsic(_wide_product)
+trailing_zeros = intrinsic(_low_zeros)

@@ -2,14 +2,57 @@
 
 import json
 import zlib
+from collections import Counter
+from collections.abc import Iterable
+from fractions import Fraction
 from itertools import pairwise
+from math import ceil, isqrt, log2
+from operator import itemgetter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
 
-from protocol.errors import PeerError
-from protocol.secrecy.terms import Eve, Predictors
-from protocol.types import Role
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.types import Role
+
+# The parts of a plan that bound what an outsider can predict.
+
+MAX_LAG = 2**20
+_LN_2 = Fraction(710, 1024)  # rounded up
+
+Lag = Annotated[int, Field(strict=True, ge=1, le=MAX_LAG)]
+Information = Annotated[float, Field(ge=0, le=64)]
+
+
+class Predictors(BaseModel):
+    """What `bounded` adds to the predictors that it always runs."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    lags: Annotated[tuple[Lag, ...], Field(max_length=16)] = ()
+    margin: Annotated[float, Field(ge=0.02, lt=1)] = 0.02
+    """The part of the samples' cost that a better predictor might save."""
+
+
+class Eve(BaseModel):
+    """What Eve learns of one sample from her own measurements, in bits."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    mean: Information
+    deviation: Information
+    most: Information
+
+    def allowance(self, samples: int, share_bits: int) -> int:
+        """She learns more with probability at most 2^-share_bits, by Bernstein's inequality.
+
+        With k = share_bits·ln 2, that is n·mean + √(2·k·n)·deviation + (2/3)·k·most.
+        Fractions are exact, so both hosts get the same number.
+        """
+        k = share_bits * _LN_2
+        spread = isqrt(ceil(2 * k * samples * Fraction(self.deviation) ** 2)) + 1
+        return ceil(samples * Fraction(self.mean) + spread + 2 * k * Fraction(self.most) / 3)
+
 
 MAX_TABLE = 2**20  # symbols in a table, after taking the product over a block
 MAX_JOINT = 2**21  # rows of a joint table
@@ -22,7 +65,7 @@ Whole = Annotated[int, Field(strict=True, ge=0)]
 Weight = Annotated[Whole, Field(lt=2**128)]
 Block = Annotated[Whole, Field(ge=1, le=MAX_BLOCK)]
 HashBits = Annotated[Whole, Field(le=256)]
-Batch = Annotated[Whole, Field(ge=MIN_BATCH, le=MAX_BATCH)]
+BatchSize = Annotated[Whole, Field(ge=MIN_BATCH, le=MAX_BATCH)]
 Edges = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=255)]
 
 
@@ -52,8 +95,8 @@ class Draft(BaseModel):
     alphabet: Annotated[Whole, Field(ge=1, le=MAX_TABLE)]
     block: Block | None = None
     hash_bits: HashBits | None = None
-    batch: Batch | None = None
-    min_batch: Batch | None = None
+    batch: BatchSize | None = None
+    min_batch: BatchSize | None = None
     weights: Annotated[tuple[Weight, ...], Field(max_length=MAX_TABLE)] = ()
     joint: Annotated[tuple[tuple[Whole, Whole, Weight], ...], Field(max_length=MAX_JOINT)] = ()
     static: bool = False
@@ -144,8 +187,8 @@ class Plan(Draft):
 
     block: Block
     hash_bits: HashBits
-    batch: Batch
-    min_batch: Batch
+    batch: BatchSize
+    min_batch: BatchSize
 
     def encode(self) -> bytes:
         """The form that is sent, so that the peer can compare it and an auditor can read it."""
@@ -162,3 +205,32 @@ class Plan(Draft):
 
     def differences(self, other: "Plan") -> list[str]:
         return [name for name in Plan.model_fields if getattr(self, name) != getattr(other, name)]
+
+
+# Entropies of a plan's table, in floats: for forecasts and displays, never for a key.
+
+
+def entropy(weights: Iterable[int]) -> float:
+    positive = [weight for weight in weights if weight]
+    total = sum(positive)
+    return sum(weight / total * (log2(total) - log2(weight)) for weight in positive)
+
+
+def marginal_entropy(plan: Draft) -> float:
+    """H(X), or its largest possible value for a plan without a table."""
+    if plan.joint:
+        return _entropy_of(plan, 0)
+    return entropy(plan.weights) if plan.weights else log2(plan.alphabet)
+
+
+def equivocation(plan: Draft) -> float:
+    """H(X|Y). It is 0 for a plan without a joint table."""
+    return max(0.0, _entropy_of(plan, 0, 1) - _entropy_of(plan, 1))
+
+
+def _entropy_of(plan: Draft, *columns: int) -> float:
+    weights: Counter[object] = Counter()
+    symbol = itemgetter(*columns)
+    for row in plan.joint:
+        weights[symbol(row)] += row[2]
+    return entropy(weights.values())

@@ -8,11 +8,10 @@ from math import ceil, log2
 
 import numpy as np
 
-from protocol.accounting.ledger import COMMIT_BITS
-from protocol.errors import InputError
-from protocol.information import equivocation, marginal_entropy
-from protocol.plan import MIN_BATCH, Draft, Plan
-from protocol.reconciliation.forecast import expected_disclosure
+from dyadkey.protocol.accounting import COMMIT_BITS
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.plan import MIN_BATCH, Draft, Plan, equivocation, marginal_entropy
+from dyadkey.protocol.reconciliation.rates import expected_disclosure
 
 _BATCH_BITS = 2**23  # of samples; with this a service stays under 300 MB
 _TABLE_ROUNDS = 2**18
@@ -70,18 +69,25 @@ def _block_sizes(draft: Draft) -> Plan:
     if draft.assumption == "iid":
         # About what the histogram and the level tell, for a source that uses few symbols.
         rate -= min(marginal_entropy(draft) / 2, (log2(block) / 2 + 2) / block)
-    doubt = equivocation(draft) if draft.reconciles else 0.0
+    h_x_given_y = equivocation(draft) if draft.reconciles else 0.0
 
     def worth(samples: int) -> float:
-        disclosed = expected_disclosure(doubt, samples, draft.alphabet) if draft.reconciles else 0
+        disclosed = (
+            expected_disclosure(h_x_given_y, samples, draft.alphabet) if draft.reconciles else 0
+        )
         return samples * rate - disclosed - _amplification_cost(draft, samples)
 
     return _finish(draft, block, hash_bits, default_batch(draft, block), worth)
 
 
 def _table_sizes(draft: Draft) -> Plan:
-    from protocol.tables.forecast import best_hash_bits, best_rounds, mean_length
-    from protocol.tables.table import Matches, Table
+    from dyadkey.protocol.tables.table import (
+        Matches,
+        Table,
+        best_hash_bits,
+        best_rounds,
+        mean_length,
+    )
 
     block = draft.block or 1
     matches = Matches(draft, block)

@@ -16,14 +16,13 @@ from functools import lru_cache
 import numpy as np
 from gmpy2 import comb, mpz
 
-from protocol.accounting.harvest import Harvest, Outcome
-from protocol.accounting.ledger import Ledger
-from protocol.blocks.ranking import rank_blocks
-from protocol.errors import PeerError
-from protocol.hashing import Big, Hash, seed_size
-from protocol.packing import pack, unpack
-from protocol.plan import Plan
-from protocol.types import Array, Mask, Samples
+from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
+from dyadkey.protocol.amplification import Big, Hash, seed_size
+from dyadkey.protocol.blocks.ranking import rank_blocks
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.types import Array, Mask, Samples
+from dyadkey.protocol.wire.packing import pack, unpack
 
 _AT_ONCE = 128  # rounds whose ranks are unpacked together
 
@@ -116,7 +115,7 @@ class Blocks:
         pairs = zip(self._form.class_sizes(self.histograms, tags, h), self._ranks, strict=True)
         return np.array([(size ^ rank >> t).bit_length() - 1 for size, rank in pairs], np.int64)
 
-    def harvest(self, kept: Array, levels: Array) -> Harvest:
+    def key_material(self, kept: Array, levels: Array) -> KeyMaterial:
         """The keys of the rounds numbered in `kept`, each low bit first."""
         t, bits, end = self._form.hash_bits, np.empty(levels.sum(dtype=np.int64), np.uint8), 0
         for start in range(0, len(kept), _AT_ONCE):
@@ -124,4 +123,21 @@ class Blocks:
             for rank, k in zip(ranks, levels[start:][:_AT_ONCE].tolist(), strict=True):
                 bits[end : end + k] = rank[t : t + k]
                 end += k
-        return Harvest(self._form.outcome(self.rounds, levels), bits)
+        return KeyMaterial(self._form.outcome(self.rounds, levels), bits)
+
+
+# Plain tags of blocks, for samples that may depend on each other. They are charged in full.
+
+
+def plain_tags(form: BlockFormat, samples: Samples, h: Hash) -> list[Big]:
+    blocks = samples.reshape(-1, form.block)
+    padding = -form.block % 8  # so that each block starts on a byte
+    width = (form.alphabet - 1).bit_length()
+    data = pack(np.pad(blocks, ((0, 0), (padding, 0))), width)
+    size = (form.block + padding) * width // 8
+    return [h(mpz.from_bytes(data[at : at + size], "big")) for at in range(0, len(data), size)]
+
+
+def plain_disclosure(rounds: int, hash_bits: int) -> int:
+    """A tag and Bob's flag for each round."""
+    return rounds * (hash_bits + 1)

@@ -9,8 +9,8 @@ from math import inf, lgamma, log, log2
 
 import numpy as np
 
-from protocol.kernel import kernel
-from protocol.types import Array
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.types import Array
 
 _LOG_GAMMA = np.array([inf, *(lgamma(halves / 2) for halves in range(1, 2048))])
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from protocol.health.codes import adaptive_cost, fitted_cost, histogram
-from protocol.health.lags import FAR_SPAN, LAG_BITS, NEAR_SPAN, far_lags, near_lags
-from protocol.kernel import kernel
-from protocol.types import Array, Samples
+from dyadkey.protocol.entropy.lags import FAR_SPAN, LAG_BITS, NEAR_SPAN, far_lags, near_lags
+from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.types import Array, Samples
 
 TOLERANCE = 0.02  # of the window's cost
 VIEW_BITS = 4

@@ -5,10 +5,9 @@ import zlib
 
 import numpy as np
 
-from protocol.errors import PoolError
-from protocol.health.fingerprints import BLOCK, Scanner
-from protocol.health.index import ARCHIVED, RECENT, Index
-from protocol.types import Array, Samples
+from dyadkey.protocol.errors import PoolError
+from dyadkey.protocol.health.fingerprints import ARCHIVED, BLOCK, RECENT, Index, Scanner
+from dyadkey.protocol.types import Array, Samples
 
 VERSION = 1
 HEADER = struct.Struct("<BQQ")  # version, blocks so far, first block that is not under suspicion

@@ -8,40 +8,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.health.codes import adaptive_cost, fitted_cost
-from protocol.health.nearest import PROBE, Haystack
-from protocol.types import Mask, Samples
+from dyadkey.protocol.entropy.lags import PROBE, Haystack
+from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost
+from dyadkey.protocol.types import Mask, Samples
 
-WITNESS_LENGTH = 512
+REFERENCE_LENGTH = 512
 MAX_SHIFT = 4096  # samples that may have been put before a recording, or cut from its start
 EXCESS = 0.4  # the part of the disagreement expected by chance that must be absent
 QUARTERS = 4
 
 
-class Witness(NamedTuple):
+class ReferenceSamples(NamedTuple):
     """Samples from `offset` of an earlier recording, which were never used for keys."""
 
     offset: int
     samples: Samples
 
 
-def resembles(witnesses: Sequence[Witness], samples: Samples, offset: int, share_bits: int) -> bool:
-    """Whether `samples`, which begin at `offset` of a new recording, hold a witness's noisy copy.
+def resembles(
+    references: Sequence[ReferenceSamples], samples: Samples, offset: int, share_bits: int
+) -> bool:
+    """Whether `samples`, which begin at `offset` of a new recording, hold a reference's noisy copy.
 
-    The witnesses of one recording stand together, by rising offset.
+    The references of one recording stand together, by rising offset.
     Independent samples do so with probability at most 2^-share_bits.
     """
     by_start: dict[int, list[Samples]] = defaultdict(list)
-    for witness, following in zip_longest(witnesses, witnesses[1:]):
-        if len(witness.samples) >= PROBE and not _is_header(witness, following, samples, offset):
-            by_start[witness.offset - offset].append(witness.samples)
+    for reference, following in zip_longest(references, references[1:]):
+        if len(reference.samples) >= PROBE and not _is_header(
+            reference, following, samples, offset
+        ):
+            by_start[reference.offset - offset].append(reference.samples)
     for start, group in by_start.items():
         first, last = start - MAX_SHIFT, start + max(map(len, group)) + MAX_SHIFT
         nearby = samples[max(0, first) : max(0, last)]
         if len(nearby) < PROBE:
             continue
         planes = max(int(old.max()) for old in group).bit_length()
-        comparisons = len(witnesses) * planes * 2 * (last - first)
+        comparisons = len(references) * planes * 2 * (last - first)
         for plane in range(planes):
             olds = [_bit_plane(old, plane) for old in group]
             if _holds_copy(_bit_plane(nearby, plane), olds, share_bits + log2(comparisons)):
@@ -49,13 +53,15 @@ def resembles(witnesses: Sequence[Witness], samples: Samples, offset: int, share
     return False
 
 
-def _is_header(witness: Witness, following: Witness | None, samples: Samples, offset: int) -> bool:
-    """The very same start may be a file header. It is left to the recording's next witness."""
+def _is_header(
+    reference: ReferenceSamples, following: ReferenceSamples | None, samples: Samples, offset: int
+) -> bool:
+    """The very same start may be a file header. It is left to the recording's next reference."""
     return (
-        witness.offset == offset == 0
+        reference.offset == offset == 0
         and following is not None
-        and 0 < following.offset <= len(samples) - WITNESS_LENGTH
-        and np.array_equal(witness.samples, samples[: len(witness.samples)])
+        and 0 < following.offset <= len(samples) - REFERENCE_LENGTH
+        and np.array_equal(reference.samples, samples[: len(reference.samples)])
     )
 
 
@@ -64,7 +70,7 @@ def _bit_plane(samples: Samples, plane: int) -> Mask:
 
 
 def _holds_copy(new: Mask, olds: list[Mask], threshold: float) -> bool:
-    """Each end of a witness looks for its best place, as the other may lie outside the samples."""
+    """Each end of a reference seeks its best place, as the other may lie outside the samples."""
     haystack = Haystack(new)
     for old in olds:
         ends = (0, len(old) - PROBE)

@@ -9,27 +9,25 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from protocol.health.codes import fitted_cost
-from protocol.health.compression import TOLERANCE, Span, View, views_of
-from protocol.health.lags import FAR_SPAN
-from protocol.health.repeats import Repeats
-from protocol.health.stuck import has_stuck_run, is_constant
-from protocol.health.table_fit import TableFit
-from protocol.plan import Plan
-from protocol.types import Array, Role, Samples
+from dyadkey.protocol.entropy.lags import FAR_SPAN
+from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
+from dyadkey.protocol.health.compression import TOLERANCE, Span, View, views_of
+from dyadkey.protocol.health.repeats import Repeats
+from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.types import Array, Role, Samples
 
 WINDOW = 2**16
 MIN_WINDOW = 64  # anything shorter is too little to judge
 CODES = 64  # at least as many as are tried on one window
 
 Test = Literal["stuck", "repeating", "far from the table", "compressible"]
-Verdict = tuple[Test, str]
+Failure = tuple[Test, str]
 
-CONSTANT: Verdict = ("stuck", "the value never changes")
-LONG_RUN: Verdict = ("stuck", "one value lasts far longer than chance allows")
-COPY: Verdict = ("repeating", "the samples are an exact copy of earlier ones")
-RULED_OUT: Verdict = ("far from the table", "a value occurs that has no weight in the table")
-MISFIT: Verdict = ("far from the table", "the frequencies of the values differ from the table's")
+CONSTANT: Failure = ("stuck", "the value never changes")
+LONG_RUN: Failure = ("stuck", "one value lasts far longer than chance allows")
+COPY: Failure = ("repeating", "the samples are an exact copy of earlier ones")
+RULED_OUT: Failure = ("far from the table", "a value occurs that has no weight in the table")
+MISFIT: Failure = ("far from the table", "the frequencies of the values differ from the table's")
 
 
 class Finding(NamedTuple):
@@ -78,28 +76,28 @@ class Screen:
         places = [(a + offset, b + offset) for a, b in spans]
         views = views_of(known, places, self._alphabet)
         counts = [self._table.count(samples[a:b]) if self._table else [] for a, b in spans]
-        verdicts = [
+        failures = [
             self._stuck(samples[slice(*span)], threshold)
             or self._misfit([seen], threshold)
             or self._compressible(samples[slice(*span)], views, place, threshold)
             for span, place, seen in zip(spans, places, counts, strict=True)
         ]
         # A small misfit shows only in the sum of the windows.
-        passed = [seen for seen, verdict in zip(counts, verdicts, strict=True) if not verdict]
+        passed = [seen for seen, failure in zip(counts, failures, strict=True) if not failure]
         overall = self._misfit(passed, threshold)
         return [
-            Finding(*span, *verdict)
-            for span, own in zip(spans, verdicts, strict=True)
-            if (verdict := own or overall)
+            Finding(*span, *failure)
+            for span, own in zip(spans, failures, strict=True)
+            if (failure := own or overall)
         ]
 
-    def _stuck(self, window: Samples, threshold: float) -> Verdict | None:
+    def _stuck(self, window: Samples, threshold: float) -> Failure | None:
         if is_constant(window):
             plausible = self._table and self._table.cost(window) < threshold
             return None if plausible else CONSTANT
         return LONG_RUN if has_stuck_run(window, self._alphabet, threshold) else None
 
-    def _misfit(self, windows: list[list[Array]], threshold: float) -> Verdict | None:
+    def _misfit(self, windows: list[list[Array]], threshold: float) -> Failure | None:
         if not self._table or not windows:
             return None
         saving = self._table.saving([reduce(add, rows) for rows in zip(*windows, strict=True)])
@@ -107,7 +105,7 @@ class Screen:
 
     def _compressible(
         self, window: Samples, views: list[View], span: Span, threshold: float
-    ) -> Verdict | None:
+    ) -> Failure | None:
         saving, cause = max(code for view in views for code in view.savings(span))
         if saving >= threshold and saving > TOLERANCE * self._cost(window):
             return "compressible", cause
@@ -130,3 +128,99 @@ def _joined(findings: list[Finding]) -> Iterator[Finding]:
         pending = finding
     if pending:
         yield pending
+
+
+# The test for a run of one value that is too long for its frequency.
+
+SUSPECTS = 4  # values whose longest run is examined
+
+
+def is_constant(window: Samples) -> bool:
+    return bool(window.min() == window.max())
+
+
+def has_stuck_run(window: Samples, alphabet: int, threshold: float) -> bool:
+    """Whether a code that names a value, a start and a length saves `threshold` bits."""
+    naming = log2(alphabet) + 2 * log2(len(window))
+    for value, length in _longest_runs(window):
+        count = int(np.count_nonzero(window == value))
+        whole = np.array([count, len(window) - count])
+        rest = np.array([count - length, len(window) - count])
+        if fitted_cost(whole) - adaptive_cost(rest) - naming >= threshold:
+            return True
+    return False
+
+
+def _longest_runs(window: Samples) -> list[tuple[int, int]]:
+    """Values and the lengths of their longest runs, counted in whole groups of eight."""
+    still = np.zeros(len(window) // 8 + 3, np.bool_)
+    groups = np.packbits(window[1:] == window[:-1])
+    still[1 : len(groups) + 1] = groups == 255
+    edges = 8 * np.flatnonzero(still[1:] != still[:-1])
+    values, lengths = window[edges[::2]], edges[1::2] - edges[::2] + 1
+    runs: list[tuple[int, int]] = []
+    while len(runs) < SUSPECTS and len(lengths) and lengths[longest := lengths.argmax()] > 9:
+        runs.append((int(values[longest]), int(lengths[longest])))
+        lengths[values == values[longest]] = 0
+    return runs
+
+
+# The test of one side's samples against the plan's table.
+
+RAREST = 200  # bits of surprise: weights below 2^128 keep every possible symbol under this
+
+
+class TableFit:
+    """A side's marginal, and ways to sort its symbols into few enough classes to count."""
+
+    def __init__(self, plan: Plan, role: Role) -> None:
+        chances = _marginal(plan, role)
+        self._surprise = -np.log2(chances, out=np.full(len(chances), -np.inf), where=chances > 0)
+        self._sortings = _sortings(self._surprise)
+        self._chances = [np.bincount(classes, chances) for classes in self._sortings]
+
+    def cost(self, window: Samples) -> float:
+        """Bits under the table: infinite if it rules out one of the samples."""
+        return float(self._surprise.take(window).sum())
+
+    def count(self, window: Samples) -> list[Array]:
+        """The counts of each sorting's classes."""
+        if len(self._surprise) <= 256:
+            counts = histogram(window, len(self._surprise))
+            return [np.bincount(classes, counts) for classes in self._sortings]
+        pairs = zip(self._sortings, self._chances, strict=True)
+        return [histogram(classes.take(window), len(chances)) for classes, chances in pairs]
+
+    def saving(self, counts: list[Array]) -> float:
+        """The most that learning the frequencies saves: infinite if a value is ruled out."""
+        return max(map(_saving, counts, self._chances))
+
+
+def _saving(counts: Array, chances: Array) -> float:
+    possible = chances > 0
+    if counts[~possible].any():
+        return inf
+    return float(-(counts[possible] * np.log2(chances[possible])).sum()) - adaptive_cost(
+        counts[possible]
+    )
+
+
+def _marginal(plan: Plan, role: Role) -> Array:
+    if plan.weights:
+        weights: Array = np.array(plan.weights, np.float64)
+    else:
+        column = 0 if role == "alice" else 1
+        symbols = np.fromiter((row[column] for row in plan.joint), np.int64)
+        masses = np.fromiter((row[2] for row in plan.joint), np.float64)
+        weights = np.bincount(symbols, masses, plan.alphabet_of(role))
+    return np.asarray(weights / weights.sum())
+
+
+def _sortings(surprise: Array) -> list[Array]:
+    """Each byte of a symbol; for wide alphabets also its top four bits, and how rare it is."""
+    symbols = np.arange(len(surprise))
+    width = max(1, (len(surprise) - 1).bit_length())
+    sortings = [symbols >> shift & 255 for shift in range(0, width, 8)]
+    if width > 4:
+        sortings += [symbols >> (width - 4), np.minimum(surprise, RAREST)]
+    return [classes.astype(np.uint8) for classes in sortings]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.kernel import kernel
-from protocol.reconciliation.graph import build_graph
-from protocol.reconciliation.layout import fewest_parities
-from protocol.types import Array, Bits
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.reconciliation.frames import fewest_parities
+from dyadkey.protocol.reconciliation.graph import build_graph
+from dyadkey.protocol.types import Array, Bits
 
 RATE_BITS = 11
 FULL_RATE = 1536  # a rate counts parities for each FULL_RATE bits

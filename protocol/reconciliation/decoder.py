@@ -1,11 +1,122 @@
 """Belief propagation on one plane, until it decodes or stalls."""
 
 import numpy as np
+from numba import intp, uintp
 
-from protocol.reconciliation.code import Code
-from protocol.reconciliation.lanes import WIDTH
-from protocol.reconciliation.sweep import STRONGEST, sweep
-from protocol.types import Array, Bits
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.reconciliation.code import Code
+from dyadkey.protocol.reconciliation.simd import (
+    WIDTH,
+    FloatVector,
+    Vector,
+    add,
+    add_product,
+    both,
+    every,
+    excess,
+    if_equal,
+    load,
+    maximum,
+    minimum,
+    mul,
+    narrow,
+    shift_right,
+    store,
+    sub,
+    widen,
+    xor,
+)
+from dyadkey.protocol.types import Array, Bits
+
+# One pass of layered belief propagation, on log-likelihood ratios in 16-bit integers.
+#
+# A check answers its least sure bit with the sum-product of all the others, and every other bit
+# with the sum-product of all of them. That is the approximate-min* rule, and it is nearly exact.
+
+NAT = 46  # a log-likelihood ratio of 1, so that 32 is a factor of 2
+STRONGEST = 20 * NAT  # of a message: a belief of degree 34 still fits in 16 bits
+
+_REACH = 172  # ln(1 + e^−d) is about max(0, _REACH − d)² / 2^10 in these units
+_ONE = 127 << 7  # the upper bits of 1.0. In those bits, 128 is a factor of 2
+
+
+@kernel
+def _odds(size: Vector) -> FloatVector:
+    """e^−size within 3%, as the bits of a float are nearly its logarithm."""
+    return widen(mul(excess(every(_ONE // 4 - 2), size), every(4)))
+
+
+@kernel
+def _logarithm(value: FloatVector) -> Vector:
+    """4·NAT·ln(value) plus a constant: the float's bits, and a parabola for what they miss."""
+    bits = narrow(value)
+    part = both(bits, every(127))
+    return add(bits, shift_right(mul(mul(part, sub(every(128), part)), every(5)), every(11)))
+
+
+@kernel
+def _box_plus(a: Vector, b: Vector) -> Vector:
+    """a ⊞ b = min(a, b) − ln(1 + e^−|a − b|) + ln(1 + e^−(a + b)), for a, b ≥ 0."""
+    low, high = minimum(a, b), maximum(a, b)
+    near = excess(every(_REACH), sub(high, low))
+    far = excess(every(_REACH), add(high, low))
+    squares = mul(add(near, far), sub(near, far))
+    return sub(low, shift_right(add(squares, every(512)), every(10)))
+
+
+@kernel
+def sweep(
+    starts: Array,
+    origins: Array,
+    shifts: Array,
+    span: int,
+    signs: Array,
+    beliefs: Array,
+    messages: Array,
+    agreement: Array,
+) -> None:
+    """Update every check once. `agreement` gets how surely each is met, or ~ that if it is not.
+
+    An edge's column is `span` beliefs from its origin, with WIDTH more wrapped around either end.
+    """
+    for row in range(len(starts) - 1):
+        first, end = uintp(starts[row]), uintp(starts[row + 1])  # unsigned indices are faster
+        for k in range(0, span, WIDTH):
+            used = intp(first) * span + k * intp(end - first)  # messages lie in order of use
+            sign = load(signs, row * span + k)
+            least = every(2 * STRONGEST)
+            # The weights of an even and an odd number of errors among all bits but the least sure.
+            # A long check adds up many tiny chances, which 16 bits would round away.
+            even, odd = widen(every(_ONE)), widen(every(_ONE - 4 * STRONGEST))
+            slot = used
+            for edge in range(first, end):
+                at = origins[edge] + ((shifts[edge] + k) & (span - 1))
+                heard = sub(load(beliefs, at), load(messages, slot))
+                store(messages, slot, heard)
+                slot += WIDTH
+                size = maximum(heard, sub(every(0), heard))
+                sign = xor(sign, heard)
+                odds = _odds(maximum(least, size))
+                even, odd = add_product(even, odds, odd), add_product(odd, odds, even)
+                least = minimum(least, size)
+            rest = shift_right(excess(add(_logarithm(even), every(2)), _logarithm(odd)), every(2))
+            whole = _box_plus(rest, least)
+            store(agreement, row * span + k, xor(whole, shift_right(sign, every(15))))
+            slot = used
+            for edge in range(first, end):
+                at = origins[edge] + ((shifts[edge] + k) & (span - 1))
+                heard = load(messages, slot)
+                size = if_equal(maximum(heard, sub(every(0), heard)), least, rest, whole)
+                flip = shift_right(xor(sign, heard), every(15))
+                answer = sub(xor(size, flip), flip)
+                store(messages, slot, answer)
+                slot += WIDTH
+                store(beliefs, at, add(heard, answer))
+        for edge in range(first, end):
+            at = origins[edge] + (shifts[edge] & (WIDTH - 1))
+            store(beliefs, at - WIDTH, load(beliefs, at + span - WIDTH))
+            store(beliefs, at + span, load(beliefs, at))
+
 
 _MAX_SWEEPS = 150
 _NEARLY = 64  # with one check in this many unmet on its last visit, all may be met by now

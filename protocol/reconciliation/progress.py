@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.errors import PeerError
-from protocol.messages.frames import Request
-from protocol.packing import pack, unpack
-from protocol.reconciliation.code import RATE_BITS, Code
-from protocol.reconciliation.layout import Frame
-from protocol.reconciliation.profiles import SOFTNESS_BITS
-from protocol.types import Bits
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.reconciliation.code import RATE_BITS, Code
+from dyadkey.protocol.reconciliation.frames import Frame
+from dyadkey.protocol.reconciliation.graph import SOFTNESS_BITS
+from dyadkey.protocol.types import Bits
+from dyadkey.protocol.wire.messages import Request
+from dyadkey.protocol.wire.packing import pack, unpack
 
 RAW = 0  # in place of a rate: the plane itself
 _WORD = SOFTNESS_BITS + RATE_BITS

@@ -9,11 +9,11 @@ from math import ceil, floor, log2
 
 import numpy as np
 
-from protocol.accounting.lengths import FRACTION_BITS, Lengths
-from protocol.errors import PeerError
-from protocol.kernel import kernel
-from protocol.tables.split import Level, Split, best_split, half
-from protocol.types import Array, Bits, Mask, Random
+from dyadkey.protocol.accounting import FRACTION_BITS, Lengths
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.tables.split import Level, Split, best_split, half
+from dyadkey.protocol.types import Array, Bits, Mask, Random
 
 LEVEL_BITS = 8  # a level beyond 255 has probability 2^-255 at most
 _TOO_CLOSE = 2.0**-30  # far more than the rounding error and the unseen digits of a point

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocol.tables.joint import Joint, public_numbers, run_starts
-from protocol.types import Array, Mask
+from dyadkey.protocol.tables.joint import Joint, public_numbers, run_starts
+from dyadkey.protocol.types import Array, Mask
 
 UNKNOWN = -1  # Bob's guess when the table gives his sample and the path no weight
 _GO_ON = -2

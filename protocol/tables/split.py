@@ -11,7 +11,7 @@ from itertools import count
 
 import numpy as np
 
-from protocol.types import Array, Random
+from dyadkey.protocol.types import Array, Random
 
 _TIE = Fraction(1, 2**24)  # mean lengths this close count as equal
 

@@ -5,14 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from protocol.accounting.harvest import Harvest, Outcome
-from protocol.errors import InputError, PeerError
-from protocol.plan import Draft, Plan
-from protocol.tables.codebook import Codebook
-from protocol.tables.guessing import Guessing
-from protocol.tables.joint import Joint, block_symbols, product_weights, run_starts
-from protocol.tables.public_hash import PublicHash, choose_hash
-from protocol.types import Array, Samples
+from dyadkey.protocol.accounting import COMMIT_BITS, KeyMaterial, Outcome
+from dyadkey.protocol.errors import InputError, PeerError
+from dyadkey.protocol.plan import Draft, Plan, entropy
+from dyadkey.protocol.tables.codebook import Codebook
+from dyadkey.protocol.tables.guessing import Guessing
+from dyadkey.protocol.tables.joint import (
+    Joint,
+    PublicHash,
+    block_symbols,
+    choose_hash,
+    product_weights,
+    run_starts,
+)
+from dyadkey.protocol.types import Array, Samples
 
 NO_PATH = 1  # nothing was revealed
 
@@ -96,11 +102,58 @@ class Table:
             rounds, rounds - len(levels), len(levels) * self._plan.block, lengths=lengths
         )
 
-    def harvest(self, rounds: int, entries: Array, levels: Array) -> Harvest:
+    def key_material(self, rounds: int, entries: Array, levels: Array) -> KeyMaterial:
         bits, round_lengths = self.codebook.keys(entries, levels)
         outcome = self.outcome(rounds, self.codebook.group_of.take(entries), levels)
-        return Harvest(outcome, bits, round_lengths)
+        return KeyMaterial(outcome, bits, round_lengths)
 
     def _group_names(self, paths: "Array | int", tags: Array) -> Array:
         names: Array = np.int64(paths) << self._plan.hash_bits | tags.astype(np.int64)
         return names
+
+
+# What a table yields, in floats: for choosing sizes, never for a key.
+
+_SPLIT_ENTRIES = 2**13  # about how many entries are split for real; the rest is extrapolated
+
+
+def mean_length(table: Table) -> float:
+    """Key bits a round: H(X | group), less what the splits of the likeliest groups lose."""
+    book = table.codebook
+    chances = (book.group_weights / table.matches.total).astype(float)
+    information = -np.exp2(book.log_chance) * book.log_chance
+    entropies = np.bincount(book.group_of, information)
+    sizes = np.bincount(book.group_of)
+    likeliest = np.argsort(-chances)
+    tried = likeliest[np.cumsum(sizes[likeliest]) <= _SPLIT_ENTRIES]
+    if not len(tried):
+        return float(chances @ entropies - chances.sum())  # a typical loss is under one bit
+    means = [
+        next(float(low) for low, high in book.split(group).mean_bounds() if high - low < 1e-3)
+        for group in tried.tolist()
+    ]
+    loss = np.average(entropies[tried] - means, weights=chances[tried])
+    return max(0.0, float(chances @ entropies - chances.sum() * loss))
+
+
+def best_hash_bits(matches: Matches, most_rounds: int) -> int:
+    """Each bit of the hash costs a key bit, and halves the mismatches that lose a batch."""
+    order = np.argsort(matches.paths, kind="stable")
+    paths = np.add.reduceat(matches.weights[order], run_starts(matches.paths[order]))
+    spare = entropy(matches.weights) - entropy(paths)
+    chance, miss = float(matches.chance), float(matches.public_hash(0).error)
+    return max(
+        range(21),
+        key=lambda t: _net_yields(chance * (spare - t - 0.5), miss / 2**t, most_rounds)[1].max(),
+    )
+
+
+def best_rounds(rate: float, error: float, most: int) -> int:
+    """The longest batch within 1% of the best net yield, since longer batches run faster."""
+    rounds, net = _net_yields(rate, error, most)
+    return int(rounds[net >= net.max() - abs(net.max()) / 100].max())
+
+
+def _net_yields(rate: float, error: float, most: int) -> tuple[Array, Array]:
+    rounds = np.geomspace(1, most, 200).round()
+    return rounds, rate * np.exp(-rounds * error) - COMMIT_BITS / rounds

@@ -7,10 +7,9 @@ from itertools import count
 
 import numpy as np
 
-from eavesdropper.audit import audit_log
-from eavesdropper.log.entry import Publish
-from eavesdropper.log.writer import open_log
-from protocol.wire import seal, unseal
+from dyadkey.eavesdropper.audit import audit_log
+from dyadkey.eavesdropper.log import Publish, open_log
+from dyadkey.protocol.wire.packets import seal, unseal
 from tests.support.plans import draw_pairs, plan_of
 from tests.support.simulation import Simulation
 

@@ -6,9 +6,9 @@ from itertools import chain, zip_longest
 import numpy as np
 import pytest
 
-from eavesdropper.audit import audit_log
-from eavesdropper.log.entry import Publish
-from protocol.wire import seal, unseal
+from dyadkey.eavesdropper.audit import audit_log
+from dyadkey.eavesdropper.log import Publish
+from dyadkey.protocol.wire.packets import seal, unseal
 from tests.eavesdropper.runs import (
     CASES,
     SIZES,

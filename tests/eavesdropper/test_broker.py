@@ -12,11 +12,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from agent.listening import parse_address
-from agent.mqtt import BrokerAccess, new_client, subscribe
-from eavesdropper.broker.settings import read_passwords
-from eavesdropper.log.entry import parse
-from protocol.errors import InputError
+from dyadkey.eavesdropper.broker.connection import read_passwords
+from dyadkey.eavesdropper.log import parse
+from dyadkey.protocol.errors import InputError
+from dyadkey.service.network import BrokerAccess, new_client, parse_address, subscribe
 
 
 @pytest.fixture

@@ -7,14 +7,12 @@ from uuid import UUID
 import numpy as np
 import pytest
 
-from agent.pool.ids import key_id
-from eavesdropper.keys.file import KeySet, read_keys
-from eavesdropper.keys.guess import Guesser, place_hints
-from eavesdropper.keys.search import KeySearch
-from eavesdropper.keys.uniformity import uniformity_tests
-from eavesdropper.statistics import count_p_value, fair_bits_p_value
-from protocol.blocks.rounds import Blocks
-from protocol.errors import InputError
+from dyadkey.eavesdropper.keys.file import KeySearch, KeySet, read_keys
+from dyadkey.eavesdropper.keys.uniformity import Guesser, place_hints, uniformity_tests
+from dyadkey.eavesdropper.statistics import count_p_value, fair_bits_p_value
+from dyadkey.protocol.blocks.rounds import Blocks
+from dyadkey.protocol.errors import InputError
+from dyadkey.service.pool.keys import key_id
 from tests.eavesdropper.runs import audit, run_case, write_keys
 
 
@@ -124,14 +122,14 @@ def test_the_transcript_helps_eve_where_the_keys_alone_show_nothing():
 
 def test_hints_line_up_with_the_real_stream(tmp_path, monkeypatch):
     """With the last bit of each round's key forced to 0, Eve must know every such bit."""
-    harvest = Blocks.harvest
+    key_material = Blocks.key_material
 
     def flawed(self, kept, levels):
-        result = harvest(self, kept, levels)
+        result = key_material(self, kept, levels)
         result.bits[levels.cumsum(dtype=np.int64) - 1] = 0
         return result
 
-    monkeypatch.setattr(Blocks, "harvest", flawed)
+    monkeypatch.setattr(Blocks, "key_material", flawed)
     run = run_case(tmp_path, "hashed iid", 200_000)
     report = audit(tmp_path, run.published, dict(sorted(run.keys.items())[1::2]))
     assert "Eve can predict key bits" in report.reason

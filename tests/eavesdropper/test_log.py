@@ -2,11 +2,9 @@ import json
 
 import pytest
 
-from eavesdropper.audit import audit_log
-from eavesdropper.log.entry import Publish, parse, seal
-from eavesdropper.log.files import rotated_files
-from eavesdropper.log.writer import open_log
-from protocol.errors import InputError
+from dyadkey.eavesdropper.audit import audit_log
+from dyadkey.eavesdropper.log import Publish, open_log, parse, rotated_files, seal
+from dyadkey.protocol.errors import InputError
 from tests.eavesdropper.runs import problems, write_log
 
 MESSAGES = [Publish("topic", b"message %d" % number) for number in range(40)]

@@ -3,8 +3,8 @@ from html.parser import HTMLParser
 
 import pytest
 
-from eavesdropper.log.entry import Publish
-from eavesdropper.report.html import write_page
+from dyadkey.eavesdropper.log import Publish
+from dyadkey.eavesdropper.report.html import write_page
 from tests.eavesdropper.runs import altered, audit, positions, run_case, write_keys, write_log
 from tests.support.plans import noisy_bits, write_bits
 from tests.support.processes import Pair, dyadkey

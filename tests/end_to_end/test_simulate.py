@@ -3,10 +3,10 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from agent.plan_file import load_draft
-from agent.samples import ReadOptions, read_recording
-from dyadkey.commands.simulate import Name
-from dyadkey.simulation.sources import SOURCES
+from dyadkey.cli.simulation import Name
+from dyadkey.samples import ReadOptions, read_recording
+from dyadkey.service.home.plan_file import load_draft
+from dyadkey.trials.simulation import SOURCES
 from tests.support.processes import DYADKEY, Process, dyadkey, wait_until
 
 

@@ -5,8 +5,8 @@ from math import comb, log2
 import numpy as np
 import pytest
 
-from protocol.secrecy.credit import credit, sample_costs
-from protocol.secrecy.terms import Eve, Predictors
+from dyadkey.protocol.entropy.credit import credit, sample_costs
+from dyadkey.protocol.plan import Eve, Predictors
 
 COUNT = 200_000
 NO_HISTORY = np.empty(0, np.uint8)

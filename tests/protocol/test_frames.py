@@ -6,14 +6,14 @@ from random import Random
 import numpy as np
 import pytest
 
-import alice.reconcile
-import bob.reconcile
-from protocol.errors import PeerError
-from protocol.memory import discuss
-from protocol.messages.frames import FrameTags, FrameVerdicts, Request, Syndromes
-from protocol.reconciliation.code import RATE_BITS, Code
-from protocol.reconciliation.layout import cut
-from protocol.reconciliation.progress import RAW, Action, Move, Progress, write_request
+from dyadkey.alice import steps as alice_steps
+from dyadkey.bob import steps as bob_steps
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.reconciliation.code import RATE_BITS, Code
+from dyadkey.protocol.reconciliation.frames import cut
+from dyadkey.protocol.reconciliation.progress import RAW, Action, Move, Progress, write_request
+from dyadkey.protocol.wire.channel import discuss
+from dyadkey.protocol.wire.messages import FrameTags, FrameVerdicts, Request, Syndromes
 from tests.support.plans import noisy_bits, tiny_plan
 
 JOINT = [[0, 0, 49], [0, 1, 1], [1, 0, 1], [1, 1, 49]]
@@ -87,7 +87,7 @@ START = ask(Action.NEXT, 240)
     ],
 )
 def test_alice_refuses_malformed_requests(messages, complaint):
-    reconciler = alice.reconcile.Reconciler(PLAN)
+    reconciler = alice_steps.Reconciler(PLAN)
     with pytest.raises(PeerError, match=complaint):
         discuss(lambda channel: reconciler.run(channel, X, Random(1).randbytes), saying(messages))
 
@@ -102,10 +102,10 @@ def test_alice_refuses_malformed_requests(messages, complaint):
 )
 def test_bob_refuses_answers_that_are_cut_short(kind, field, complaint):
     def at_bob(channel):
-        return bob.reconcile.Reconciler(PLAN).run(channel, Y)
+        return bob_steps.Reconciler(PLAN).run(channel, Y)
 
     honest = discuss(
-        lambda channel: alice.reconcile.Reconciler(PLAN).run(channel, X, Random(1).randbytes),
+        lambda channel: alice_steps.Reconciler(PLAN).run(channel, X, Random(1).randbytes),
         at_bob,
     )
     messages = [

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from protocol.health.resemblance import WITNESS_LENGTH, Witness, resembles
-from protocol.health.screen import Screen
+from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, ReferenceSamples, resembles
+from dyadkey.protocol.health.screen import Screen
 from tests.support.plans import noisy_bits, tiny_plan
 
 IID = {"scheme": "common", "assumption": "iid"}
@@ -79,5 +79,5 @@ def test_a_source_far_from_its_table_is_found():
 )
 def test_a_second_read_out_resembles_the_first(error_rate, shift, expected):
     first, second = noisy_bits(20_000, error_rate, 1)
-    witnesses = [Witness(at, first[at : at + WITNESS_LENGTH]) for at in (0, 4096)]
-    assert resembles(witnesses, second[shift:], 0, 67) == expected
+    references = [ReferenceSamples(at, first[at : at + REFERENCE_LENGTH]) for at in (0, 4096)]
+    assert resembles(references, second[shift:], 0, 67) == expected

@@ -4,9 +4,8 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from protocol.blocks.binary_ranking import rank_bits
-from protocol.blocks.ranking import rank_blocks
-from protocol.blocks.rounds import arrangements
+from dyadkey.protocol.blocks.ranking import rank_bits, rank_blocks
+from dyadkey.protocol.blocks.rounds import arrangements
 
 
 def ranks_of(blocks, alphabet):

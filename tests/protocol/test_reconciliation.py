@@ -6,14 +6,13 @@ from random import Random
 import numpy as np
 import pytest
 
-import alice.reconcile
-import bob.reconcile
-from protocol.memory import discuss
-from protocol.messages.frames import FrameTags, Request, Syndromes
-from protocol.reconciliation import pursuit
-from protocol.reconciliation.forecast import expected_disclosure
-from protocol.reconciliation.layout import cut
-from protocol.reconciliation.outcome import disclosed_bits
+from dyadkey.alice import steps as alice_steps
+from dyadkey.bob import steps as bob_steps
+from dyadkey.protocol.reconciliation import frame_decoder as frame_decoder
+from dyadkey.protocol.reconciliation.frames import cut, disclosed_bits
+from dyadkey.protocol.reconciliation.rates import expected_disclosure
+from dyadkey.protocol.wire.channel import discuss
+from dyadkey.protocol.wire.messages import FrameTags, Request, Syndromes
 from tests.support.plans import draw_pairs, noisy_bits, tiny_plan
 
 MOST_ROUND_TRIPS = 14
@@ -36,9 +35,9 @@ def flips(error_rate):
 
 def reconcile(plan, x, y, at_bob=None):
     """Returns the outcome and the transcript, after checking what must hold of every exchange."""
-    at_bob = at_bob or bob.reconcile.Reconciler(plan)
+    at_bob = at_bob or bob_steps.Reconciler(plan)
     ours, theirs, transcript = discuss(
-        lambda channel: alice.reconcile.Reconciler(plan).run(channel, x, Random(1).randbytes),
+        lambda channel: alice_steps.Reconciler(plan).run(channel, x, Random(1).randbytes),
         lambda channel: at_bob.run(channel, y),
     )
     assert np.array_equal(ours.kept, theirs.kept)
@@ -79,7 +78,7 @@ def test_a_drift_is_followed_within_a_stretch():
 
 def test_short_stretches_learn_from_earlier_ones():
     plan = flips(0.1)
-    at_bob = bob.reconcile.Reconciler(plan)
+    at_bob = bob_steps.Reconciler(plan)
     first, second = (reconcile(plan, *noisy_bits(16_000, 0.02, s), at_bob)[0] for s in (4, 5))
     assert second.disclosed < first.disclosed / 2
 
@@ -125,7 +124,7 @@ def test_a_wrong_decode_is_caught_by_the_tag_and_still_charged(monkeypatch):
     x, y = noisy_bits(100_000, 0.02, 9)
     pilot, other = cut(len(x), 1)
     honest, _ = reconcile(flips(0.02), x, y)
-    decode = pursuit.decode
+    decode = frame_decoder.decode
 
     def spoiled(code, syndrome, ratios):
         bits = decode(code, syndrome, ratios)
@@ -133,7 +132,7 @@ def test_a_wrong_decode_is_caught_by_the_tag_and_still_charged(monkeypatch):
             bits[-1] ^= 1
         return bits
 
-    monkeypatch.setattr(pursuit, "decode", spoiled)
+    monkeypatch.setattr(frame_decoder, "decode", spoiled)
     outcome, _ = reconcile(flips(0.02), x, y)
     assert (honest.failed, outcome.failed) == (0, 1)
     assert np.array_equal(np.flatnonzero(outcome.kept), pilot.positions())

@@ -6,12 +6,10 @@ from math import comb
 import numpy as np
 import pytest
 
-from protocol.accounting.harvest import Outcome
-from protocol.accounting.ledger import COMMIT_BITS, Ledger
-from protocol.accounting.release import allocate
-from protocol.errors import InputError
-from protocol.messages.session import Account
-from protocol.tables.table import Table
+from dyadkey.protocol.accounting import COMMIT_BITS, Ledger, Outcome, allocate
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.tables.table import Table
+from dyadkey.protocol.wire.messages import Account
 from tests.support.plans import plan_of, tiny_plan
 
 

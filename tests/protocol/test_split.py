@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.information import entropy
-from protocol.tables.codebook import Codebook
-from protocol.tables.split import Split, best_split, greedy, half
-from protocol.tables.table import Table
+from dyadkey.protocol.plan import entropy
+from dyadkey.protocol.tables.codebook import Codebook
+from dyadkey.protocol.tables.split import Split, best_split, greedy, half
+from dyadkey.protocol.tables.table import Table
 from tests.support.enumeration import level_chances
 from tests.support.plans import tiny_plan
 

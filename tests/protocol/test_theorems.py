@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol.hashing import Hash
-from protocol.information import entropy, equivocation, marginal_entropy
-from protocol.tables.forecast import mean_length as forecast_length
-from protocol.tables.table import Table
+from dyadkey.protocol.amplification import Hash
+from dyadkey.protocol.plan import entropy, equivocation, marginal_entropy
+from dyadkey.protocol.tables.table import Table
+from dyadkey.protocol.tables.table import mean_length as forecast_length
 from tests.support.enumeration import LEVELS, assert_fair, error, mean_length, pairs, runs
 from tests.support.plans import tiny_plan
 

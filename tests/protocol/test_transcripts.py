@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from alice.half import AliceHalf
-from bob.half import BobHalf
-from protocol.memory import discuss
-from protocol.stretch import Stretch
-from protocol.wire import Packet
+from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob.steps import BobHalf
+from dyadkey.protocol.steps import Stretch
+from dyadkey.protocol.wire.channel import discuss
+from dyadkey.protocol.wire.packets import Packet
 from tests.support.plans import tiny_plan
 
 VECTORS = json.loads((Path(__file__).parents[1] / "vectors/transcripts.json").read_text())

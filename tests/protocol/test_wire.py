@@ -7,11 +7,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol.errors import PeerError
-from protocol.link.link import Credentials, Link
-from protocol.messages.rounds import W1
-from protocol.packing import pack, unpack
-from protocol.wire import MAX_PAYLOAD, Packet, RejectedError, cut, join, seal, unseal
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.wire.link import Credentials, Link
+from dyadkey.protocol.wire.messages import W1
+from dyadkey.protocol.wire.packets import (
+    MAX_PAYLOAD,
+    Packet,
+    RejectedError,
+    cut,
+    join,
+    seal,
+    unseal,
+)
+from dyadkey.protocol.wire.packing import pack, unpack
 
 KEY, PAIR = bytes(range(32)), "0123456789abcdef"
 PACKET = Packet(v=1, pair=PAIR, sender="alice", session="ab", body=W1(rounds=2, tags=b"\xff\x00"))

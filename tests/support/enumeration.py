@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alice.half import AliceHalf
-from bob.half import BobHalf
-from protocol.memory import discuss
-from protocol.stretch import Stretch
+from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob.steps import BobHalf
+from dyadkey.protocol.steps import Stretch
+from dyadkey.protocol.wire.channel import discuss
 
 LEVELS = 12  # deeper levels are left out; each transcript that is listed is complete
 

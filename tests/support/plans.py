@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from protocol.plan import Draft, Plan
-from protocol.sizing import complete
+from dyadkey.protocol.plan import Draft, Plan
+from dyadkey.protocol.sizing import complete
 
 
 def plan_of(**fields):

@@ -7,24 +7,23 @@ from collections import Counter
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from agent.activity import Activity
-from agent.agreement.books import Books
-from agent.agreement.loop import Agreement
-from agent.agreement.reporter import Reporter
-from agent.home.files import read_link_key
-from agent.home.pairing import make_pair
-from agent.home.settings import Settings
-from agent.link.sessions import Sessions
-from agent.pool.database import Database
-from agent.pool.keys import KeyStore
-from agent.service import open_feed
-from agent.status import read_status
-from alice.service import party as alice
-from bob.service import party as bob
-from protocol.errors import DyadkeyError, SourceError
-from protocol.link.link import Credentials, Link
-from protocol.types import PEER
-from protocol.wire import unseal
+from dyadkey.alice.service import party as alice
+from dyadkey.bob.service import party as bob
+from dyadkey.protocol.errors import DyadkeyError, SourceError
+from dyadkey.protocol.types import PEER
+from dyadkey.protocol.wire.link import Credentials, Link
+from dyadkey.protocol.wire.packets import unseal
+from dyadkey.service.agreement.commits import CommitStore
+from dyadkey.service.agreement.loop import Agreement
+from dyadkey.service.agreement.reporter import Reporter
+from dyadkey.service.daemon import open_feed
+from dyadkey.service.home.files import read_link_key
+from dyadkey.service.home.pairing import make_pair
+from dyadkey.service.home.settings import Settings
+from dyadkey.service.link.sessions import Sessions
+from dyadkey.service.pool.database import Database
+from dyadkey.service.pool.keys import KeyStore
+from dyadkey.service.status import Activity, read_status
 
 PARTIES = {"alice": alice(), "bob": bob()}
 LATENCY = 0.005
@@ -183,12 +182,12 @@ class Simulation:
         sessions.transmit = lambda payload: self._publish(role, payload)
         with closing(_MortalDatabase(self.homes[role], step)) as database:
             feed = open_feed(self.plan, role, self._settings[role], False, database)
-            books = Books(database)
-            reporter = self.reporters[role] = Reporter(Activity(), books)
+            store = CommitStore(database)
+            reporter = self.reporters[role] = Reporter(Activity(), store)
             agreement = Agreement(
                 PARTIES[role],
                 self.plan,
-                books,
+                store,
                 feed,
                 reporter,
                 self.chance.randbytes,

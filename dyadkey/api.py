@@ -1,0 +1,99 @@
+"""The functions of the public API. Heavy imports wait until they are needed."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Bits, Random, Role, Samples
+from dyadkey.service import status
+from dyadkey.service.pool.keys import Key, open_keys
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from dyadkey.protocol.plan import Plan
+
+
+def take_key(home: str | PathLike[str]) -> Key:
+    """Hand out a new key, and erase it here. Raises KeyUnavailableError if there is none."""
+    with open_keys(Path(home)) as keys:
+        return keys.take(1)[0]
+
+
+def fetch_key(home: str | PathLike[str], key_id: str) -> Key:
+    """The key that the other side took under this ID, once. Else raises KeyUnavailableError."""
+    with open_keys(Path(home)) as keys:
+        return keys.fetch([key_id])[0]
+
+
+def read_status(home: str | PathLike[str]) -> status.Status:
+    """What `dyadkey status` shows."""
+    with open_keys(Path(home)) as keys:
+        return status.read_status(keys)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The rounds' keys, joined, before confirmation: one bit an element."""
+
+    alice_key: Bits = field(repr=False)
+    bob_key: Bits = field(repr=False)
+    samples: int
+    rounds: int
+    failed_rounds: int
+    ledger: dict[str, int]
+    """credit, disclosed, allowance and safety, in bits. Zeros where the rounds' lengths vary."""
+
+
+def run_scheme(
+    plan: Mapping[str, Any] | str | os.PathLike[str],
+    alice: "ArrayLike",
+    bob: "ArrayLike",
+    *,
+    random: Random = os.urandom,
+) -> Trial:
+    """Run a plan, given as its fields or its file, on the whole blocks that both arrays have.
+
+    This is for study. It runs no health test, and does not remember which samples it has used.
+    `random(n)` returns n random bytes.
+    """
+    from dyadkey.alice.steps import AliceHalf
+    from dyadkey.bob.steps import BobHalf
+    from dyadkey.protocol.steps import Stretch
+    from dyadkey.protocol.wire.channel import discuss
+
+    terms = _terms(plan)
+    x, y = _symbols(alice, terms, "alice"), _symbols(bob, terms, "bob")
+    count = min(len(x), len(y)) // terms.block * terms.block
+    if not count:
+        raise InputError(f"too few samples: a block has {terms.block:,}")
+    a, b, _ = discuss(
+        lambda channel: AliceHalf(terms, random).run(channel, Stretch(x[:count])),
+        lambda channel: BobHalf(terms, random).run(channel, Stretch(y[:count])),
+    )
+    return Trial(a.bits, b.bits, count, a.outcome.rounds, a.outcome.failed, asdict(a.ledger))
+
+
+def _terms(plan: Mapping[str, Any] | str | os.PathLike[str]) -> "Plan":
+    from dyadkey.protocol.sizing import complete
+    from dyadkey.service.home.plan_file import draft_of, load_draft
+
+    return complete(draft_of(plan) if isinstance(plan, Mapping) else load_draft(Path(plan)))
+
+
+def _symbols(samples: "ArrayLike", plan: "Plan", role: Role) -> Samples:
+    import numpy as np
+
+    from dyadkey.samples import Symbols
+
+    values = np.asarray(samples)
+    if values.ndim != 1 or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise InputError(f"{role}: the samples must be one row of finite numbers")
+    try:
+        return Symbols.of(plan, role).of_values(values)
+    except InputError as error:
+        raise InputError(f"{role}: {error}") from None

@@ -1,0 +1,163 @@
+"""`dyadkey pair`, `status` and `take`"""
+
+import json
+import sys
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from dyadkey.cli.service import Home
+from dyadkey.protocol.errors import DyadkeyError, InputError, printable
+from dyadkey.service.pool.keys import Originate
+
+if TYPE_CHECKING:
+    from dyadkey.service.status import Status
+
+Api = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the ETSI key API there.")]
+
+
+def pair(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Gets the homes DIR/alice and DIR/bob.")],
+    plan: Annotated[Path, Option(help="From `dyadkey assess` or `simulate`, or your own.")],
+    broker: Annotated[str, Option(metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")],
+    originate: Annotated[Originate, Option(help="Who hands out new keys.")] = "both",
+    key_bits: Annotated[int, Option(help="The size of a key.")] = 256,
+    topic: Annotated[
+        str | None, Option(help="The pair's topic.", show_default="dyadkey/ID")
+    ] = None,
+    alice_api: Api = None,
+    bob_api: Api = None,
+) -> None:
+    """Make two homes that share a plan and a small first secret."""
+    from dyadkey.protocol.sizing import complete_and_check
+    from dyadkey.service.home.pairing import make_pair
+    from dyadkey.service.home.plan_file import load_draft
+
+    draft = load_draft(plan)
+    try:
+        terms = complete_and_check(draft)
+    except InputError as error:
+        raise InputError(f"{plan}: {error}") from None
+    apis = {"alice": alice_api, "bob": bob_api}
+    name = make_pair(
+        folder, terms, broker, originate=originate, key_bits=key_bits, topic=topic, apis=apis
+    )
+    print(f"Pair {name}: {terms.scheme}, assuming {terms.assumption}, with {key_bits}-bit keys.")
+    print("The homes hold secrets. Move each to its host by a way that you trust, and there run:")
+    for role in apis:
+        print(f"  dyadkey {role} {folder / role} --samples FILE")
+
+
+# `dyadkey status`
+
+_LEDGER = {
+    "credit": "credit from the samples",
+    "disclosed": "disclosed in public",
+    "allowance": "allowed for Eve",
+    "safety": "safety margin",
+    "reserve": "one-time keys",
+    "carried": "carried over",
+    "keys": "in keys",
+}
+
+
+def status(
+    home: Home,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    watch: Annotated[bool, Option("--watch", help="Refresh every second.")] = False,
+) -> None:
+    """Show the pool, the ledger, and why no keys are coming if none are."""
+    from dyadkey.service.pool.keys import open_keys
+    from dyadkey.service.status import read_status
+
+    clear = "\x1b[H\x1b[2J" if watch and sys.stdout.isatty() and not as_json else ""
+    with open_keys(home) as keys, suppress(KeyboardInterrupt):
+        while True:
+            now = read_status(keys)
+            print(json.dumps(asdict(now)) if as_json else clear + _describe(now), flush=True)
+            if not watch:
+                return
+            time.sleep(1)
+
+
+def _describe(now: "Status") -> str:
+    age = now.seconds_since_commit
+    rows = {
+        "samples used": f"{now.samples_used:,}",
+        "keys agreed": f"{now.keys_agreed:,} of {now.key_bits} bits, {now.key_rate:,g} a second",
+        "  available": f"{now.keys_available:,}",
+        "  held for peer": f"{now.keys_held_for_peer:,}",
+        "  delivered": f"{now.keys_delivered:,}",
+        "mismatches": f"{now.failed_rounds:,} of {now.rounds:,} rounds",
+        "commits": f"{now.commits:,}, of which {now.failed_commits:,} failed"
+        + ("" if age is None else f"; the last one {age:,.0f} s ago"),
+        "reserve": f"enough for {now.reserve} commits",
+        "ignored packets": ", ".join(f"{n:,} {why}" for why, n in now.rejected.items()) or "none",
+    }
+    lines = [f"{now.role.title()} of pair {now.pair}: {now.state}"]
+    if now.reason:
+        lines.append(f"No keys are coming: {now.reason}.")
+    lines += ["", *(f"{name:<17}{value}" for name, value in rows.items()), "", "ledger, in bits"]
+    for name, label in _LEDGER.items():
+        sign = {"credit": " ", "keys": "="}.get(name, "-")
+        lines.append(f"  {sign} {label:<24}{now.ledger[name]:>16,}")
+    return "\n".join(map(printable, lines))
+
+
+# `dyadkey take`
+
+_MAX_INPUT = 2**28
+
+
+def take(
+    home: Home,
+    count: Annotated[int | None, Option(min=1, help="How many new keys.", show_default="1")] = None,
+    everything: Annotated[bool, Option("--all", help="All that this side can hand out.")] = False,
+    ids: Annotated[
+        list[str] | None,
+        Option("--id", help="A key that the other side took. Repeatable; - reads one a line."),
+    ] = None,
+) -> None:
+    """Print keys as JSON, and erase them from the pool."""
+    from dyadkey.service.pool.keys import key_container, open_keys
+
+    if (count is not None) + everything + bool(ids) > 1:
+        raise InputError("--count, --all and --id exclude each other")
+    wanted = [each for given in ids or [] for each in (_read_ids() if given == "-" else [given])]
+    if sys.stdout is None:
+        raise InputError("standard output is closed, so no key was taken")
+    with open_keys(home) as store:
+        keys = store.fetch(wanted) if ids else store.take(None if everything else count or 1)
+        if everything and not keys:
+            print(f"note: {store.why_too_few(1, 0)}", file=sys.stderr)
+    try:
+        print(json.dumps(key_container(keys)), flush=True)
+    except OSError as error:
+        with suppress(OSError):
+            sys.stdout.close()  # or Python would try again at exit
+        raise DyadkeyError(
+            f"standard output: {error.strerror}. The keys ({len(keys):,}) are already erased "
+            "here, so those that did not arrive are lost"
+        ) from None
+
+
+def _read_ids() -> list[str]:
+    from dyadkey.service.pool.keys import parse_id
+
+    data = sys.stdin.buffer.read(_MAX_INPUT + 1)
+    if len(data) > _MAX_INPUT:
+        raise InputError("standard input: more than 256 MB of key IDs")
+    lines = data.decode(json.detect_encoding(data), "replace").splitlines()
+    ids = []
+    for number, line in enumerate(lines, 1):
+        if text := line.strip().strip('"'):
+            try:
+                ids.append(str(parse_id(text)))
+            except InputError:
+                # The line is not shown, as it may be a key that was piped in by mistake.
+                raise InputError(f"standard input, line {number}: not a key ID (a UUID)") from None
+    return ids

@@ -1,0 +1,6 @@
+"""Checks a log against the protocol, trusting neither service."""
+
+from dyadkey.eavesdropper.audit.run import audit_log
+from dyadkey.eavesdropper.report.model import Report
+
+__all__ = ["Report", "audit_log"]

@@ -1,0 +1,222 @@
+"""Follows one pair through its sessions: greeting, stretches, commits."""
+
+import hashlib
+import zlib
+from collections import deque
+from contextlib import suppress
+
+from dyadkey.eavesdropper.audit.claims import Accounts
+from dyadkey.eavesdropper.audit.conversation import Conversation, EndOfTalkError, Evidence
+from dyadkey.eavesdropper.audit.recount import Overheard, Recount
+from dyadkey.eavesdropper.audit.tally import Tally
+from dyadkey.eavesdropper.keys.uniformity import Guesser
+from dyadkey.protocol.commit import recovery
+from dyadkey.protocol.errors import InputError, PeerError
+from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.types import PEER, Role
+from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Prepare, Probe, Ready, Screened
+from dyadkey.protocol.wire.packing import unpack_flags
+
+# No sample may be discussed twice. Ranges need no plan, so they are checked in broken logs too.
+
+_SCHEMA = """
+CREATE TABLE ranges (
+    pair, sender, recording, start, stop, PRIMARY KEY (pair, sender, recording, start)
+) WITHOUT ROWID;
+CREATE TABLE imprints (digest PRIMARY KEY, place) WITHOUT ROWID;
+"""
+_IMPRINT = 4096  # bytes of a W1
+_TELLING = 256  # bytes that they must fill when compressed, to rule out a coincidence
+
+
+class SampleCheck:
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
+        self._sql = evidence.index.sql
+        self._sql.executescript(_SCHEMA)
+        self.ranges = 0
+
+    def check_ranges(self, pair: str, session: int, sender: Role) -> None:
+        evidence = self._evidence
+        due, continued, answered = 0, False, False
+        for slot in evidence.index.slots(session, sender):
+            if slot.seq != due:
+                continued, answered = True, False  # anything may have been in the hole
+            if slot.type == "screened":
+                answered = False
+                screened, _ = evidence.read(slot)
+                if isinstance(screened, Screened) and not (continued and slot.seq == due):
+                    self._spend(pair, sender, screened, evidence.where(pair, slot.place))
+            elif slot.type in ("W1", "W2") and not continued:
+                if answered:
+                    where = evidence.where(pair, slot.place)
+                    problem = f"{where}: a second {slot.type}: the samples are discussed twice"
+                    evidence.findings.fail("samples", problem)
+                answered = True
+            due, continued = slot.seq + 1, slot.more
+
+    def check_imprint(self, imprint: bytes, where: str) -> None:
+        """`imprint` follows from the samples alone, whichever numbers they go by."""
+        imprint = imprint[:_IMPRINT]
+        if len(zlib.compress(imprint, 1)) < _TELLING:
+            return
+        digest = hashlib.sha256(imprint).digest()
+        seen = self._sql.execute("SELECT place FROM imprints WHERE digest = ?", [digest]).fetchone()
+        if seen:
+            problem = f"{where}: W1 repeats that of {seen[0]}: the samples are discussed twice"
+            self._evidence.findings.fail("samples", problem)
+        else:
+            self._sql.execute("INSERT INTO imprints VALUES (?, ?)", [digest, where])
+
+    def _spend(self, pair: str, sender: Role, screened: Screened, where: str) -> None:
+        key, start, stop = (pair, sender, screened.recording), screened.start, screened.stop
+        self.ranges += sender == "alice"
+        # The stored ranges are disjoint, so only the last that starts before `stop` can overlap.
+        before = self._sql.execute(
+            "SELECT start, stop FROM ranges WHERE (pair, sender, recording) = (?, ?, ?) "
+            "AND start < ? ORDER BY start DESC LIMIT 1",
+            [*key, stop],
+        ).fetchone()
+        if before and before[1] > start:
+            self._evidence.findings.fail(
+                "samples",
+                f"{where}: {sender.title()}'s samples {max(start, before[0]):,} to "
+                f"{min(stop, before[1]) - 1:,} of recording {key[2]} are discussed twice",
+            )
+        elif start < stop:
+            self._sql.execute("INSERT INTO ranges VALUES (?, ?, ?, ?, ?)", [*key, start, stop])
+
+
+# More than the services gather for one commit.
+_MAX_STRETCHES = 2048
+_MAX_ROUNDS = 2**23
+
+
+class Replay:
+    def __init__(
+        self, evidence: Evidence, samples: SampleCheck, pair: str, guesser: Guesser | None
+    ) -> None:
+        self._evidence, self._findings = evidence, evidence.findings
+        self._samples, self._pair = samples, pair
+        self._recount: Recount | None = None
+        self._terms = b""
+        self.accounts = Accounts(self._findings)
+        self.tally = Tally(pair, guesser)
+
+    def run(self) -> None:
+        index = self._evidence.index
+        for session in index.sessions(self._pair):
+            self.tally.pair.sessions += 1
+            for sender in PEER:
+                self._samples.check_ranges(self._pair, session, sender)
+                if missing := index.missing(session, sender):
+                    self._findings.incomplete(
+                        "coverage",
+                        f"pair {self._pair}: {PEER[sender].title()} received {missing:,} packets "
+                        f"in session {self.tally.pair.sessions} that are not in the log",
+                    )
+            self._session(Conversation(self._evidence, self._pair, session))
+
+    def _session(self, talk: Conversation) -> None:
+        greeted = False
+        while True:
+            try:
+                with suppress(EndOfTalkError):
+                    if not greeted:
+                        self._greeting(talk)
+                    self._batches(talk)
+            except (PeerError, InputError) as error:
+                self._findings.fail("messages", f"{talk.where}: {error}")
+            greeted = True
+            claim = talk.skip_to_next_batch()
+            if claim is None:
+                return
+            why = "" if self._recount else ": the log has no earlier greeting with the plan"
+            self._findings.incomplete(
+                "coverage", f"{talk.where}: this batch cannot be recounted{why}"
+            )
+            self.accounts.adopt(claim.batch + 1, claim.account)
+
+    def _greeting(self, talk: Conversation) -> None:
+        alice, bob = talk.receive("alice", Hello), talk.receive("bob", Hello)
+        action = recovery(alice, bob).action
+        if action == "refuse":
+            self._findings.note(f"{talk.where}: one home is an old copy, so the session stops.")
+            raise EndOfTalkError
+        if alice.plan != bob.plan and Plan.decode(alice.plan) != Plan.decode(bob.plan):
+            self._findings.note(f"{talk.where}: the sides' plans differ, so the session stops.")
+            raise EndOfTalkError
+        if alice.key_bits != bob.key_bits or not 0 < alice.key_bits <= 2**16:
+            raise PeerError("the greetings do not agree on a valid key size")
+        if alice.plan != self._terms or self._recount is None:
+            self._recount, self._terms = Recount(Plan.decode(alice.plan)), alice.plan
+        self.tally.greeted(self._recount.plan, alice.key_bits, talk.entry.time)
+        self.accounts.greet(alice, bob, talk.where)
+        if action in ("commit", "repeat ack"):
+            self._commit(talk)
+        self.accounts.pending = None
+
+    def _batches(self, talk: Conversation) -> None:
+        if self._recount is None:
+            return
+        heard: deque[Overheard] = deque(maxlen=_MAX_STRETCHES)
+        while True:
+            if talk.coming("alice") == "prepare":
+                claim = talk.receive("alice", Prepare)
+                terms = self.tally.pair.key_bits, self._recount.plan.share_bits
+                self.accounts.prepare(claim, list(heard), *terms, talk.where)
+                heard.clear()
+                talk.receive("bob", Ready)
+                self._commit(talk)
+            elif stretch := self._stretch(talk, self._recount):
+                while sum(len(each.outcome.lengths or ()) for each in heard) > _MAX_ROUNDS:
+                    heard.popleft()
+                heard.append(stretch)
+
+    def _stretch(self, talk: Conversation, recount: Recount) -> Overheard | None:
+        """None if it brings nothing to the batch."""
+        for sender in PEER:
+            talk.pass_over(sender, "offer", "rows")
+        alice, bob = talk.receive("alice", Screened), talk.receive("bob", Screened)
+        _check_same_samples(alice, bob, recount.plan)
+        if failure := alice.failure or bob.failure:
+            self._findings.note(f"{talk.where}: a source fails {failure}")
+        usable = unpack_flags(alice.usable, alice.blocks) & unpack_flags(bob.usable, alice.blocks)
+        self.tally.pair.samples += alice.blocks * recount.plan.block
+        if not usable.any():
+            return None
+        where = talk.where
+        heard = recount.run(talk, int(usable.sum()))
+        self._samples.check_imprint(heard.imprint, where)
+        self.tally.discussed(heard, talk.entry.time)
+        if not alice.probe:
+            return heard
+        for sender in PEER:
+            talk.receive(sender, Probe)
+        return None
+
+    def _commit(self, talk: Conversation) -> None:
+        accounts = self.accounts
+        commit = talk.receive("alice", Commit)
+        accounts.commit(commit, talk.where)
+        batch = accounts.pending
+        repeated = commit.batch == accounts.settled - 1 and batch is None
+        if batch is None and not repeated:
+            self._findings.incomplete(
+                "coverage", f"{talk.where}: this commit's claim is not in the log"
+            )
+            raise EndOfTalkError
+        ack = talk.receive("bob", Ack)
+        if ack.batch != commit.batch or (batch and batch.claim.batch != commit.batch):
+            raise PeerError("the claim, the commit and the ack name different batches")
+        if batch:
+            accounts.settle(batch, ack.verdict == "accepted")
+            self.tally.settled(batch, ack.verdict == "accepted", talk.entry.time)
+
+
+def _check_same_samples(alice: Screened, bob: Screened, plan: Plan) -> None:
+    fields = {"start", "stop", "blocks", "probe"}
+    if alice.model_dump(include=fields) != bob.model_dump(include=fields):
+        raise PeerError("the sides name different samples")
+    if alice.blocks * plan.block > min(alice.stop - alice.start, plan.batch):
+        raise PeerError("a stretch has more samples than its range or the plan allows")

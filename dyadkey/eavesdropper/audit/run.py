@@ -1,0 +1,181 @@
+"""An audit from start to verdict: one pass over the log, then one replay for each pair."""
+
+import re
+import sqlite3
+from contextlib import closing
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from dyadkey.eavesdropper.audit.conversation import Evidence
+from dyadkey.eavesdropper.audit.findings import Findings
+from dyadkey.eavesdropper.audit.index import Index
+from dyadkey.eavesdropper.audit.replay import Replay, SampleCheck
+from dyadkey.eavesdropper.audit.scan import Scan
+from dyadkey.eavesdropper.keys.file import KeySearch, KeySet, read_keys
+from dyadkey.eavesdropper.keys.uniformity import Guesser, uniformity_tests
+from dyadkey.eavesdropper.log import LogReader
+from dyadkey.eavesdropper.report.model import AuditVerdict, Check, Keys, Pair, Report, Traffic
+from dyadkey.eavesdropper.statistics import FALSE_ALARM, chance
+from dyadkey.protocol.errors import DyadkeyError, InputError, printable
+
+# The checks that need the keys themselves.
+
+
+class KeyChecks:
+    def __init__(self, keys: KeySet, findings: Findings) -> None:
+        self._keys, self._findings = keys, findings
+        self.search = KeySearch(keys, partial(findings.fail, "leaks"))
+        self.guesser = Guesser(keys)
+
+    def check_released(self, released: int, key_bits: int) -> None:
+        """A key's ID shows its number in the stream."""
+        keys = self._keys
+        if keys.bits != key_bits:
+            problem = f"the keys have {keys.bits} bits, and the pair in the log makes {key_bits}"
+            self._findings.fail("ledger", problem)
+        elif beyond := int((keys.numbers() >= released).sum()):
+            self._findings.fail(
+                "ledger",
+                f"more keys were handed out than the ledger allows: {beyond:,} lie beyond the "
+                f"{released:,} that the log accounts for, such as {keys.ids[-1]}",
+            )
+
+    def finish(self) -> Keys:
+        keys, findings = self._keys, self._findings
+        self.search.flush()
+        findings.ran("leaks", f"{len(keys.ids):,} keys sought as raw bytes, hex and base64")
+
+        tests = uniformity_tests(keys)
+        findings.ran("keys", f"{len(tests)} tests on {len(keys.ids):,} keys of {keys.bits} bits")
+        for identifier in keys.disputed:
+            findings.fail("keys", f"two different keys are listed under the ID {identifier}")
+        for test in tests:
+            if not test.passed:
+                problem = f"the keys are not uniform. {test.name.title()}: {test.result}"
+                findings.fail("keys", f"{problem} ({chance(test.p_value)})")
+
+        guess = self.guesser.test()
+        findings.ran("guess", guess.result)
+        if not guess.passed:
+            findings.fail("guess", f"Eve can predict key bits ({chance(guess.p_value)})")
+        return Keys(count=len(keys.ids), bits=keys.bits, tests=[*tests, guess])
+
+
+MAX_PAIRS_SHOWN = 100  # all are checked
+
+
+def audit_log(
+    path: Path, keys: Path | None = None, head: str | None = None, pair: str | None = None
+) -> Report:
+    """`keys` holds the output of `take`. With `pair`, all other pairs are passed over."""
+    head = _hex_argument(head, 64, "--head")
+    pair = _hex_argument(pair, 16, "--pair")
+    findings = Findings()
+    # Keys are read first: those of a running pair must not be newer than the log.
+    key_checks = KeyChecks(read_keys(keys), findings) if keys else None
+    search = key_checks.search if key_checks else None
+    try:
+        with closing(LogReader(path)) as reader, closing(Index()) as index:
+            traffic = Scan(reader, index, findings, search, pair).run(head)
+            traffic.foreign += index.unanswered()
+            pairs = _replay_pairs(Evidence(reader, index, findings, search), key_checks)
+    except sqlite3.OperationalError as error:
+        raise DyadkeyError(f"cannot write the audit's index: {error}. Set TMPDIR") from None
+    _describe_traffic(traffic, findings)
+    if key_checks is None:
+        for name in ("keys", "guess", "leaks"):
+            findings.skipped(name, "needs --keys")
+    key_report = key_checks.finish() if key_checks else None
+    if findings.has_problems("leaks"):  # quoting the log could spread the key further
+        traffic.foreign_sample, findings.notes = [], []
+    checks = findings.checks()
+    verdict, reason = _verdict(checks)
+    return Report(
+        verdict=verdict,
+        reason=reason,
+        log=printable(path.name),
+        checks=checks,
+        notes=findings.notes,
+        traffic=traffic,
+        pairs=pairs,
+        keys=key_report,
+    )
+
+
+def _replay_pairs(evidence: Evidence, key_checks: KeyChecks | None) -> list[Pair]:
+    findings, samples = evidence.findings, SampleCheck(evidence)
+    names = list(islice(evidence.index.pairs(), 2))
+    if not names:
+        findings.incomplete("coverage", "the log holds no exchange between an Alice and a Bob")
+    if key_checks and len(names) > 1:
+        findings.note("The log has several pairs: name one with --pair to tie the keys to it.")
+        key_checks = None
+    pairs: list[Pair] = []
+    claims = rounds = 0
+    for name in evidence.index.pairs():
+        replay = Replay(evidence, samples, name, key_checks.guesser if key_checks else None)
+        replay.run()
+        pair = replay.tally.finish()
+        _judge(pair, findings)
+        if key_checks and pair.plan and not _has_holes(findings):
+            key_checks.check_released(replay.accounts.released, pair.key_bits)
+        claims += replay.accounts.compared
+        rounds += sum(pair.levels.observed) if pair.levels else 0
+        if len(pairs) < MAX_PAIRS_SHOWN:
+            pairs.append(pair)
+        else:
+            findings.note(f"All pairs were checked, and the first {MAX_PAIRS_SHOWN} are shown.")
+    findings.ran("samples", f"sample ranges compared: {samples.ranges:,}")
+    describe = findings.ran if claims else findings.skipped
+    describe("ledger", f"batches recounted: {claims:,}")
+    describe = findings.ran if rounds else findings.skipped
+    describe("levels", f"confirmed rounds with a level: {rounds:,}")
+    return pairs
+
+
+def _judge(pair: Pair, findings: Findings) -> None:
+    if pair.levels and pair.levels.p_value <= FALSE_ALARM:
+        wrong = "the table is wrong"
+        if pair.plan["assumption"] != "table":
+            wrong = "the samples are not independent"
+        findings.fail(
+            "levels",
+            f"pair {pair.name}: the levels do not follow their distribution "
+            f"({chance(pair.levels.p_value)}): {wrong}, and the keys may be biased",
+        )
+    if pair.plan.get("assumption") == "bounded":
+        findings.note(
+            "Under 'bounded' the credit is Alice's word, as only she has the samples. "
+            "It is checked only against the number of bits that were hashed."
+        )
+
+
+def _has_holes(findings: Findings) -> bool:
+    return findings.has_problems("coverage") or findings.has_problems("messages")
+
+
+def _describe_traffic(traffic: Traffic, findings: Findings) -> None:
+    findings.ran("coverage", f"{traffic.gaps:,} gaps, {traffic.resends:,} exact resends")
+    findings.ran(
+        "messages",
+        f"{traffic.messages:,} messages; {traffic.foreign:,} foreign and "
+        f"{traffic.malformed:,} malformed ones set aside",
+    )
+
+
+def _verdict(checks: list[Check]) -> tuple[AuditVerdict, str]:
+    for verdict in ("fail", "incomplete"):
+        for check in checks:
+            if check.status == verdict:
+                return verdict, check.problems[0]
+    ran = sum(check.status == "pass" for check in checks)
+    return "pass", f"{ran} checks found nothing wrong" + (
+        f"; {len(checks) - ran} did not apply" if ran < len(checks) else ""
+    )
+
+
+def _hex_argument(text: str | None, digits: int, flag: str) -> str | None:
+    if text is not None and not re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", text.strip()):
+        raise InputError(f"{flag} must be {digits} hexadecimal digits")
+    return text and text.strip().lower()

@@ -1,0 +1,106 @@
+"""The first pass over the log: the chain, the gaps, and what kind each message is."""
+
+from functools import partial
+
+from dyadkey.eavesdropper.audit.findings import Findings
+from dyadkey.eavesdropper.audit.index import Index
+from dyadkey.eavesdropper.keys.file import KeySearch
+from dyadkey.eavesdropper.log import VERSION, Entry, LogReader, Place
+from dyadkey.eavesdropper.report.model import Foreign, Traffic
+from dyadkey.protocol.errors import InputError, printable
+from dyadkey.protocol.wire.packets import RejectedError, unseal
+
+_FOREIGN_SHOWN = 5
+
+
+class Scan:
+    def __init__(
+        self,
+        reader: LogReader,
+        index: Index,
+        findings: Findings,
+        search: KeySearch | None,
+        only_pair: str | None,
+    ) -> None:
+        self._reader, self._index, self._findings = reader, index, findings
+        self._search, self._only_pair = search, only_pair
+        self._traffic = Traffic(files=len(reader.files))
+        self._open_gap = ""
+
+    def run(self, head: str | None) -> Traffic:
+        traffic, head_at = self._traffic, None
+        for place, entry in self._reader.entries(partial(self._findings.fail, "chain")):
+            if not traffic.lines and entry.kind == "rotation":
+                self._findings.incomplete("coverage", "the log's earlier files are missing")
+            traffic.lines += 1
+            traffic.first, traffic.last = traffic.first or entry.time, entry.time
+            traffic.head = printable(entry.hash, 64)
+            if entry.hash == head:
+                head_at = traffic.lines
+            self._take(place, entry)
+        if not traffic.lines and not head:
+            raise InputError(f"{self._reader.files[-1]}: not a version {VERSION} audit log")
+        self._judge_end(head, head_at)
+        return traffic
+
+    def _take(self, place: Place, entry: Entry) -> None:
+        if entry.kind == "start":
+            self._traffic.writer = printable(entry.note.partition(";")[0], 80)
+        elif entry.kind == "gap":
+            self._traffic.gaps += 1
+            self._open_gap = self._open_gap or f"{self._reader.describe(place)}: {entry.note}"
+        elif entry.kind == "publish":
+            # A gap with nothing after it is only the end of the log.
+            if self._open_gap:
+                self._findings.incomplete("coverage", f"a gap at {self._open_gap}")
+                self._open_gap = ""
+            self._publish(place, entry.topic, entry.payload)
+
+    def _publish(self, place: Place, topic: str, payload: bytes) -> None:
+        self._traffic.messages += 1
+        self._traffic.payload_bytes += len(payload)
+        if self._search:
+            self._search.add(topic.encode() + b"\n" + payload, self._reader.describe(place))
+        try:
+            packet = unseal(payload, None)
+        except RejectedError:
+            self._foreign(topic, payload)
+            return
+        if self._only_pair not in (None, packet.pair):
+            return
+        novelty = self._index.add(packet, payload, place)
+        if novelty == "resend":
+            self._traffic.resends += 1
+        elif novelty == "conflict":
+            self._findings.incomplete(
+                "messages",
+                f"pair {packet.pair}, {self._reader.describe(place)}: differs from an earlier "
+                "packet for the same position. "
+                f"One is forged, or {packet.sender.title()} sent both",
+            )
+
+    def _foreign(self, topic: str, payload: bytes) -> None:
+        traffic = self._traffic
+        if payload.startswith(b'{"mac":'):
+            traffic.malformed += 1
+        else:
+            traffic.foreign += 1
+        if len(traffic.foreign_sample) < _FOREIGN_SHOWN:
+            text = payload[:400].decode(errors="backslashreplace")
+            sample = Foreign(topic=printable(topic, 80), payload=printable(text, 160))
+            traffic.foreign_sample.append(sample)
+
+    def _judge_end(self, head: str | None, head_at: int | None) -> None:
+        findings, lines = self._findings, self._traffic.lines
+        if head is None:
+            findings.ran("chain", f"{lines:,} lines; only --head would show a cut-off end")
+        else:
+            findings.ran("chain", f"{lines:,} lines, checked against the given head")
+        if head and head_at is None:
+            findings.fail("chain", "no line has the given head: the log is cut off or rewritten")
+        elif head_at and head_at < lines:
+            findings.note(f"The last {lines - head_at:,} lines came after the given head.")
+        if self._reader.torn:
+            findings.note("The last line is torn, as by a crash or a write in progress.")
+        if self._open_gap:
+            findings.note(f"The log ends in a gap, at {self._open_gap}.")

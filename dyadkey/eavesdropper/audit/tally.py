@@ -1,0 +1,165 @@
+"""Adds up what a pair did, for the report."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime
+from math import log2
+
+import numpy as np
+
+from dyadkey.eavesdropper.audit.claims import RecountedBatch
+from dyadkey.eavesdropper.audit.levels import LevelCounts
+from dyadkey.eavesdropper.audit.recount import Overheard
+from dyadkey.eavesdropper.keys.uniformity import Guesser
+from dyadkey.eavesdropper.report.model import Pair, Point, Rates, Totals
+from dyadkey.protocol.accounting import COMMIT_BITS, FRACTION_BITS
+from dyadkey.protocol.plan import Plan, entropy, equivocation, marginal_entropy
+from dyadkey.protocol.types import Array
+from dyadkey.protocol.wire.messages import Prepare
+
+MAX_POINTS = 256
+_SHOWN = {"scheme", "assumption", "alphabet", "block", "hash_bits"}
+
+
+class Tally:
+    def __init__(self, name: str, guesser: Guesser | None) -> None:
+        self.pair = Pair(name=name)
+        self._guesser = guesser
+        self._plan: Plan | None = None
+        self._levels = LevelCounts()
+        self._symbols: Array | int = 0
+        self._marks, self._stride = 0, 1
+
+    def greeted(self, plan: Plan, key_bits: int, time: datetime) -> None:
+        if self._plan and self._plan.alphabet != plan.alphabet:
+            self._symbols = 0
+        self._plan = plan
+        self.pair.plan = plan.model_dump(include=_SHOWN)
+        self.pair.key_bits, self.pair.sample_bits = key_bits, (plan.alphabet - 1).bit_length()
+        if not self.pair.timeline:
+            self._mark(time)
+
+    def discussed(self, heard: Overheard, time: datetime) -> None:
+        self.pair.rounds += heard.outcome.rounds
+        self.pair.failed_rounds += heard.outcome.failed
+        self.pair.sample = self.pair.sample or heard.excerpt
+        self._symbols = self._symbols + heard.symbols
+        self._mark(time)
+
+    def settled(self, batch: RecountedBatch, accepted: bool, time: datetime) -> None:
+        """Only a confirmed batch shows that X = Y in its rounds, which the levels rest on."""
+        if not accepted:
+            self.pair.rejected_batches += 1
+            return
+        self.pair.batches += 1
+        _add(self.pair.claimed, batch.claim)
+        _add(self.pair.recount, batch.recount)
+        self.pair.new_keys += batch.recount.account.keys - batch.before.keys
+        for stretch in batch.stretches:
+            self.pair.samples_committed += stretch.outcome.samples
+            self._levels.add(stretch.levels)
+        if self._guesser and self._guesser.key_bits == self.pair.key_bits:
+            _pass_hints(batch, self._guesser)
+        self._mark(time)
+
+    def finish(self) -> Pair:
+        pair = self.pair
+        if self._plan:
+            pair.levels = self._levels.summary(self._plan.assumption == "table")
+            matching = 1 - pair.failed_rounds / max(pair.rounds, 1)
+            pair.rates = rates(self._plan, np.atleast_1d(self._symbols).tolist(), matching)
+        return pair
+
+    def _mark(self, time: datetime) -> None:
+        """Keeps every stride-th point and the latest. The stride doubles as the run goes on."""
+        pair = self.pair
+        point = Point(
+            time=time,
+            samples=pair.samples,
+            key_bits=pair.new_keys * pair.key_bits,
+            rounds=pair.rounds,
+            failed=pair.failed_rounds,
+        )
+        if len(pair.timeline) > 1 and pair.timeline[-1].samples == point.samples:
+            pair.timeline[-1] = point
+            return
+        if pair.timeline and (self._marks - 1) % self._stride:
+            pair.timeline.pop()
+        pair.timeline.append(point)
+        self._marks += 1
+        if len(pair.timeline) > MAX_POINTS:
+            pair.timeline, self._stride = pair.timeline[::2], 2 * self._stride
+
+
+def _add(totals: Totals, claim: Prepare) -> None:
+    totals.credit += claim.credit
+    totals.disclosed += claim.disclosed
+    totals.allowance += claim.allowance
+    totals.safety += claim.safety
+    totals.reserve += claim.refill * COMMIT_BITS
+    totals.keys = claim.account.keys
+
+
+def _pass_hints(batch: RecountedBatch, guesser: Guesser) -> None:
+    """A bit's place in the stream is public only while every length before it is."""
+    before, after = batch.before, batch.recount.account
+    if after.mean != after.least << FRACTION_BITS or not guesser.wants(before.least):
+        return
+    parts = [stretch.hints() for stretch in batch.stretches if stretch.hints]
+    if parts and (length := after.least - before.least) <= sum(map(len, parts)):
+        hints = np.concatenate(parts)
+        guesser.learn(before.least, hints[len(hints) - length :])  # the rest is the reserve's
+
+
+# The theorem's bound and I(X;Y), to set a run's yield beside. They decide no check.
+
+THEOREMS = {"common": 1, "hashed": 2, "correlated": 3}
+
+
+def rates(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
+    """The theorems do not cover a source with memory, or an Eve who measures."""
+    found = _if_independent(plan, symbols, matching)
+    covered = plan.assumption != "bounded" and plan.eve is None
+    return found if covered else found.model_copy(update={"bound": None})
+
+
+def table_rates(plan: Plan) -> tuple[float, float]:
+    """The theorem's bound and I(X;Y), for a plan that has a joint or weights."""
+    information = marginal_entropy(plan) - equivocation(plan)
+    if plan.scheme == "correlated":
+        return _theorem_3(plan, information), information
+    equal = Counter(dict(enumerate(plan.weights)))
+    for x, y, weight in plan.joint:
+        equal[x] += weight if x == y else 0
+    share = equal.total() / (sum(plan.weights) + sum(row[2] for row in plan.joint))
+    return _theorem_2(plan, entropy(equal.values()), share**plan.block), information
+
+
+def _if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
+    """Without a table, the symbols counted in W1 and the share of matching rounds stand in."""
+    theorem = THEOREMS[plan.scheme]
+    if plan.joint or plan.weights:
+        bound, information = table_rates(plan)
+        return Rates(theorem=theorem, bound=bound, information=information)
+    if not any(symbols):
+        return Rates(theorem=theorem)
+    common = entropy(symbols)
+    return Rates(
+        theorem=theorem,
+        bound=_theorem_2(plan, common, matching),
+        information=common if theorem == 1 else None,
+        estimated=True,
+    )
+
+
+def _theorem_2(plan: Plan, common_entropy: float, p: float) -> float:
+    """p·(H(X | X = Y) - log m - 2) a round. With p = m = 1 it is Theorem 1."""
+    return max(0.0, p * (common_entropy - (plan.hash_bits + 2) / plan.block))
+
+
+def _theorem_3(plan: Plan, information: float) -> float:
+    """I - 2·log(I + 1) - log m - 9.04 a round. With long frames, a batch is taken as the round."""
+    samples = plan.batch if plan.reconciles else plan.block
+    hash_bits = plan.security_bits if plan.reconciles else plan.hash_bits
+    total = max(0.0, information) * samples
+    return max(0.0, total - 2 * log2(total + 1) - hash_bits - 9.04) / samples

@@ -1,0 +1,367 @@
+"""The audit log: its entries, its files, and how they are written and read."""
+
+import base64
+import fcntl
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO, Literal, NamedTuple
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
+
+from dyadkey.protocol.errors import DyadkeyError, InputError
+from dyadkey.samples.decoding import unreadable
+
+# One line of the log.
+#
+#     {"v":1,"n":7,"time":"...","kind":"publish",...,"prev":"<hash of line 6>","hash":"<hash>"}
+#
+# `hash` is the SHA-256 of the line's bytes before `,"hash"`, so it covers all earlier lines too.
+
+VERSION = 1
+GENESIS = "0" * 64
+OPENING = b'{"v":%d,"n":' % VERSION
+MAX_PAYLOAD = 2**22
+MAX_LINE = 2**25  # JSON takes up to six bytes for one
+
+Kind = Literal["start", "publish", "gap", "rotation", "stop"]
+_SEAL = b',"hash":"%s"}'
+_SEAL_LENGTH = len(_SEAL % GENESIS.encode())
+
+
+class Publish(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int = 0
+    retain: bool = False
+    will: bool = False
+
+    def fields(self) -> dict[str, object]:
+        fields: dict[str, object] = {"topic": self.topic, "qos": self.qos}
+        if self.retain:
+            fields["retain"] = True
+        if self.will:
+            fields["will"] = True
+        try:
+            fields["text"] = self.payload.decode()
+        except UnicodeDecodeError:
+            fields["base64"] = base64.b64encode(self.payload).decode()
+        return fields
+
+
+class Entry(BaseModel):
+    model_config = ConfigDict(
+        strict=True, extra="forbid", frozen=True, val_json_bytes="base64", cache_strings=False
+    )
+
+    v: Literal[1]
+    n: int = Field(ge=0, lt=2**63)
+    time: AwareDatetime
+    kind: Kind
+    note: str = ""
+    topic: str = ""
+    qos: int = 0
+    retain: bool = False
+    will: bool = False
+    text: str = ""
+    base64: bytes = b""
+    prev: str
+    hash: str
+
+    @property
+    def payload(self) -> bytes:
+        return self.text.encode() + self.base64
+
+
+class BadLineError(Exception):
+    """Says what is wrong with a line, as the end of a sentence about it."""
+
+
+def seal(number: int, previous: str, kind: Kind, fields: dict[str, object]) -> tuple[bytes, str]:
+    """A line and its hash. The line is printable ASCII, so it is safe on a terminal."""
+    now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    entry = {"v": VERSION, "n": number, "time": now, "kind": kind, **fields, "prev": previous}
+    body = json.dumps(entry, separators=(",", ":")).encode()[:-1]
+    digest = hashlib.sha256(body).hexdigest()
+    return body + _SEAL % digest.encode() + b"\n", digest
+
+
+def parse(line: bytes) -> Entry:
+    try:
+        return Entry.model_validate_json(line)
+    except ValidationError:
+        raise BadLineError(f"is not an entry of a version {VERSION} log") from None
+
+
+def is_intact(line: bytes) -> bool:
+    line = line.rstrip(b"\r\n")
+    digest = hashlib.sha256(line[:-_SEAL_LENGTH]).hexdigest()
+    return line.endswith(_SEAL % digest.encode())
+
+
+def could_be_torn(fragment: bytes) -> bool:
+    """Whether a crash could have left this. After a power cut, unwritten blocks read as zeros."""
+    return OPENING.startswith(fragment.rstrip(b"\0")[: len(OPENING)])
+
+
+# The files of a rotated log: FILE.000001, FILE.000002 and so on, and last FILE itself.
+
+
+def rotated_files(path: Path) -> list[Path]:
+    """Oldest first."""
+    pattern = re.compile(re.escape(path.name) + r"\.[0-9]{6,}")
+    return sorted((p for p in path.parent.iterdir() if pattern.fullmatch(p.name)), key=_number)
+
+
+def next_rotated_file(path: Path) -> Path:
+    number = max(map(_number, rotated_files(path)), default=0) + 1
+    return path.with_name(f"{path.name}.{number:06}")
+
+
+def _number(path: Path) -> int:
+    return int(path.suffix[1:])
+
+
+# Appends to the log, and carries its chain on through restarts and rotation.
+
+ROTATE_BYTES = 2**30
+
+
+class LogWriteError(DyadkeyError):
+    """An entry could not be stored. The log still ends with a whole line."""
+
+
+class LogWriter:
+    """Use `open_log`, which holds the lock."""
+
+    def __init__(self, path: Path, rotate_bytes: int, announce: Callable[[str], None]) -> None:
+        self._path = path
+        self._rotate_bytes = rotate_bytes
+        self._announce = announce
+        last, self._size = _last_entry(path) if path.exists() else (None, 0)
+        if last is None and (older := rotated_files(path)):
+            last, _ = _last_entry(older[-1])
+        self.entries = last.n + 1 if last else 0
+        self.head = last.hash if last else GENESIS
+        self.resumed = last is not None
+        self._file = path.open("ab", buffering=0)
+        self.torn_bytes = path.stat().st_size - self._size
+        self._file.truncate(self._size)
+        _sync_folder(path)
+
+    def publish(self, message: Publish) -> None:
+        self._append("publish", message.fields())
+
+    def mark(self, kind: Kind, note: str) -> None:
+        self._append(kind, {"note": note})
+        self.sync()
+
+    def sync(self) -> None:
+        """After this, what was appended survives a power cut too."""
+        with self._writing():
+            os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+        self._announce(f"head {self.head}")
+
+    def _append(self, kind: Kind, fields: dict[str, object]) -> None:
+        with self._writing():
+            if self._size >= self._rotate_bytes:
+                self._rotate()
+            if self.entries and not self._size:
+                self._write("rotation", {})
+            self._write(kind, fields)
+
+    def _write(self, kind: Kind, fields: dict[str, object]) -> None:
+        line, digest = seal(self.entries, self.head, kind, fields)
+        try:
+            rest = memoryview(line)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError:
+            self._file.truncate(self._size)
+            raise
+        self._size += len(line)
+        self.entries += 1
+        self.head = digest
+
+    def _rotate(self) -> None:
+        self.sync()
+        older = self._path.rename(next_rotated_file(self._path))
+        full, self._file = self._file, self._path.open("ab", buffering=0)
+        self._size = 0
+        full.close()
+        _sync_folder(self._path)
+        self._announce(f"head {self.head} ends {older.name}")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise LogWriteError(f"{self._path}: cannot write the log: {error.strerror}") from None
+
+
+@contextmanager
+def open_log(
+    path: Path,
+    writer: str,
+    rotate_bytes: int = ROTATE_BYTES,
+    announce: Callable[[str], None] = lambda _: None,
+) -> Iterator[LogWriter]:
+    """Open or continue a log. `announce` is told the head hash at rotation and at the end."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: the log must be a regular file")
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # The lock has a file of its own because rotation renames the log.
+    with path.with_name(f".{path.name}.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{path}: another broker or recorder is writing this log") from None
+        log = LogWriter(path, rotate_bytes, announce)
+        try:
+            torn = f"; dropped a torn line of {log.torn_bytes} bytes" if log.torn_bytes else ""
+            log.mark("start", writer + torn)
+            yield log
+        finally:
+            with suppress(LogWriteError):
+                log.mark("stop", writer)
+            log.close()
+
+
+def _last_entry(path: Path) -> tuple[Entry | None, int]:
+    """The last whole line's entry, and where that line ends."""
+    size, window = path.stat().st_size, 2**16
+    with path.open("rb") as file:
+        while True:
+            file.seek(max(0, size - window))
+            *whole, fragment = file.read(window).rsplit(b"\n", 2)
+            if len(whole) == 2 or window >= min(size, 2 * MAX_LINE):
+                break
+            window *= 4
+    with suppress(BadLineError):
+        if could_be_torn(fragment) and all(map(is_intact, whole[-1:])):
+            return parse(whole[-1]) if whole else None, size - len(fragment)
+    raise InputError(
+        f"{path}: does not end with an intact log entry. "
+        "It is damaged, or not a log: move it away, or name another file"
+    )
+
+
+def _sync_folder(path: Path) -> None:
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+# Reads a log with its rotated files, a line at a time, and follows the chain.
+
+
+class Place(NamedTuple):
+    file: int
+    line: int
+    offset: int
+
+
+class LogReader:
+    """The log may grow and rotate meanwhile: its newest file is held open."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            if path.exists() and not (path.is_file() or path.is_dir()):
+                raise InputError(f"{path}: the log must be a regular file, as it is read twice")
+            self._newest = path.open("rb")
+        except OSError as error:
+            raise unreadable(path, error) from None
+        self._opened = os.fstat(self._newest.fileno())
+        self.files: list[Path] = []
+        for older in rotated_files(path.resolve()):
+            if os.path.samestat(older.stat(), self._opened):
+                break
+            self.files.append(older)
+        self.files.append(path)
+        self.torn = False
+
+    def close(self) -> None:
+        self._newest.close()
+
+    def describe(self, place: Place) -> str:
+        where = f" of {self.files[place.file].name}" if len(self.files) > 1 else ""
+        return f"line {place.line}{where}"
+
+    def entries(self, broken: Callable[[str], None]) -> Iterator[tuple[Place, Entry]]:
+        """Every line that can be read. `broken` is told of each break in the chain."""
+        previous: Entry | None = None
+        at_start = True
+        for place, line in self._lines():
+            try:
+                current = parse(line)
+            except BadLineError as error:
+                if not line.endswith(b"\n") and self._is_end(place, line):
+                    self.torn = True
+                else:
+                    broken(f"{self.describe(place)} {error}")
+                previous, at_start = None, False
+                continue
+            if not is_intact(line):
+                broken(f"{self.describe(place)} was edited: its hash does not match its content")
+            elif at_start and current.n and current.kind != "rotation":
+                broken(f"{_lines_were(current.n)} removed from the start of the log")
+            elif previous and (problem := _broken_link(previous, current)):
+                broken(f"{problem} before {self.describe(place)}")
+            previous, at_start = current, False
+            yield place, current
+
+    def entry_at(self, place: Place) -> Entry:
+        with self._open(place.file) as file:
+            file.seek(place.offset)
+            try:
+                return parse(file.readline(MAX_LINE))
+            except BadLineError:
+                raise self.changed() from None
+
+    def changed(self) -> DyadkeyError:
+        return DyadkeyError(f"{self.files[-1]}: the log was rewritten during the audit")
+
+    def _lines(self) -> Iterator[tuple[Place, bytes]]:
+        for number in range(len(self.files)):
+            with self._open(number) as file:
+                offset, count = 0, 0
+                while line := file.readline(MAX_LINE):
+                    count += 1
+                    yield Place(number, count, offset), line
+                    offset += len(line)
+                    if file is self._newest and offset >= self._opened.st_size:
+                        break  # or a busy writer could keep the audit from ending
+
+    def _is_end(self, place: Place, line: bytes) -> bool:
+        last = place.file == len(self.files) - 1 and len(line) < MAX_LINE
+        return last and could_be_torn(line)
+
+    def _open(self, number: int) -> AbstractContextManager[BinaryIO]:
+        if number == len(self.files) - 1:
+            return nullcontext(self._newest)
+        return self.files[number].open("rb")
+
+
+def _broken_link(previous: Entry, current: Entry) -> str | None:
+    skipped = current.n - previous.n - 1
+    if skipped > 0:
+        return f"{_lines_were(skipped)} removed"
+    if skipped < 0:
+        return "lines were inserted, repeated or moved"
+    return None if current.prev == previous.hash else "a line was replaced"
+
+
+def _lines_were(count: int) -> str:
+    return "a line was" if count == 1 else f"{count:,} lines were"

@@ -1,0 +1,106 @@
+"""The four figures of a pair."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+from dyadkey.eavesdropper.report import model as wording
+from dyadkey.eavesdropper.report.model import Pair
+from dyadkey.eavesdropper.statistics import chance
+from dyadkey.pages import Axes, Content, Element, tag
+
+_FEW_POINTS = 40  # up to here, each gets a dot
+_TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
+
+
+def bit_flow(pair: Pair) -> Element:
+    ledger, total = pair.recount, pair.samples * pair.sample_bits
+    committed, keys = pair.samples_committed * pair.sample_bits, pair.new_keys * pair.key_bits
+    charges = ledger.disclosed + ledger.allowance + ledger.safety + ledger.reserve
+    parts = [
+        ("Mismatched or set aside", total - committed, "lost"),
+        ("Predictable, or told by W1 and W2", committed - ledger.credit, "lost"),
+        ("Disclosed to check and correct", ledger.disclosed, "public"),
+        ("Eve's allowance", ledger.allowance, "public"),
+        ("Safety margin", ledger.safety, "kept"),
+        ("Reserve of one-time keys", ledger.reserve, "kept"),
+        ("Held back for now", ledger.credit - charges - keys, "kept"),
+        ("Released as keys", keys, "key"),
+    ]
+    rows, remaining = [], 1.0
+    for name, bits, style in parts:
+        share = min(remaining, max(0, bits) / max(total, 1))
+        remaining -= share
+        bar = tag(f"span.{style}", style=f"margin-left:{remaining:.2%};width:{share:.2%}")
+        cells = tag("td.track", bar if share else None), tag("td.number", f"{max(0, bits):,}")
+        rows.append(tag("tr", tag("th", name), cells))
+    caption = f"The samples fill {total:,} bits."
+    return figure("Where each bit went", caption, tag("table.flow", rows))
+
+
+def key_growth(pair: Pair) -> Element:
+    references = wording.references(pair)
+    rate = wording.key_rate(pair)
+    axes = Axes(pair.samples, pair.samples * max([rate, *(other for _, other in references)]))
+    marks, legend = [], [("key", f"Released: {rate:.3f}")]
+    for name, slope in references:
+        style = "bound" if name.startswith("Theorem") else "limit"
+        marks.append(axes.line(style, [(0, 0), (pair.samples, pair.samples * slope)]))
+        legend.append((style, f"{name}: {slope:.3f}"))
+    curve = _curve(axes, "key", [(point.samples, point.key_bits) for point in pair.timeline])
+    caption = "Key bits, with bits a sample in the legend."
+    if not pair.rates or pair.rates.information is None:
+        caption += " I(X;Y) needs a joint table in the plan."
+    plot = axes.draw([marks, curve], axes.round_x_labels(), "samples")
+    return figure("Key against samples", caption, plot, _legend(legend))
+
+
+def levels(pair: Pair) -> Element:
+    found = pair.levels
+    if found is None:
+        return figure("Levels", "No confirmed round has a level.")
+    axes = Axes(len(found.labels), max(*found.observed, *found.expected))
+    marks = [
+        [
+            axes.bar("key", at + 0.15, at + 0.85, seen, f"{seen:,} rounds, {due:,.0f} expected"),
+            axes.line("expected", [(at + 0.06, due), (at + 0.94, due)]),
+        ]
+        for at, (seen, due) in enumerate(zip(found.observed, found.expected, strict=True))
+    ]
+    labels = [(at + 0.5, label) for at, label in enumerate(found.labels)]
+    fit = "within chance" if found.p_value > 0.001 else f"unlikely: {chance(found.p_value)}"
+    caption = f"{sum(found.observed):,} confirmed rounds. The deviation is {fit}."
+    legend = _legend([("key", "Observed"), ("expected", "Expected under the plan")])
+    return figure("Levels", caption, axes.draw(marks, labels, found.meaning), legend)
+
+
+def mismatches(pair: Pair) -> Element:
+    title = "Mismatch rate over time"
+    if not pair.rounds:
+        return figure(title, "No round was discussed.")
+    start = pair.timeline[0].time
+    rates = [
+        (max(0.0, (b.time - start).total_seconds()), (b.failed - a.failed) / (b.rounds - a.rounds))
+        for a, b in pairwise(pair.timeline)
+        if b.rounds > a.rounds
+    ]
+    span = max(seconds for seconds, _ in rates)
+    size, unit = next((each for each in _TIME_UNITS if span >= 3 * each[0]), (1, "seconds"))
+    axes = Axes(span / size, max(0.01, *(rate for _, rate in rates)))
+    curve = _curve(axes, "public", [(seconds / size, rate) for seconds, rate in rates])
+    x_title = f"{unit} since {start:%Y-%m-%d %H:%M:%S} UTC"
+    plot = axes.draw(curve, axes.round_x_labels(), x_title, lambda rate: f"{100 * rate:.3g}%")
+    caption = f"{pair.failed_rounds:,} of {pair.rounds:,} rounds or frames were dropped."
+    return figure(title, caption, plot)
+
+
+def _curve(axes: Axes, style: str, points: list[tuple[float, float]]) -> Content:
+    dots = [axes.dot(style, *point) for point in points if len(points) <= _FEW_POINTS]
+    return [axes.line(style, points), dots]
+
+
+def _legend(entries: Iterable[tuple[str, str]]) -> Element:
+    return tag("ul.legend", (tag("li", tag(f"i.{style}"), text) for style, text in entries))
+
+
+def figure(title: str, caption: str, *content: Content) -> Element:
+    return tag("figure", tag("figcaption", tag("h3", title), tag("p", caption)), content)

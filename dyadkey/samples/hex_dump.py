@@ -1,0 +1,102 @@
+"""Hex dumps: plain digits, bytes with 0x, and the output of xxd or hexdump -C."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Array
+from dyadkey.samples.fields import shown, without_comment
+from dyadkey.samples.lines import read_lines
+from dyadkey.samples.types import NOTHING, Piece
+
+_LONG_LINE = 1024  # an unfinished line is not looked at until it is this long
+_MAX_TITLE_LINES = 100
+_SEPARATORS = str.maketrans(dict.fromkeys(',;:"\t', " "))
+_PREFIXED = re.compile(r"(?:\b0[xX]|\\x)([0-9a-fA-F]+)")
+_OFFSET = re.compile(r"\s*(?:0x)?([0-9a-fA-F]{3,16})(?::\s+|\s+(?=[0-9a-fA-F]{2}\s)|\s*$)")
+_WORD = re.compile(r"(?=[^\W\d_]{3})[a-fA-F]*[^\W\d_a-fA-F]")  # letters, not all of them hex
+
+
+def read_hex(texts: Iterable[str]) -> Iterator[Piece]:
+    for piece in read_lines(texts, _HexDump()):
+        yield Piece(np.unpackbits(piece.values))
+
+
+class _HexDump:
+    def __init__(self) -> None:
+        self._titles = 0
+        self._started = False
+        self._offset: int | None = None
+        """Where the next line must start, in a dump that has offsets."""
+
+    def whole(self, line: str) -> Array:
+        line = without_comment(line).strip()
+        if not line or (not self._started and self._skips_as_title(line)):
+            return NOTHING.values
+        data = _to_bytes(line) if self._offset is None else self._after_offset(line, self._offset)
+        return np.frombuffer(data, np.uint8)
+
+    def start(self, line: str) -> tuple[Array, str]:
+        code = without_comment(line)
+        if len(code) < 2 * _LONG_LINE or self._offset is not None:
+            return NOTHING.values, line[: len(code) + 64]
+        # Cut before the last token or, within one long token, between two bytes.
+        cut = code.translate(_SEPARATORS).rfind(" ") + 1
+        cut += max(0, len(code) - cut - _LONG_LINE) // 2 * 2
+        return self.whole(line[:cut]), line[cut : len(code) + 64]
+
+    def _skips_as_title(self, line: str) -> bool:
+        """Otherwise this is the first line of data, which tells whether there are offsets."""
+        if re.fullmatch(r":[0-9a-fA-F]{10,}", line):
+            raise InputError("this is Intel HEX: convert it with objcopy -I ihex -O binary")
+        offset = _OFFSET.match(line)
+        if offset and offset.end() < len(line):
+            self._offset = int(offset[1], 16)
+        elif _is_title(line[:_LONG_LINE]) and self._titles < _MAX_TITLE_LINES:
+            self._titles += 1
+            return True
+        self._started = True
+        return False
+
+    def _after_offset(self, line: str, expected: int) -> bytes:
+        if line == "*":
+            raise InputError("'*' stands for lines that were left out: dump with hexdump -v -C")
+        offset = _OFFSET.match(line)
+        if not offset or int(offset[1], 16) != expected:
+            raise InputError(f"the offset should be {expected:x}: bytes are lost or repeated here")
+        body = line[offset.end() :]
+        # The text column follows a bar in hexdump's output, and two spaces in xxd's.
+        barred = ":" not in offset[0] or re.search(r"  \|.*\|$", body[:_LONG_LINE])
+        gap_of_eight = re.match(r"(\w\w ){8} \w\w( |$)", body)
+        end = body.find("|") if barred else body.find("  ", 25 if gap_of_eight else 0)
+        data = _to_bytes(body if end < 0 else body[:end])
+        self._offset = expected + len(data)
+        return data
+
+
+def _is_title(line: str) -> bool:
+    """Words above the dump. A line that is mostly bytes is damaged data, not a title."""
+    tokens = _tokens(line)
+    pairs = sum(bool(re.fullmatch(r"([0-9a-fA-F]{2})+", token)) for token in tokens)
+    if 2 * pairs > len(tokens) or re.search(r"[0-9a-fA-F]{16}", line):
+        return False
+    return any(map(_WORD.search, tokens)) or bool(re.fullmatch(r"[-=*_ ]+", line))
+
+
+def _tokens(line: str) -> list[str]:
+    return _PREFIXED.sub(lambda found: f" {found[1]:0>2}", line).translate(_SEPARATORS).split()
+
+
+def _to_bytes(line: str) -> bytes:
+    try:
+        return bytes.fromhex(line)
+    except ValueError:
+        tokens = _tokens(line)
+    for token in tokens:
+        if stray := re.search(r"[^0-9a-fA-F]", token):
+            raise InputError(f"{shown(stray[0])} is not a hex digit: capture the dump again")
+        if len(token) % 2:
+            raise InputError("a byte has one hex digit, not two: print each with %02X")
+    return bytes.fromhex("".join(tokens))

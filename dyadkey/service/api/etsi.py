@@ -1,0 +1,168 @@
+"""The routes of ETSI GS QKD 014 V1.1.1."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any, TypeVar
+
+from aiohttp import web
+from pydantic import BaseModel, Field, ValidationError
+
+from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailableError, PoolError
+from dyadkey.protocol.types import PEER
+from dyadkey.service.api.pool_thread import PoolThread
+from dyadkey.service.home.settings import Settings
+from dyadkey.service.pool.keys import KeyStore, key_container
+
+# The bodies and queries of ETSI GS QKD 014, and their limits.
+
+MAX_BODY = 2**17
+MAX_KEYS = 1024  # in one request
+MAX_PARTS = 256  # of the pool's keys in one key
+
+
+class NewKeys(BaseModel):
+    number: Annotated[int, Field(ge=1, le=MAX_KEYS)] | None = None
+    size: int | None = None
+    additional_slave_SAE_IDs: list[str] | None = None
+    extension_mandatory: list[dict[str, Any]] | None = None
+
+    def parts(self, key_bits: int) -> int:
+        """How many of the pool's keys make one of the size asked for."""
+        if self.additional_slave_SAE_IDs:
+            raise InputError("additional_slave_SAE_IDs is not supported: a pair has two sides")
+        if self.extension_mandatory and any(self.extension_mandatory):
+            raise InputError("not all extension_mandatory parameters are supported")
+        parts, rest = divmod(key_bits if self.size is None else self.size, key_bits)
+        if rest or not 1 <= parts <= MAX_PARTS:
+            raise InputError(
+                f"size must be a multiple of {key_bits} bits: {key_bits}, {2 * key_bits}, "
+                f"{3 * key_bits} and so on up to {MAX_PARTS * key_bits}"
+            )
+        return parts
+
+
+class _KeyId(BaseModel):
+    key_ID: str
+
+
+class KnownKeys(BaseModel):
+    key_IDs: Annotated[list[_KeyId], Field(min_length=1, max_length=MAX_KEYS)]
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+async def parse(request: web.Request, model: type[Model], query: dict[str, Any]) -> Model:
+    """From the body of a POST that has one, and else from the query."""
+    try:
+        body = await request.read() if request.method == "POST" else b""
+        if body.strip():
+            return model.model_validate_json(body, strict=True)
+        return model.model_validate(query)
+    except web.HTTPRequestEntityTooLarge:
+        raise InputError(f"the body is over {MAX_BODY:,} bytes") from None
+    except (web.RequestPayloadError, ConnectionError):
+        raise InputError("the body cannot be read") from None
+    except ValidationError as error:
+        problem = error.errors()[0]
+        place = ".".join(map(str, problem["loc"])) or "the body"
+        raise InputError(f"{place}: {problem['msg']}") from None
+
+
+_IN_FLIGHT = 5.0  # seconds that dec_keys waits for a commit
+_PAUSE = 0.05
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+def key_api(pool_thread: PoolThread, settings: Settings) -> web.Application:
+    routes = _Routes(pool_thread, settings)
+    app = web.Application(middlewares=[routes.guard], client_max_size=MAX_BODY)
+    handlers = {"status": routes.status, "enc_keys": routes.enc_keys, "dec_keys": routes.dec_keys}
+    for name, handler in handlers.items():
+        for method in ("GET", "POST"):  # not HEAD, which would spend a key and show nothing
+            app.router.add_route(method, f"/api/v1/keys/{{peer}}/{name}", handler)
+    return app
+
+
+class _Routes:
+    def __init__(self, pool_thread: PoolThread, settings: Settings) -> None:
+        self._pool_thread, self._identity = pool_thread, pool_thread.identity
+        self._own = settings.sae_id or self._identity.role
+        self._peer = settings.peer_sae_id or PEER[self._identity.role]
+        self._max_keys = settings.max_keys
+
+    @web.middleware
+    async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Admit only this side's application, and give every error a JSON message."""
+        if _common_names(request) != [self._own]:
+            return _error(401, "this certificate is not that of the application served here")
+        if request.match_info.get("peer", self._peer) != self._peer:
+            return _error(400, f"unknown SAE ID: the application on the other side is {self._peer}")
+        try:
+            response = await handler(request)
+        except web.HTTPException as error:
+            return _error(error.status, error.reason)
+        except (InputError, KeyUnavailableError) as error:
+            return _error(400, str(error))
+        except PoolError:  # its message has a path
+            return _error(503, "the pool cannot be used: `dyadkey take` on its host says why")
+        response.headers["Cache-Control"] = "no-store"
+        return response
+
+    async def status(self, _: web.Request) -> web.Response:
+        identity = self._identity
+        stored = await self._pool_thread.ask(_available)
+        return web.json_response(
+            {
+                "source_KME_ID": f"{identity.pair}-{identity.role}",
+                "target_KME_ID": f"{identity.pair}-{PEER[identity.role]}",
+                "master_SAE_ID": self._own,
+                "slave_SAE_ID": self._peer,
+                "key_size": identity.key_bits,
+                "stored_key_count": stored,
+                "max_key_count": max(stored, self._max_keys),
+                "max_key_per_request": MAX_KEYS,
+                "max_key_size": MAX_PARTS * identity.key_bits,
+                "min_key_size": identity.key_bits,
+                "max_SAE_ID_count": 0,
+            }
+        )
+
+    async def enc_keys(self, request: web.Request) -> web.Response:
+        wanted = await parse(request, NewKeys, dict(request.query))
+        parts = wanted.parts(self._identity.key_bits)
+        try:
+            keys = await self._pool_thread.ask(lambda pool: pool.take(wanted.number or 1, parts))
+        except KeyUnavailableError as error:
+            return _error(503, str(error))
+        return web.json_response(key_container(keys))
+
+    async def dec_keys(self, request: web.Request) -> web.Response:
+        query = {"key_IDs": [{"key_ID": text} for text in request.query.getall("key_ID", [])]}
+        ids = [entry.key_ID for entry in (await parse(request, KnownKeys, query)).key_IDs]
+        deadline = time.monotonic() + _IN_FLIGHT
+        while True:
+            try:
+                keys = await self._pool_thread.ask(lambda pool: pool.fetch(ids))
+            except KeyNotReadyError as error:
+                # A key must not be spent on a client that has gone.
+                await asyncio.sleep(_PAUSE)
+                if time.monotonic() > deadline or request.transport is None:
+                    return _error(503, str(error))
+            else:
+                return web.json_response(key_container(keys))
+
+
+def _available(pool: KeyStore) -> int:
+    return len(pool.available(pool.counts()))
+
+
+def _common_names(request: web.Request) -> list[str]:
+    subject = (request.get_extra_info("peercert") or {}).get("subject", ())
+    return [value for part in subject for name, value in part if name == "commonName"]
+
+
+def _error(status: int, message: str) -> web.Response:
+    return web.json_response({"message": message}, status=status)

@@ -1,0 +1,72 @@
+"""/metrics for Prometheus, and /health. Both show only what `status` shows."""
+
+from collections.abc import Iterator
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from dyadkey.protocol.errors import PoolError
+from dyadkey.service.api.pool_thread import PoolThread
+from dyadkey.service.status import Status, read_status
+
+_HEALTHY = ("agreeing", "waiting for samples", "pool full")
+
+
+def monitoring(pool_thread: PoolThread) -> web.Application:
+    async def current() -> Status:
+        try:
+            return await pool_thread.ask(read_status)
+        except PoolError:
+            raise web.HTTPServiceUnavailable(text="the pool cannot be read") from None
+
+    async def metrics(_: web.Request) -> web.Response:
+        body = generate_latest(_Snapshot(await current()))
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    async def health(_: web.Request) -> web.Response:
+        now = await current()
+        healthy = now.state in _HEALTHY
+        answer = {"healthy": healthy, "state": now.state, "reason": now.reason}
+        return web.json_response(answer, status=200 if healthy else 503)
+
+    app = web.Application()
+    app.add_routes([web.get("/metrics", metrics), web.get("/health", health)])
+    return app
+
+
+class _Snapshot(Collector):
+    def __init__(self, status: Status) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        now = self._status
+        for name, text, value in (
+            ("keys_available", "Keys that this side can hand out", now.keys_available),
+            ("keys_held_for_peer", "Keys given only by ID", now.keys_held_for_peer),
+            ("key_rate", "Keys agreed a second, over the last 30 s", now.key_rate),
+            ("mismatch_rate", "Share of the last batch's rounds that failed", now.mismatch_rate),
+            ("reserve_commits", "Commits that the reserve can pay for", now.reserve),
+            ("last_commit_age_seconds", "Since a commit was accepted", now.seconds_since_commit),
+            ("healthy", "1 if /health answers 200", int(now.state in _HEALTHY)),
+        ):
+            yield GaugeMetricFamily(
+                f"dyadkey_{name}", text, float("nan") if value is None else value
+            )
+        for name, text, total in (
+            ("samples_used", "Samples spent", now.samples_used),
+            ("keys_agreed", "Keys released to the pool", now.keys_agreed),
+            ("keys_delivered", "Keys handed out on this side", now.keys_delivered),
+            ("disclosed_bits", "Bits charged as disclosed", now.ledger["disclosed"]),
+            ("discussion_bits", "Bits of all messages in settled batches", now.discussion_bits),
+            ("commits", "Commits settled", now.commits),
+            ("failed_commits", "Commits refused", now.failed_commits),
+        ):
+            yield CounterMetricFamily(f"dyadkey_{name}", text, total)
+        rejected = CounterMetricFamily(
+            "dyadkey_rejected_messages", "Packets ignored since the start", labels=["reason"]
+        )
+        for reason, count in ({"forged": 0} | now.rejected).items():
+            rejected.add_metric([reason], count)
+        yield rejected

@@ -1,0 +1,71 @@
+"""How every command logs, shows progress and fails."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from dyadkey.protocol.errors import DyadkeyError, printable
+
+log = logging.getLogger("dyadkey")
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up at each line, so that lines appear above a live progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(printable(self.format(record), 2000), file=sys.stderr, flush=True)
+
+
+def start_logging(name: str) -> None:
+    handler = _StandardError()
+    handler.setFormatter(logging.Formatter(f"%(asctime)s {name}: %(message)s", "%H:%M:%S"))
+    log.handlers = [handler]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def run_command(command: Callable[[], object]) -> None:
+    """Turn the errors that a user can cause into a message and an exit code."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # on small matrices, more only spin
+    try:
+        command()
+    except DyadkeyError as error:
+        _fail(str(error), error.exit_code)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}", 2 if error.filename else 1)
+
+
+def _fail(message: str, exit_code: int) -> None:
+    lines = "\n".join(printable(line, 2000) for line in message.split("\n"))
+    print(f"error: {lines}", file=sys.stderr)
+    sys.exit(exit_code)
+
+
+Update = Callable[[float | None, str], None]
+"""Takes the fraction done, if that is known, and a few words."""
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Update]:
+    if not sys.stderr.isatty():
+        yield lambda done, words: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+    columns = (
+        title,
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=None)
+
+        def update(done: float | None, words: str) -> None:
+            bar.update(task, description=words, completed=done, total=None if done is None else 1)
+
+        yield update

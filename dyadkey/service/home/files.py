@@ -1,0 +1,36 @@
+"""The files of a home, apart from its settings and its pool."""
+
+import os
+import stat
+from pathlib import Path
+
+from dyadkey.protocol.errors import InputError
+from dyadkey.service.console import log
+
+PLAN = "plan.toml"
+LINK_KEY = "link.key"
+API = "api"  # a folder of certificates
+
+
+def write_secret(path: Path, text: str) -> None:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        file.write(text)
+
+
+def read_link_key(home: Path) -> bytes:
+    path = home / LINK_KEY
+    try:
+        key = bytes.fromhex(path.read_text("utf-8-sig"))
+    except ValueError:
+        key = b""
+    if len(key) != 32:
+        raise InputError(f"{path}: damaged, as it does not hold 64 hex digits")
+    return key
+
+
+def make_private(*paths: Path) -> None:
+    """Copying a home to its host often loosens the modes."""
+    for path in paths:
+        if (mode := stat.S_IMODE(path.stat().st_mode)) & 0o077:
+            path.chmod(mode & 0o700)
+            log.warning(f"{path} was open to other users, and now is not")

@@ -1,0 +1,114 @@
+"""Making the two homes of a pair."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+from dyadkey.protocol.accounting import COMMIT_BITS, FULL_RESERVE
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.types import PEER, Random
+from dyadkey.service.home.certificates import Authority
+from dyadkey.service.home.files import API, LINK_KEY, PLAN, write_secret
+from dyadkey.service.home.plan_file import write_plan
+from dyadkey.service.home.settings import CONFIG, TOPIC, TOPIC_RULE
+from dyadkey.service.network import parse_address, parse_url
+from dyadkey.service.pool.database import Database
+from dyadkey.service.pool.keys import Counts, Identity, Originate
+from dyadkey.service.pool.records import Totals
+
+_SUGGESTIONS = """
+# For mqtts://. Paths are relative to this folder.
+# ca_file = "broker-ca.pem"
+# cert_file = "broker-client.pem"
+# key_file = "broker-client.key"
+# username = "{role}"
+# password_file = "broker.password"
+
+# Prometheus metrics and /health.
+# metrics = "127.0.0.1:9464"
+
+# The agreement pauses while the pool holds this many keys.
+# max_keys = 10_000_000
+"""
+
+
+def make_pair(
+    folder: Path,
+    plan: Plan,
+    broker: str,
+    *,
+    originate: Originate = "both",
+    key_bits: int = 256,
+    topic: str | None = None,
+    apis: Mapping[str, str | None] | None = None,
+    random: Random = os.urandom,
+) -> str:
+    """Write `folder/alice` and `folder/bob`, or nothing. Returns the pair's ID."""
+    parse_url(broker)
+    if key_bits % 8 or not 64 <= key_bits <= 8192:
+        raise InputError(f"--key-bits must be a multiple of 8 from 64 to 8192, not {key_bits}")
+    if topic is not None and not re.fullmatch(TOPIC, topic):
+        raise InputError(f"--topic {TOPIC_RULE}")
+    for role in PEER:
+        if (folder / role).exists():
+            raise InputError(f"{folder / role} exists, and may hold keys: choose another folder")
+
+    apis = apis or {}
+    hosts = {role: parse_address(api, f"--{role}-api")[0] for role, api in apis.items() if api}
+
+    pair, link_key, id_key = random(8).hex(), random(32).hex(), random(32).hex()
+    reserve = random(FULL_RESERVE * COMMIT_BITS // 8)
+    authority = Authority(pair)
+    folder.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix=".pairing-", dir=folder))
+    try:
+        for role in PEER:
+            home = staging / role
+            home.mkdir(0o700)
+            write_secret(home / LINK_KEY, link_key + "\n")
+            write_plan(home / PLAN, plan, header="Public, and the same in both homes.")
+            create_pool(home, Identity(pair, role, key_bits, originate, id_key), reserve)
+            authority.equip(home / API, role, [hosts[role]] if role in hosts else [])
+            entries = {"broker": broker, "topic": topic or f"dyadkey/{pair}", "api": apis.get(role)}
+            write_secret(home / CONFIG, _config(role, pair, entries))
+        for role in PEER:
+            (staging / role).rename(folder / role)
+    finally:
+        shutil.rmtree(staging)
+    return pair
+
+
+def _config(role: str, pair: str, entries: Mapping[str, str | None]) -> str:
+    lines = [
+        f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
+        for name, value in entries.items()
+        if value
+    ]
+    head = f"# {role.title()} of pair {pair}\nversion = 1\n"
+    return head + "".join(lines) + _SUGGESTIONS.format(role=role)
+
+
+# A new, empty pool.
+
+
+def create_pool(home: Path, identity: Identity, reserve: bytes) -> None:
+    database = Database.create(home)
+    commits = 8 * len(reserve) // COMMIT_BITS
+    with database.transaction():
+        database.write("identity", asdict(identity))
+        database.write("counts", asdict(Counts()))
+        database.write("totals", asdict(Totals(reserve=commits)))
+        database.write("account", {"reserve": commits})
+        database.write("pending", None)
+        database.write("ack", None)
+        database.write_secret("reserve", reserve)
+        database.write_secret("pending bits", b"")
+        database.write_secret("surplus", b"\x01")
+        database.write_secret("health", b"")
+    database.close()

@@ -1,0 +1,130 @@
+"""Drives the link on the I/O loop, and offers its sessions to the agreement's loop.
+
+The two loops may be in different threads, so that no computation can stall the connection.
+"""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+
+from dyadkey.protocol.errors import DyadkeyError
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.link import Link, Session
+from dyadkey.protocol.wire.messages import Abort, Message
+
+_FLUSH_TIMEOUT = 3.0
+_PAUSE_AFTER_FAULT = 1.0
+
+
+class SessionEndedError(Exception):
+    """The peer has started afresh."""
+
+
+class PeerStoppedError(DyadkeyError):
+    """The peer has said that it cannot go on."""
+
+
+class Sessions:
+    """Make this on the I/O loop. Only `next` is for the agreement's loop."""
+
+    def __init__(self, link: Link, agreement_loop: asyncio.AbstractEventLoop) -> None:
+        self.link = link
+        self.transmit: Callable[[bytes], None] = lambda payload: None
+        self.loop = asyncio.get_running_loop()
+        self._agreement_loop = agreement_loop
+        self._new: asyncio.Queue[SessionChannel] = asyncio.Queue()
+        self._channel: SessionChannel | None = None
+        self._timer: asyncio.Handle = self.loop.call_soon(self._step)
+
+    async def next(self) -> "SessionChannel":
+        return await self._new.get()
+
+    def receive(self, payload: bytes) -> None:
+        self.link.receive(payload, self.loop.time())
+        self._step()
+
+    def nudge(self) -> None:
+        self.link.nudge()
+        self._step()
+
+    def stop(self) -> None:
+        self._timer.cancel()
+
+    def send(self, session: Session, message: Message) -> None:
+        session.send(message)
+        self._step()
+
+    def end(self, session: Session) -> None:
+        if session is self.link.session:
+            self.link.end_session()
+            self._step()
+
+    def _step(self) -> None:
+        session, hand_over = self.link.session, self._agreement_loop.call_soon_threadsafe
+        if self._channel and self._channel.session is not session:
+            hand_over(self._channel.deliver, None)
+            self._channel = None
+        if session and not self._channel:
+            self._channel = SessionChannel(self, session)
+            hand_over(self._new.put_nowait, self._channel)
+        while self._channel and self._channel.session.inbox:
+            hand_over(self._channel.deliver, self._channel.session.inbox.popleft())
+        for payload in self.link.outgoing(self.loop.time()):
+            self.transmit(payload)
+        self._timer.cancel()
+        self._timer = self.loop.call_later(max(0.001, self.link.due - self.loop.time()), self._step)
+
+
+class SessionChannel(Channel):
+    def __init__(self, sessions: Sessions, session: Session) -> None:
+        self.session = session
+        self._sessions = sessions
+        self._messages: list[Message] = []
+        self._arrived = asyncio.Event()
+        self._over = asyncio.Event()
+
+    def deliver(self, message: Message | None) -> None:
+        if message is None:
+            self._over.set()
+        else:
+            self._messages.append(message)
+        self._arrived.set()
+
+    async def send(self, message: Message) -> None:
+        self._sessions.loop.call_soon_threadsafe(self._sessions.send, self.session, message)
+        await asyncio.sleep(0)
+
+    async def next_message(self) -> Message:
+        await self._arrived.wait()
+        if self._over.is_set():
+            raise SessionEndedError
+        message = self._messages.pop(0)
+        if not self._messages:
+            self._arrived.clear()
+        if isinstance(message, Abort):
+            raise PeerStoppedError(
+                f"the other side has stopped, over {message.reason}: see its log"
+            )
+        return message
+
+    async def has_message(self, timeout: float) -> bool:
+        """Whether `next_message` has something to return, or to raise, within the timeout."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self._arrived.wait()
+        return self._arrived.is_set()
+
+    async def flush(self) -> None:
+        """Before exiting, give the last messages and receipts a chance to arrive."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_FLUSH_TIMEOUT):
+                await asyncio.sleep(0.05)
+                while not (self.session.delivered or self._over.is_set()):
+                    await asyncio.sleep(0.05)
+
+    async def ended(self) -> None:
+        await self._over.wait()
+
+    async def close(self) -> None:
+        await asyncio.sleep(_PAUSE_AFTER_FAULT)
+        self._sessions.loop.call_soon_threadsafe(self._sessions.end, self.session)

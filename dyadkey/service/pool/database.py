@@ -1,0 +1,173 @@
+"""The file itself: transactions, checked records, and erasure."""
+
+import fcntl
+import json
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dyadkey.protocol.errors import InputError, PoolError
+
+FILE_NAME = "pool.sqlite"
+FORMAT = 1
+
+SECRET_OFFSET = 4096
+"""Zeros in front of every secret. They push it into overflow pages, which SQLite wipes when it
+frees them. A row starts in a b-tree page, and rebalancing leaves stray copies of those."""
+
+_SCHEMA = f"""
+PRAGMA page_size = {SECRET_OFFSET};
+PRAGMA auto_vacuum = FULL;
+CREATE TABLE records (name TEXT NOT NULL UNIQUE, value BLOB NOT NULL);
+CREATE TABLE chunks (first INTEGER PRIMARY KEY, remaining INTEGER NOT NULL);
+CREATE TABLE slots (first INTEGER PRIMARY KEY, keys BLOB NOT NULL);
+CREATE TABLE recordings (serial INTEGER PRIMARY KEY, head TEXT NOT NULL);
+PRAGMA user_version = {FORMAT};
+"""
+
+# Not WAL: a write-ahead log would keep copies of keys that were handed out.
+_SETTINGS = """
+PRAGMA journal_mode = TRUNCATE;
+PRAGMA synchronous = FULL;
+PRAGMA secure_delete = ON;
+PRAGMA temp_store = MEMORY;
+"""
+
+
+class Database:
+    """One connection. Use it from one thread at a time."""
+
+    def __init__(self, home: Path) -> None:
+        self.path = home / FILE_NAME
+        if not self.path.is_file():
+            raise InputError(
+                f"{home}: not a home, as it has no {FILE_NAME}. `dyadkey pair` makes homes"
+            )
+        self._turn = os.open(home, os.O_RDONLY)
+        self._depth = 0
+        with self._translated_errors(), self._my_turn(fcntl.LOCK_SH):
+            self.sql = sqlite3.connect(
+                self.path, timeout=30, isolation_level=None, check_same_thread=False
+            )
+            self.sql.executescript(_SETTINGS)
+            (version,) = self.sql.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            raise PoolError(f"{self.path}: format {version} needs a newer dyadkey")
+        if version != FORMAT:
+            raise self.damaged("it is not a pool")
+
+    @classmethod
+    def create(cls, home: Path) -> "Database":
+        (home / FILE_NAME).touch(0o600, exist_ok=False)
+        connection = sqlite3.connect(home / FILE_NAME)
+        connection.executescript(f"PRAGMA synchronous = OFF; {_SCHEMA}")
+        connection.close()
+        return cls(home)
+
+    def close(self) -> None:
+        self.sql.close()
+        os.close(self._turn)
+
+    @contextmanager
+    def transaction(self, write: bool = True) -> Iterator[None]:
+        """All or nothing, and durable on leaving. Nested ones are durable with the outermost."""
+        self._depth += 1
+        try:
+            with self._translated_errors():
+                yield from self._outermost(write) if self._depth == 1 else self._nested(write)
+        finally:
+            self._depth -= 1
+
+    def check(self) -> None:
+        with self.transaction(write=False):
+            (finding,) = self.sql.execute("PRAGMA quick_check(1)").fetchone()
+        if finding != "ok":
+            raise self.damaged("SQLite's check fails")
+
+    def damaged(self, cause: str) -> PoolError:
+        return PoolError(
+            f"{self.path} is damaged: {cause}. Nothing was changed. Take the keys that can still "
+            "be read, and pair again"
+        )
+
+    def read(self, name: str) -> Any:
+        return json.loads(self._get(name))
+
+    def write(self, name: str, value: Any) -> None:
+        self._put(name, json.dumps(value).encode())
+
+    def read_secret(self, name: str) -> bytes:
+        return self._get(name)[SECRET_OFFSET:]
+
+    def write_secret(self, name: str, secret: bytes) -> None:
+        self._put(name, bytes(SECRET_OFFSET) + secret)
+
+    def _get(self, name: str) -> bytes:
+        with self.transaction(write=False):
+            row = self.sql.execute("SELECT value FROM records WHERE name = ?", [name]).fetchone()
+        stored = row[0] if row else None
+        if not isinstance(stored, bytes) or stored[-4:] != _checksum(name, stored[:-4]):
+            raise self.damaged(f"the record '{name}' fails its checksum")
+        return stored[:-4]
+
+    def _put(self, name: str, value: bytes) -> None:
+        upsert = (
+            "INSERT INTO records VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value"
+        )
+        self.sql.execute(upsert, [name, value + _checksum(name, value)])
+
+    def _outermost(self, write: bool) -> Iterator[None]:
+        with self._my_turn(fcntl.LOCK_EX if write else fcntl.LOCK_SH):
+            self.sql.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            try:
+                yield
+                self.sql.commit()
+            except BaseException:
+                self.sql.rollback()
+                raise
+
+    def _nested(self, write: bool) -> Iterator[None]:
+        if not self.sql.in_transaction:
+            raise PoolError(f"{self.path}: an earlier error undid the transaction")
+        if not write:
+            yield
+            return
+        self.sql.execute("SAVEPOINT nested")
+        try:
+            yield
+        except BaseException:
+            if self.sql.in_transaction:
+                self.sql.execute("ROLLBACK TO nested")
+            raise
+        finally:
+            if self.sql.in_transaction:
+                self.sql.execute("RELEASE nested")
+
+    @contextmanager
+    def _my_turn(self, mode: int) -> Iterator[None]:
+        """SQLite waits for its locks by sleeping, and so starves under load. flock does not."""
+        fcntl.flock(self._turn, mode)
+        try:
+            yield
+        finally:
+            fcntl.flock(self._turn, fcntl.LOCK_UN)
+
+    @contextmanager
+    def _translated_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+                raise self.damaged(str(error)) from None
+            cause = "the disk is full" if code == sqlite3.SQLITE_FULL else str(error)
+            advice = "Nothing was lost: free some space or mend the cause, and try again"
+            raise PoolError(f"{self.path}: {cause}. {advice}") from None
+
+
+def _checksum(name: str, value: bytes) -> bytes:
+    return zlib.crc32(value, zlib.crc32(name.encode())).to_bytes(4)

@@ -1,0 +1,199 @@
+"""The released keys. Each is handed out once, and erased in the same transaction."""
+
+import base64
+import hmac
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+from uuid import UUID
+
+from dyadkey.protocol.errors import (
+    InputError,
+    KeyNotReadyError,
+    KeyUnavailableError,
+    PoolError,
+    printable,
+)
+from dyadkey.protocol.types import PEER, Role
+from dyadkey.service.pool.database import Database
+from dyadkey.service.pool.slots import Slots
+
+# What is fixed at pairing.
+
+Originate = Literal["alice", "bob", "both"]
+
+
+@dataclass(frozen=True)
+class Identity:
+    pair: str
+    role: Role
+    key_bits: int
+    originate: Originate
+    id_key: str = field(repr=False)  # hex
+
+    def own_numbers(self, agreed: int) -> range:
+        """The keys that this side may hand out first. The peer fetches them by ID."""
+        if self.originate == "both":
+            return range(self.role == "bob", agreed, 2)
+        return range(agreed if self.originate == self.role else 0)
+
+
+# Key IDs: version 8 UUIDs that say which key is meant, with 62 bits that only the pair can make.
+#
+# A long key joins several of the pool's keys. Its ID has the number of the first, and their count.
+
+_VERSION = 0x8000
+_VARIANT = 1 << 63
+
+
+def key_id(number: int, id_key: bytes, parts: int = 1) -> str:
+    head = number << 16 | _VERSION | parts - 1
+    check = int.from_bytes(hmac.digest(id_key, head.to_bytes(8), "sha256")[:8]) >> 2
+    return str(UUID(int=head << 64 | _VARIANT | check))
+
+
+def parse_id(text: str) -> UUID:
+    try:
+        return UUID(text.strip())
+    except ValueError:
+        raise InputError(f"'{printable(text, 40)}' is not a key ID, which is a UUID") from None
+
+
+def key_number(identifier: UUID) -> int:
+    """The key's place in the pair's stream, from 0."""
+    return identifier.int >> 80
+
+
+def key_parts(identifier: UUID) -> int:
+    return (identifier.int >> 64 & 0xFFF) + 1
+
+
+@dataclass(frozen=True)
+class Key:
+    """A key, and the ID under which the other side can fetch it."""
+
+    id: str
+    secret: bytes = field(repr=False)
+
+
+def key_container(keys: Sequence[Key]) -> dict[str, list[dict[str, str]]]:
+    """The JSON form of ETSI GS QKD 014."""
+    return {"keys": [{"key_ID": k.id, "key": base64.b64encode(k.secret).decode()} for k in keys]}
+
+
+@dataclass(frozen=True)
+class Counts:
+    agreed: int = 0
+    taken: int = 0  # handed out first on this side
+    fetched: int = 0  # handed out by ID
+    outdated: bool = False  # the home is known to be an old copy
+
+    @property
+    def stored(self) -> int:
+        return self.agreed - self.taken - self.fetched
+
+
+class KeyStore:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.identity = Identity(**database.read("identity"))
+        self._id_key = bytes.fromhex(self.identity.id_key)
+        self._slots = Slots(database, self.identity.key_bits // 8)
+
+    def counts(self) -> Counts:
+        return Counts(**self.database.read("counts"))
+
+    def available(self, counts: Counts) -> range:
+        """The numbers of the keys that `take` can hand out."""
+        return self.identity.own_numbers(counts.agreed)[counts.taken :]
+
+    def take(self, count: int | None, parts: int = 1) -> list[Key]:
+        """The next `count` keys of this side's share, or all. Each joins `parts` of the pool's."""
+        with self.database.transaction():
+            counts = self._trusted_counts()
+            available = self.available(counts)
+            wanted = parts * (len(available) // parts if count is None else count)
+            if len(available) < wanted:
+                raise KeyUnavailableError(self.why_too_few(wanted, len(available)))
+            secrets = self._slots.withdraw(available[:wanted])
+            if not all(secrets):
+                raise self.database.damaged("a key is missing")
+            self._save(replace(counts, taken=counts.taken + wanted))
+        return [
+            Key(key_id(available[at], self._id_key, parts), b"".join(secrets[at : at + parts]))
+            for at in range(0, wanted, parts)
+        ]
+
+    def fetch(self, ids: Sequence[str]) -> list[Key]:
+        """The keys that the peer handed out under these IDs: all of them, or none."""
+        wanted = [self._resolve(text) for text in ids]
+        in_order = sorted({number for _, numbers in wanted for number in numbers})
+        if len(in_order) < sum(len(numbers) for _, numbers in wanted):
+            raise InputError("a key ID is given twice")
+        with self.database.transaction():
+            counts = self._trusted_counts()
+            for name, numbers in wanted:
+                if numbers[-1] >= counts.agreed:
+                    raise KeyNotReadyError(
+                        f"key {name} has not arrived yet: try again once the services are connected"
+                    )
+            secrets = dict(zip(in_order, self._slots.withdraw(in_order), strict=True))
+            keys = []
+            for name, numbers in wanted:
+                parts = [secrets[number] for number in numbers]
+                if not all(parts):
+                    raise KeyUnavailableError(f"key {name} was already handed out")
+                keys.append(Key(name, b"".join(parts)))
+            self._save(replace(counts, fetched=counts.fetched + len(in_order)))
+        return keys
+
+    def append(self, stream: bytes) -> None:
+        """Add whole keys, within the transaction that settles their batch."""
+        counts = self.counts()
+        self._save(replace(counts, agreed=counts.agreed + self._slots.fill(counts.agreed, stream)))
+
+    def mark_outdated(self, outdated: bool) -> None:
+        with self.database.transaction():
+            if (counts := self.counts()).outdated != outdated:
+                self._save(replace(counts, outdated=outdated))
+
+    def _trusted_counts(self) -> Counts:
+        counts = self.counts()
+        if counts.outdated:
+            raise PoolError(
+                f"{self.database.path.parent} is an old copy of a home, and its keys may have "
+                "been handed out before. Use the current copy, or pair again"
+            )
+        return counts
+
+    def why_too_few(self, wanted: int, available: int) -> str:
+        if self.identity.originate == PEER[self.identity.role]:
+            return (
+                f"only {self.identity.originate.title()} hands out new keys: fetch them here by ID"
+            )
+        return f"too few keys: {wanted:,} asked for, {available:,} available. None was taken"
+
+    def _resolve(self, text: str) -> tuple[str, range]:
+        """An ID in its usual spelling, and the numbers of the key's parts."""
+        identifier = parse_id(text)
+        name, first, parts = str(identifier), key_number(identifier), key_parts(identifier)
+        if not hmac.compare_digest(key_id(first, self._id_key, parts), name):
+            raise KeyUnavailableError(f"key {name} is unknown to this pair")
+        own = self.identity.own_numbers(first + 1)
+        if first in own:
+            peer = PEER[self.identity.role].title()
+            raise KeyUnavailableError(
+                f"key {name} is this side's to hand out: fetch it by ID from {peer}"
+            )
+        return name, range(first, first + parts * own.step, own.step)
+
+    def _save(self, counts: Counts) -> None:
+        self.database.write("counts", vars(counts))
+
+
+@contextmanager
+def open_keys(home: Path) -> Iterator[KeyStore]:
+    with closing(Database(home)) as database:
+        yield KeyStore(database)

@@ -1,0 +1,88 @@
+"""Keys lie side by side in chunks, each in a slot with a checksum. Erased slots are zeros."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from dyadkey.service.pool.database import SECRET_OFFSET, Database
+
+_CHUNK_BYTES = 2**16
+_PRIME = 2**32 - 5
+
+
+class Slots:
+    """Call these within a transaction."""
+
+    def __init__(self, database: Database, key_size: int) -> None:
+        self._database, self._sql = database, database.sql
+        self._key_size = key_size
+        self._slot_size = key_size + 4
+
+    def fill(self, first: int, stream: bytes) -> int:
+        """Store whole keys under the numbers from `first` on. Returns their count."""
+        import numpy as np  # here, so that `take` need not load it
+
+        keys = np.frombuffer(stream, np.uint8).reshape(-1, self._key_size)
+        weights = np.array([pow(256, place, _PRIME) for place in range(self._key_size)])
+        count, per_chunk = len(keys), _CHUNK_BYTES // self._slot_size
+        for start in range(0, count, per_chunk):
+            some = keys[start : start + per_chunk]
+            checks = (some @ weights + first + start + np.arange(len(some)) + 1) % _PRIME
+            slots = np.hstack([some, checks.astype("<u4").view(np.uint8).reshape(-1, 4)])
+            blob = bytes(SECRET_OFFSET) + slots.tobytes()
+            self._sql.execute("INSERT INTO chunks VALUES (?, ?)", [first + start, len(slots)])
+            self._sql.execute("INSERT INTO slots VALUES (?, ?)", [first + start, blob])
+        return count
+
+    def withdraw(self, numbers: Sequence[int]) -> list[bytes]:
+        """Read and erase keys, given in rising order. One that is already gone comes out empty."""
+        secrets = []
+        chunk = range(0)
+
+        def chunk_of(number: int) -> range:
+            nonlocal chunk
+            if number not in chunk:
+                chunk = self._chunk_at(number)
+            return chunk
+
+        for span, group in groupby(numbers, chunk_of):
+            if not span:
+                secrets += [b"" for _ in group]
+                continue
+            found = self._erase(span.start, list(group))
+            secrets += found
+            (remaining,) = self._sql.execute(
+                "UPDATE chunks SET remaining = remaining - ? WHERE first = ? RETURNING remaining",
+                [len(found) - found.count(b""), span.start],
+            ).fetchall()[0]
+            if not remaining:
+                self._sql.execute("DELETE FROM chunks WHERE first = ?", [span.start])
+                self._sql.execute("DELETE FROM slots WHERE first = ?", [span.start])
+        return secrets
+
+    def _chunk_at(self, number: int) -> range:
+        query = "SELECT first, length(keys) FROM slots WHERE first <= ? ORDER BY first DESC LIMIT 1"
+        first, size = self._sql.execute(query, [number]).fetchone() or (0, 0)
+        span = range(first, first + (size - SECRET_OFFSET) // self._slot_size)
+        return span if number in span else range(0)
+
+    def _erase(self, first: int, numbers: list[int]) -> list[bytes]:
+        size, secrets = self._slot_size, []
+        start = SECRET_OFFSET + (numbers[0] - first) * size
+        span = slice(start, SECRET_OFFSET + (numbers[-1] - first + 1) * size)
+        erased = bytes(size)
+        with self._sql.blobopen("slots", "keys", first) as blob:
+            slots = bytearray(blob[span])
+            for number in numbers:
+                at = (number - numbers[0]) * size
+                slot, slots[at : at + size] = bytes(slots[at : at + size]), erased
+                if slot not in (erased, _slot(number, slot[:-4])):
+                    raise self._database.damaged(f"key number {number} fails its checksum")
+                secrets.append(b"" if slot == erased else slot[:-4])
+            blob.seek(start)
+            blob.write(slots)
+        return secrets
+
+
+def _slot(number: int, key: bytes) -> bytes:
+    """The checksum is a remainder, which `fill` can compute for many keys at once."""
+    return key + ((int.from_bytes(key, "little") + number + 1) % _PRIME).to_bytes(4, "little")

@@ -1,0 +1,146 @@
+"""A home's state at one moment, with or without its service running."""
+
+import fcntl
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from dyadkey.protocol.errors import DyadkeyError
+from dyadkey.service.pool.keys import KeyStore
+from dyadkey.service.pool.records import read_totals
+
+# What a running service is doing. It lives beside the pool, since it need not be durable.
+
+_FILE = "activity.json"
+_LOCK = "service.lock"
+_FORMAT = 1
+
+
+@dataclass
+class Activity:
+    state: str = "starting"
+    reason: str = ""  # why no keys are coming, if none are
+    key_rate: float = 0.0  # keys a second, of late
+    mismatch_rate: float = 0.0  # the share of the last stretch's rounds that failed
+    rejected: dict[str, int] = field(default_factory=dict)
+
+    def save(self, home: Path) -> None:
+        text, draft = json.dumps({"version": _FORMAT, **asdict(self)}), home / f"{_FILE}.new"
+        try:
+            draft.write_text(text)
+            draft.replace(home / _FILE)
+        except OSError:
+            # On a full disk, the old file's block is the only room left for saying so.
+            with suppress(OSError), (home / _FILE).open("r+") as file:
+                file.write(text)
+                file.truncate()
+
+    @classmethod
+    def load(cls, home: Path) -> "Activity":
+        activity = cls()
+        with suppress(OSError, ValueError, TypeError, KeyError, AttributeError):
+            fields = json.loads((home / _FILE).read_text())
+            if fields.pop("version") == _FORMAT:
+                activity = cls(**fields)
+        if _service_runs(home):
+            return activity
+        last = activity.reason if activity.state == "stopped" else ""
+        reason = "the service is not running" + (f" ({last})" if last else "")
+        return cls("stopped", reason, 0.0, activity.mismatch_rate, activity.rejected)
+
+
+@contextmanager
+def sole_service(home: Path) -> Iterator[None]:
+    """Hold the home's lock. The system releases it however the process ends."""
+    with (home / _LOCK).open("a") as lock:
+        for _ in range(10):  # `status` holds it for a moment
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.05)
+        else:
+            raise DyadkeyError(f"{home}: another service is already running on this home")
+        yield
+
+
+def _service_runs(home: Path) -> bool:
+    try:
+        with (home / _LOCK).open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+@dataclass(frozen=True)
+class Status:
+    """None of it is secret. keys_agreed = keys_available + keys_held_for_peer + keys_delivered"""
+
+    role: str
+    pair: str
+    state: str
+    reason: str
+    """Why no keys are coming. Empty while they are."""
+    key_bits: int
+    samples_used: int
+    keys_agreed: int
+    keys_available: int
+    """What this side can hand out now."""
+    keys_held_for_peer: int
+    """The other side's share, which this side gives only by ID."""
+    keys_delivered: int
+    key_rate: float
+    mismatch_rate: float
+    rounds: int
+    failed_rounds: int
+    commits: int
+    failed_commits: int
+    reserve: int
+    """How many more commits the one-time keys can pay for."""
+    seconds_since_commit: float | None
+    discussion_bits: int
+    ledger: dict[str, int]
+    """credit = disclosed + allowance + safety + reserve + carried + keys, in bits."""
+    rejected: dict[str, int]
+
+
+def read_status(keys: KeyStore) -> Status:
+    database, identity = keys.database, keys.identity
+    with database.transaction(write=False):
+        counts, totals = keys.counts(), read_totals(database)
+    activity = Activity.load(database.path.parent)
+    available = len(keys.available(counts))
+    spent = {
+        "disclosed": totals.disclosed,
+        "allowance": totals.allowance,
+        "safety": totals.safety,
+        "reserve": totals.refilled,
+        "keys": counts.agreed * identity.key_bits,
+    }
+    age = totals.last_commit and round(max(0.0, time.time() - totals.last_commit), 1)
+    return Status(
+        role=identity.role,
+        pair=identity.pair,
+        state=activity.state,
+        reason=activity.reason,
+        key_bits=identity.key_bits,
+        samples_used=totals.samples,
+        keys_agreed=counts.agreed,
+        keys_available=available,
+        keys_held_for_peer=counts.stored - available,
+        keys_delivered=counts.taken + counts.fetched,
+        key_rate=activity.key_rate,
+        mismatch_rate=activity.mismatch_rate,
+        rounds=totals.rounds,
+        failed_rounds=totals.failed_rounds,
+        commits=totals.commits,
+        failed_commits=totals.failed_commits,
+        reserve=totals.reserve,
+        seconds_since_commit=age,
+        discussion_bits=totals.discussion_bits,
+        ledger={"credit": totals.credit, **spent, "carried": totals.credit - sum(spent.values())},
+        rejected=activity.rejected,
+    )

@@ -1,1 +1,0 @@
-"""Simulated sources with known statistics, for trials. Their keys are not secret."""

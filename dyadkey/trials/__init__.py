@@ -1,0 +1,1 @@
+"""Runs on one machine: simulated sources, and the demo."""

@@ -1,0 +1,224 @@
+"""Simulated sources with known statistics, and their files. Their keys are not secret."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import count
+from math import log2, sqrt
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.random import Generator
+
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.plan import Draft
+from dyadkey.protocol.types import Array
+
+CHUNK = 2**16
+Stream: TypeAlias = Iterator[tuple[Array, ...]]
+
+
+@dataclass(frozen=True)
+class Source:
+    description: str
+    plan: Draft
+    stream: Callable[[Generator], Stream]
+
+
+def bits(error_rate: float = 0.02) -> Source:
+    def stream(random: Generator) -> Stream:
+        while True:
+            x = _coins(random, 0.5)
+            yield x, x ^ _coins(random, error_rate)
+
+    plan = _plan("correlated", "iid", 2, joint=_symmetric(error_rate))
+    return Source(f"fair bits, of which Bob misreads {100 * error_rate:g}%", plan, stream)
+
+
+def blocks(error_rate: float = 0.1) -> Source:
+    def stream(random: Generator) -> Stream:
+        while True:
+            x = _coins(random, 0.5)
+            corrupt = np.repeat(random.random(CHUNK // 1024) < error_rate, 1024)
+            yield x, x ^ (corrupt & _coins(random, 0.5))
+
+    plan = _plan("hashed", "iid", 2, block=1024, hash_bits=64)
+    return Source(f"fair bits in blocks of 1,024, {100 * error_rate:g}% corrupt", plan, stream)
+
+
+def common() -> Source:
+    plan = _plan("common", "table", 3, weights=[2, 1, 1])
+    description = "the same three symbols on both sides, with chances 1/2, 1/4 and 1/4"
+    return Source(description, plan, from_table([(0, 0, 2), (1, 1, 1), (2, 2, 1)]))
+
+
+def table() -> Source:
+    joint = [
+        (x, y, share * (100_000 // (x + 30)))
+        for x in range(1, 1024)
+        for y, share in ((x, 949_999), (0, 50_000), (x % 1023 + 1, 1))
+    ]
+    description = "1,023 unevenly likely symbols; Bob misses 1 in 20, and misreads 1 in a million"
+    plan = _plan("hashed", "table", 1024, hash_bits=2, joint=joint)
+    return Source(description, plan, from_table(joint))
+
+
+def neighbours() -> Source:
+    steps = ((-2, 1), (-1, 4), (0, 10), (1, 4), (2, 1))
+    joint = [(x, (x + step) % 2**16, weight) for x in range(2**16) for step, weight in steps]
+    plan = _plan("correlated", "table", 2**16, joint=joint)
+    return Source("65,536 values, which Bob reads up to two steps off", plan, from_table(joint))
+
+
+def markov(error_rate: float = 0.02) -> Source:
+    def stream(random: Generator) -> Stream:
+        x = _coins(random, 0.5)
+        while True:
+            x = np.bitwise_xor.accumulate(_coins(random, 0.2)) ^ x[-1]
+            yield x, x ^ _coins(random, error_rate)
+
+    plan = _plan("correlated", "bounded", 2, joint=_symmetric(error_rate))
+    description = f"bits that change 1 time in 5, of which Bob misreads {100 * error_rate:g}%"
+    return Source(description, plan, stream)
+
+
+def drift() -> Source:
+    def signal(random: Generator, time: Array) -> Array:
+        slow: Array = 3 * np.sin(time / 3_000) + 2 * np.sin(time / 517)
+        return slow + random.normal(0, 1.5, CHUNK)
+
+    return _measured("shared noise of size 1.5 on a slow drift", signal)
+
+
+def periodic() -> Source:
+    def signal(_: Generator, time: Array) -> Array:
+        waves: Array = 4 * np.sin(time / 37.3) + 2 * np.sign(np.sin(time * 0.9))
+        return waves
+
+    return _measured("a periodic signal, which holds no secret", signal)
+
+
+def eavesdropped(error_rate: float = 0.02) -> Source:
+    def stream(random: Generator) -> Stream:
+        for x, y in honest.stream(random):
+            yield x, y, x ^ _coins(random, 0.25)
+
+    honest = bits(error_rate)
+    # Eve learns log2(3/2) bits of a sample that she reads right, and -1 of one that she misreads.
+    eve = {"mean": 0.75 * log2(3) - 1, "deviation": log2(3) * sqrt(3) / 4, "most": log2(3) - 1}
+    plan = _plan("correlated", "iid", 2, joint=honest.plan.joint, eve=eve)
+    return Source(f"{honest.description}, and Eve 25%", plan, stream)
+
+
+def unrelated() -> Source:
+    return Source("fair bits that have nothing in common", bits().plan, bits(0.5).stream)
+
+
+SOURCES: dict[str, Callable[..., Source]] = {
+    make.__name__: make
+    for make in (
+        bits,
+        blocks,
+        common,
+        table,
+        neighbours,
+        markov,
+        drift,
+        periodic,
+        eavesdropped,
+        unrelated,
+    )
+}
+
+
+def from_table(joint: list[tuple[int, int, int]]) -> Callable[[Generator], Stream]:
+    def stream(random: Generator) -> Stream:
+        x, y, weights = np.array(joint).T
+        while True:
+            rows = random.choice(len(x), CHUNK, p=weights / weights.sum())
+            yield x[rows], y[rows]
+
+    return stream
+
+
+def _measured(description: str, signal: Callable[[Generator, Array], Array]) -> Source:
+    """Each side adds its own noise, and rounds to 16 levels."""
+
+    def stream(random: Generator) -> Stream:
+        for start in count(0, CHUNK):
+            values = 8 + signal(random, np.arange(start, start + CHUNK))
+            yield tuple((values + random.normal(0, 0.3, (2, CHUNK))).clip(0, 15).astype(np.uint8))
+
+    pairs, counts = np.unique(next(stream(np.random.default_rng(0))), axis=1, return_counts=True)
+    plan = _plan("correlated", "bounded", 16, joint=np.vstack([pairs, counts]).T.tolist())
+    return Source(f"{description}; each side adds noise of size 0.3", plan, stream)
+
+
+def _coins(random: Generator, chance: float) -> Array:
+    return (random.random(CHUNK, np.float32) < chance).view(np.uint8)
+
+
+def _symmetric(error_rate: float) -> list[tuple[int, int, int]]:
+    wrong = round(1_000_000 * error_rate)
+    return [(0, 0, 1_000_000 - wrong), (0, 1, wrong), (1, 0, wrong), (1, 1, 1_000_000 - wrong)]
+
+
+def _plan(scheme: str, assumption: str, alphabet: int, **rest: Any) -> Draft:
+    fields = {"scheme": scheme, "assumption": assumption, "alphabet": alphabet}
+    return Draft.model_validate(fields | rest)
+
+
+_WRITES_A_SECOND = 10
+
+
+def suffix_of(source: Source) -> str:
+    return ".bin" if source.plan.alphabet == 2 else ".txt"
+
+
+def write_samples(stream: Stream, alphabet: int, paths: Sequence[Path], samples: int) -> None:
+    if alphabet == 2:
+        samples += -samples % 8  # padding would pass for samples
+    _append(_first(stream, samples), alphabet, paths)
+
+
+def follow(stream: Stream, alphabet: int, paths: Sequence[Path], rate: int) -> None:
+    """Append `rate` samples a second, until a signal comes."""
+    if len({path.stat().st_size if path.exists() else 0 for path in paths}) > 1:
+        raise InputError(f"{paths[0]} and {paths[1]} are out of step: remove both")
+    _append(_paced(stream, rate), alphabet, paths)
+
+
+def _append(stream: Stream, alphabet: int, paths: Sequence[Path]) -> None:
+    width = len(str(alphabet - 1))
+    lines = np.array([f"{symbol:{width}}\n" for symbol in range(alphabet)], "S")
+    with ExitStack() as stack:
+        files = [stack.enter_context(path.open("ab")) for path in paths]
+        for sides in stream:
+            for file, values in zip(files, sides, strict=True):
+                file.write((np.packbits(values) if alphabet == 2 else lines[values]).tobytes())
+                file.flush()
+
+
+def _first(stream: Stream, samples: int) -> Stream:
+    while samples > 0:
+        sides = next(stream)
+        yield tuple(values[:samples] for values in sides)
+        samples -= len(sides[0])
+
+
+def _paced(stream: Stream, rate: int) -> Stream:
+    stopped = threading.Event()  # between writes, so that the files stay in step
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stopped.set())
+    step, due = 8 * max(1, rate // (8 * _WRITES_A_SECOND)), time.monotonic()
+    for sides in stream:
+        for start in range(0, len(sides[0]), step):
+            part = tuple(values[start : start + step] for values in sides)
+            yield part
+            due += len(part[0]) / rate
+            if stopped.wait(due - time.monotonic()):
+                return

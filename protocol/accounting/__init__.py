@@ -1,1 +1,0 @@
-"""What a batch is worth, computed from public values alone."""

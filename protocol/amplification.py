@@ -1,0 +1,75 @@
+"""Privacy amplification: hash partly secret bits down to a key that is uniform within ε."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from gmpy2 import f_mod_2exp, mpz
+
+from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.plan import Draft, Plan
+
+# The public hash behind tags and amplification.
+
+Big: TypeAlias = Any  # an int or a gmpy2.mpz, which has no type stubs
+
+
+def seed_size(input_bits: int, output_bits: int) -> int:
+    """Bytes of public randomness that choose one hash of the family."""
+    return 2 * ((input_bits + output_bits + 7) // 8)
+
+
+class Hash:
+    """x -> ((a·x + b) mod 2^(n+l)) >> n: strongly universal from n bits to l bits."""
+
+    def __init__(self, seed: bytes, input_bits: int, output_bits: int) -> None:
+        if len(seed) != seed_size(input_bits, output_bits):
+            raise PeerError("the seed of a hash has the wrong length")
+        half = len(seed) // 2
+        self._a = mpz.from_bytes(seed[:half], "little")
+        self._b = mpz.from_bytes(seed[half:], "little")
+        self._input_bits = input_bits
+        self._width = input_bits + output_bits
+
+    def __call__(self, x: Big) -> Big:
+        return f_mod_2exp(self._a * x + self._b, self._width) >> self._input_bits
+
+
+def amplified_ledger(
+    plan: Draft, credit: int, disclosed: int, samples: int, input_bits: int
+) -> Ledger:
+    """length = credit - disclosed - allowance - 2·log2(1/ε) - log2(number of possible lengths)"""
+    if credit > input_bits:
+        raise PeerError(f"a credit of {credit} bits is claimed for {input_bits} bits")
+    return Ledger(
+        credit=credit,
+        disclosed=disclosed + 1,  # the commit's verdict is an accept flag too
+        allowance=plan.eve.allowance(samples, plan.share_bits) if plan.eve else 0,
+        safety=2 * plan.share_bits + input_bits.bit_length(),
+    )
+
+
+@dataclass(frozen=True)
+class RawKey:
+    """Bits that both sides hold and that Eve may know in part."""
+
+    outcome: Outcome  # its ledger has the credit and what was disclosed so far
+    packed: bytes = field(repr=False)  # high bit first
+    bits: int
+
+    def ledger(self, plan: Plan, credit: int) -> Ledger:
+        outcome = self.outcome
+        return amplified_ledger(plan, credit, outcome.ledger.disclosed, outcome.samples, self.bits)
+
+    def seed_size(self, ledger: Ledger) -> int:
+        return seed_size(self.bits, ledger.net) if ledger.net > 0 else 0
+
+    def amplify(self, ledger: Ledger, seed: bytes) -> KeyMaterial:
+        outcome = Outcome(self.outcome.rounds, self.outcome.failed, self.outcome.samples, ledger)
+        if ledger.net <= 0:
+            return KeyMaterial(outcome, np.empty(0, np.uint8))
+        number = mpz.from_bytes(self.packed, "big") >> 8 * len(self.packed) - self.bits
+        key = Hash(seed, self.bits, ledger.net)(number).to_bytes((ledger.net + 7) // 8, "little")
+        bits = np.unpackbits(np.frombuffer(key, np.uint8), count=ledger.net, bitorder="little")
+        return KeyMaterial(outcome, bits)

@@ -1,0 +1,1 @@
+"""Entropy estimation: the credit that samples earn under `bounded`."""

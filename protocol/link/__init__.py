@@ -1,1 +1,0 @@
-"""A reliable, authenticated channel over a broker that may do anything to a packet."""

@@ -1,1 +1,0 @@
-"""The messages that Alice and Bob exchange."""

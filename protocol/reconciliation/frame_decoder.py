@@ -1,0 +1,112 @@
+"""Bob's work on one frame: which rate to ask for, and decoding what comes back."""
+
+from math import inf
+
+import numpy as np
+
+from dyadkey.protocol.reconciliation.code import FULL_RATE, RATE_BITS, Code
+from dyadkey.protocol.reconciliation.decoder import decode
+from dyadkey.protocol.reconciliation.graph import SOFTEST
+from dyadkey.protocol.reconciliation.model import Model
+from dyadkey.protocol.reconciliation.progress import RAW, Action, Move, Progress
+from dyadkey.protocol.reconciliation.rates import (
+    HIGHEST_RATE,
+    fitting_scale,
+    margin,
+    needed_rate,
+    plane_entropy,
+    rate_spread,
+)
+from dyadkey.protocol.types import Array, Bits, Samples
+
+_GROWTH = 2.5  # of the step, after each failure
+_PILOT_FAILURES = 4  # after more, it is sent as it is unless most of it already has been
+
+
+class FrameDecoder:
+    _ratios: Array  # of the present plane
+
+    def __init__(self, progress: Progress, model: Model, y: Samples) -> None:
+        self.progress = progress
+        self.symbols = np.zeros(progress.frame.length, np.uint8)  # the planes decoded so far
+        self.finished = False
+        self._model = model
+        self._y = y
+        self._spent = 0
+        self._scale = 1.0  # below 1 once a plane has shown the model to be too sure
+        self._failures = 0  # in all planes
+        self._pilot = progress.frame.pilot
+
+    def start_plane(self) -> Move:
+        frame, plane = self.progress.frame, self.progress.plane + 1
+        if plane == self.progress.planes:
+            self.finished = True
+            del self._ratios
+            return Move(Action.NEXT)
+        rows = self._model.rows(frame, self._y)
+        self._ratios, self._sizes = self._model.ratios(rows, self.symbols, plane)
+        self._syndrome: Bits | None = None
+        estimate = plane_entropy(self._sizes, self._scale)
+        # Each plane's retries add round trips, so several planes allow for the model's error too.
+        wide = self.progress.planes > 1
+        spread = rate_spread(
+            estimate.entropy, estimate.variance, frame.length, self._model.evidence if wide else inf
+        )
+        spreads = margin(frame.pilot, self.progress.planes) + self._failures
+        self._rate = needed_rate(estimate.entropy, frame.length) + spreads * spread
+        # Bits that were near the top rate from the start are worth finishing beyond it.
+        self._limit = inf if wide else max(HIGHEST_RATE, 1.4 * self._rate)
+        self._step = (4 if self._pilot else 1.5) * (1 + self._failures) * spread
+        if self._rate > HIGHEST_RATE:
+            return self._raw(Action.NEXT)
+        softness = min(SOFTEST, round(4.5 * estimate.softness))
+        return Move(Action.NEXT, max(1, round(self._rate * FULL_RATE)), softness)
+
+    def hear(self, answer: Bits) -> Move:
+        self._spent += len(answer)
+        progress, code = self.progress, self.progress.code
+        bits = answer
+        if code:
+            added = answer.reshape(-1, code.lift)
+            self._syndrome = added if self._syndrome is None else code.refine(self._syndrome, added)
+            decoded = decode(code, self._syndrome, self._tempered())
+            if decoded is None:
+                return self._more(code)
+            bits = decoded
+        self.symbols |= bits << progress.plane
+        if self._model.evidence == inf and progress.plane + 1 < progress.planes:
+            self._scale = min(self._scale, fitting_scale(self._ratios, bits))
+        return self.start_plane()
+
+    def _more(self, code: Code) -> Move:
+        """Steps grow, so that a model that is far off costs few round trips."""
+        self._failures += 1
+        now = self.progress.rows * code.lift / code.length
+        self._rate = now + min(self._step, max(now, 0.04))
+        self._step = _GROWTH * max(self._step, code.lift / code.length)
+        rate = round(self._rate * FULL_RATE)
+        while code.rows_at(rate) <= self.progress.rows:
+            rate += 1
+        useful = rate < 2**RATE_BITS and self._rate < self._limit
+        far_off = self._pilot and self._failures > _PILOT_FAILURES and now < 0.6
+        if useful and not far_off:
+            return Move(Action.MORE, rate)
+        return self._raw(Action.MORE)
+
+    def _raw(self, action: Action) -> Move:
+        """The plane itself, unless the frame would then have cost all that it holds.
+
+        A pilot is worth that: it tells whether the other frames are.
+        """
+        length = self.progress.frame.length
+        hopeless = self._spent + length >= length * self.progress.planes
+        return Move(Action.DROP) if hopeless and not self._pilot else Move(action, RAW)
+
+    def _tempered(self) -> Array:
+        """A plane that needs far more than the model promised is noisier than the model says."""
+        scale, length = self._scale, len(self._ratios)
+        while scale > 0.05 and (
+            1.2 * needed_rate(plane_entropy(self._sizes, scale).entropy, length) < self._rate
+        ):
+            scale *= 0.95
+        return self._ratios if scale == 1 else (self._ratios * np.float32(scale)).astype(np.int16)

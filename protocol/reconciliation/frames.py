@@ -1,0 +1,171 @@
+"""How a stretch is cut into frames.
+
+Each frame takes a few samples from every period of the stretch. So all frames meet the same mix
+of noise however it drifts, and a small first frame, the pilot, tells Bob what the others need.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from math import isqrt
+from typing import NamedTuple
+
+import numpy as np
+from gmpy2 import mpz
+
+from dyadkey.protocol.amplification import Hash, seed_size
+from dyadkey.protocol.types import Array, Mask, Samples
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import FrameTags, FrameVerdicts, Message, Request, Syndromes
+from dyadkey.protocol.wire.packing import pack
+
+FRAME = 2**17  # samples, about
+_PILOT = 2**11, 2**16  # shortest and longest
+_ONE_FRAME = 2**15  # bits, below which a second tag and a shorter code cost more than they teach
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The samples whose position, modulo the period, is from `start` up to `stop`."""
+
+    period: int
+    start: int
+    stop: int
+    length: int
+    pilot: bool  # the other frames wait until it is decoded
+
+    def take(self, stretch: Array) -> Array:
+        body, tail = self._parts(stretch)
+        return np.concatenate((body.ravel(), tail))
+
+    def put(self, stretch: Array, values: Array) -> None:
+        body, tail = self._parts(stretch)
+        body[:] = values[: body.size].reshape(body.shape)
+        tail[:] = values[body.size :]
+
+    def positions(self) -> Array:
+        periods, offsets = np.divmod(np.arange(self.length), self.stop - self.start)
+        positions: Array = periods * self.period + self.start + offsets
+        return positions
+
+    def _parts(self, stretch: Array) -> tuple[Array, Array]:
+        whole = len(stretch) - len(stretch) % self.period
+        own = slice(self.start, self.stop)
+        return stretch[:whole].reshape(-1, self.period)[:, own], stretch[whole:][own]
+
+
+def count_planes(alphabet: int) -> int:
+    return (alphabet - 1).bit_length()
+
+
+def fewest_parities(length: int) -> int:
+    """With fewer, two bits of a plane would be likely to share all their checks."""
+    return max(24, isqrt(2 * length))
+
+
+def cut(samples: int, planes: int) -> list[Frame]:
+    # Primes, so that no frame keeps in step with a source's own period.
+    period = 2039 if samples >= 2**20 else 127
+    if samples * planes < _ONE_FRAME:
+        return [Frame(period, 0, period, samples, False)] if samples else []
+    # A large table takes longer to learn.
+    pilot = min(max(samples // (32 if planes == 1 else 16), _PILOT[0]), _PILOT[1])
+    cuts = [0, pilot * period // samples + 1]
+    left = period - cuts[-1]
+    count = -(-samples * left // (period * FRAME))
+    cuts += [cuts[-1] + left * (i + 1) // count for i in range(count)]
+
+    periods, tail = divmod(samples, period)
+    return [
+        Frame(period, a, b, periods * (b - a) + min(b, tail) - min(a, tail), i == 0)
+        for i, (a, b) in enumerate(pairwise(cuts))
+    ]
+
+
+def mask_of(frames: list[Frame], samples: int) -> Array:
+    """Marks the samples of these frames in the stretch."""
+    if not frames:
+        return np.zeros(samples, np.bool_)
+    pattern = np.zeros(frames[0].period, np.bool_)
+    for frame in frames:
+        pattern[frame.start : frame.stop] = True
+    return np.tile(pattern, samples // len(pattern) + 1)[:samples]
+
+
+# The tag of a whole frame: its pieces are hashed, and then their hashes, so the seed is short.
+
+_PIECE = 1024  # bytes
+
+
+class Tagger:
+    """Some unequal frame passes with probability at most 2^-share_bits.
+
+    Each of the two levels collides with probability 2^-bits, in each of the frames.
+    """
+
+    def __init__(self, frames: list[Frame], planes: int, share_bits: int) -> None:
+        self._planes = planes
+        self.size = (share_bits + 1 + (len(frames) - 1).bit_length() + 7) // 8
+        longest = planes * ((max(frame.length for frame in frames) + 7) // 8)
+        self._inner = 8 * min(_PIECE, longest), 8 * self.size
+        self._outer = 8 * self.size * -(-longest // _PIECE), 8 * self.size
+        self.seed_size = seed_size(*self._inner) + seed_size(*self._outer)
+
+    def tag(self, seed: bytes, symbols: Samples) -> bytes:
+        split = seed_size(*self._inner)
+        inner, outer = Hash(seed[:split], *self._inner), Hash(seed[split:], *self._outer)
+        data = b"".join(pack((symbols >> plane) & 1, 1) for plane in range(self._planes))
+        pieces = (data[at : at + _PIECE] for at in range(0, len(data), _PIECE))
+        return self._hashed(outer, b"".join(self._hashed(inner, piece) for piece in pieces))
+
+    def _hashed(self, h: Hash, data: bytes) -> bytes:
+        return int(h(mpz.from_bytes(data, "little"))).to_bytes(self.size, "little")
+
+
+# What reconciliation leaves behind, and what it costs.
+
+
+class Reconciled(NamedTuple):
+    samples: Samples  # Alice's symbols in the frames that passed, in their order
+    kept: Mask  # where those stand in the stretch
+    disclosed: int
+    frames: int
+    failed: int
+
+
+def disclosed_bits(messages: Iterable[Message]) -> int:
+    """Every bit that depends on a sample, padding included. Other steps' messages count nothing.
+
+    The size of each payload follows from the payloads before it, so sizes tell nothing more.
+    """
+    return 8 * sum(len(_payload(message)) for message in messages)
+
+
+class Meter(Channel):
+    """A channel that adds up what passes through it, in both directions."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self.disclosed = 0
+
+    async def send(self, message: Message) -> None:
+        self.disclosed += disclosed_bits([message])
+        await self._channel.send(message)
+
+    async def next_message(self) -> Message:
+        message = await self._channel.next_message()
+        self.disclosed += disclosed_bits([message])
+        return message
+
+
+def _payload(message: Message) -> bytes:
+    match message:
+        case Request():
+            return message.actions + message.rates
+        case Syndromes():
+            return message.bits
+        case FrameTags():
+            return message.tags
+        case FrameVerdicts():
+            return message.passed
+    return b""

@@ -1,0 +1,108 @@
+"""What reconciliation is likely to cost, in floats: for sizing and for Bob's first request."""
+
+from math import exp, inf, pow, sqrt, tanh
+from typing import NamedTuple
+
+import numpy as np
+
+from dyadkey.protocol.reconciliation.decoder import NAT
+from dyadkey.protocol.reconciliation.frames import count_planes, cut, fewest_parities
+from dyadkey.protocol.types import Array
+
+HIGHEST_RATE = 0.93  # above this a code saves too little over the plane itself
+
+_FRAME_COST = 88  # its tag and its last request
+_PLANE_COST = 30  # requests and padding
+_RETRIES = 0.9  # spreads that they would add, on average, to a first request with no margin
+
+
+def margin(pilot: bool, planes: int) -> float:
+    """Spreads that a first request adds. They buy round trips, which add up over the planes."""
+    return 2.5 if pilot else 1.1 if planes == 1 else 1.3
+
+
+def needed_rate(entropy: float, length: int) -> float:
+    """Parities a bit with which half of all planes of this conditional entropy decode."""
+    entropy = min(max(entropy, 0.0), 1.0)
+    shortness = 1.55 * pow(entropy * (1 - entropy), 0.4) / sqrt(length)
+    return min(1.0, entropy + 0.0405 * pow(entropy, 0.67) + shortness)
+
+
+def rate_spread(entropy: float, variance: float, length: int, evidence: float = inf) -> float:
+    """How far a plane's need strays from that: by its noise, the model's error and the code."""
+    by_code = 0.001 * sqrt(entropy) + 0.008 * entropy**4
+    return sqrt(variance * (1 / length + 1 / evidence)) + by_code
+
+
+def expected_disclosure(equivocation: float, samples: int, alphabet: int) -> float:
+    """Bits disclosed for a stretch of a source with this H(X|Y)."""
+    planes = count_planes(alphabet)
+    frames = cut(samples, planes)
+    entropies = _by_plane(equivocation, planes)
+    bits = len(frames) * (_FRAME_COST + planes * _PLANE_COST)
+    for frame in frames:
+        evidence = frames[0].length if frames[0].pilot and not frame.pilot and planes > 1 else inf
+        first = margin(frame.pilot, planes)
+        spreads = first + _RETRIES * exp(-first * first)
+        for entropy in entropies:
+            variance = 2.9 * pow(entropy, 0.76) * pow(1 - entropy, 0.95)  # as for flipped bits
+            rate = needed_rate(entropy, frame.length)
+            rate += spreads * rate_spread(entropy, variance, frame.length, evidence)
+            cost = frame.length if rate > HIGHEST_RATE else rate * frame.length
+            bits += round(max(cost, fewest_parities(frame.length)))
+    return bits
+
+
+def _by_plane(equivocation: float, planes: int) -> list[float]:
+    """Noise that is added to a measurement fills the low planes, and tails off over two more."""
+    entropies = []
+    for _ in range(planes - 1):
+        entropies.append(min(equivocation, tanh(equivocation + 0.25 * equivocation**3)))
+        equivocation -= entropies[-1]
+    return [min(max(entropy, 0.0), 1.0) for entropy in (*entropies, equivocation)]
+
+
+# What the log-likelihood ratios of a plane say about the code that it needs.
+
+_SCALES = np.append(0.9 ** np.arange(24), 0)
+_CHANCE = 6.0  # nats by which luck may favour a scale
+
+
+class PlaneEntropy(NamedTuple):
+    entropy: float  # of one bit
+    variance: float  # of the information in one bit
+    softness: float  # 0 if all bits are equally sure, 1 if each is either known or unknown
+
+
+def plane_entropy(sizes: Array, scale: float = 1.0) -> PlaneEntropy:
+    """From how many bits have each size of ratio."""
+    seen = np.flatnonzero(sizes)
+    shares = sizes[seen] / sizes.sum()
+    entropies, guesses, variances = _by_size(seen * (scale / NAT))
+    entropy = float(shares @ entropies)
+    variance = float(shares @ (variances + (entropies - entropy) ** 2))
+    # Among planes of one entropy, 4p(1 − p) has its least mean and its greatest at those two ends.
+    hard = float(np.interp(entropy, *_EQUALLY_SURE))
+    softness = (float(shares @ guesses) - hard) / max(entropy - hard, 1e-9)
+    return PlaneEntropy(entropy, variance, min(max(softness, 0.0), 1.0))
+
+
+def fitting_scale(ratios: Array, bits: Array) -> float:
+    """The factor, at most 1, by which the ratios would have predicted these bits best."""
+    favour = np.where(bits, -ratios, ratios)
+    lowest = int(favour.min())
+    counts = np.bincount(favour - lowest)
+    nats = (np.arange(len(counts)) + lowest) / NAT
+    costs = np.logaddexp(0, -np.outer(_SCALES, nats)) @ counts
+    return float(_SCALES[costs.argmin()]) if costs.min() < costs[0] - _CHANCE else 1.0
+
+
+def _by_size(nats: Array) -> tuple[Array, Array, Array]:
+    """The entropy, 4p(1 − p) and the variance of the information, for each size of ratio."""
+    wrong = 1 / (1 + np.exp(nats))
+    entropies = (np.log1p(np.exp(-nats)) + nats * wrong) / np.log(2)
+    spread = wrong * (1 - wrong)
+    return entropies, 4 * spread, spread * (nats / np.log(2)) ** 2
+
+
+_EQUALLY_SURE = _by_size(np.linspace(16, 0, 400))[:2]

@@ -1,1 +1,0 @@
-"""How secret the samples are: their credit, Eve's allowance, and amplification."""

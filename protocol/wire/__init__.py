@@ -1,0 +1,1 @@
+"""The public discussion: its messages, their packets, and a reliable channel for them."""

@@ -1,0 +1,228 @@
+"""The messages that Alice and Bob exchange."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+Position = Annotated[int, Field(ge=-(2**63), lt=2**63)]
+Text = Annotated[str, Field(max_length=500)]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(
+        strict=True, extra="forbid", frozen=True, ser_json_bytes="base64", val_json_bytes="base64"
+    )
+
+
+class Message(Strict):
+    """One step of the discussion.
+
+    Subclasses name themselves in a literal `type` field. Bulk data goes in `bytes` fields, which
+    the link cuts across as many packets as they need; all other fields must stay small.
+    """
+
+
+# The messages around the rounds: greeting, choosing samples, and the commit.
+
+Tag = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+Verdict = Literal["accepted", "keys differ", "transcripts differ"]
+
+
+class Account(Strict):
+    """The pair's public totals over all accepted batches. They follow from the transcript."""
+
+    batches: Count = 0
+    reserve: Count = 0  # commits that the one-time keys at hand can pay for
+    mean: Count = 0  # of the stream's length, in units of 2^-16 bit
+    variance: Count = 0  # likewise
+    least: Count = 0  # bits that the stream holds for certain
+    keys: Count = 0
+
+
+class Hello(Message):
+    """Opens a session: the terms, and how far this side's pool has come."""
+
+    type: Literal["hello"] = "hello"
+    plan: bytes
+    key_bits: Count
+    settled: Count
+    phase: Literal["none", "prepared", "sent"]
+    account: Account
+
+
+class Offer(Message):
+    """What this side could discuss now. Both sides send one, and derive the same stretch."""
+
+    type: Literal["offer"] = "offer"
+    recording: Count | None  # None: not seen before
+    recordings: Count  # the highest number in use
+    cursor: Position  # everything below is spent
+    available: Count
+    ended: bool
+    indexed: bool
+    room: Count  # in keys
+
+
+class Rows(Message):
+    """With an index column: the indices that this side holds."""
+
+    type: Literal["rows"] = "rows"
+    first: Position
+    steps: bytes
+
+
+class Screened(Message):
+    """The stretch is durably spent, and these of its blocks may be discussed."""
+
+    type: Literal["screened"] = "screened"
+    recording: Count
+    start: Position
+    stop: Position
+    blocks: Count
+    usable: bytes
+    failure: Text = ""
+    probe: bool = False
+
+
+class Probe(Message):
+    """A digest of a trial run's key bits, which are then thrown away."""
+
+    type: Literal["probe"] = "probe"
+    digest: Tag
+
+
+class Prepare(Message):
+    """Alice has stored the batch, and claims these totals for the case that it is accepted."""
+
+    type: Literal["prepare"] = "prepare"
+    batch: Count
+    credit: Count
+    disclosed: Count
+    allowance: Count
+    safety: Count
+    refill: Count  # in commits
+    account: Account
+
+
+class Ready(Message):
+    """Bob has stored the batch."""
+
+    type: Literal["ready"] = "ready"
+    batch: Count
+
+
+class Commit(Message):
+    """Alice's one-time tags of every key bit and of the transcript."""
+
+    type: Literal["commit"] = "commit"
+    batch: Count
+    confirmation: Tag
+    transcript: Tag
+
+
+class Ack(Message):
+    """Bob's verdict, under a one-time tag."""
+
+    type: Literal["ack"] = "ack"
+    batch: Count
+    verdict: Verdict
+    tag: Tag
+
+
+class Abort(Message):
+    """This side cannot go on, and says why."""
+
+    type: Literal["abort"] = "abort"
+    reason: Text
+
+
+# The messages that turn one stretch of samples into key bits. Each covers all of its rounds.
+
+
+class W1(Message):
+    """Alice's message. Which fields are filled depends on the scheme."""
+
+    type: Literal["W1"] = "W1"
+    rounds: Count
+    levels: bytes = b""  # Theorem 1 on a table
+    histograms: bytes = b""  # long blocks
+    tags: bytes = b""  # the paper's F(X)
+    seed: bytes = b""  # the public hash behind the tags, where it is drawn afresh
+
+
+class W2(Message):
+    """Bob's answer: a flag for each round that is not `e`, and the levels of those rounds."""
+
+    type: Literal["W2"] = "W2"
+    rounds: Count
+    matched: bytes
+    levels: bytes = b""
+
+
+class Kept(Message):
+    """Alice's flag for each round that goes on. She drops those outside Bob's level, or dull."""
+
+    type: Literal["kept"] = "kept"
+    rounds: Count
+    kept: bytes
+
+
+class Reveal(Message):
+    """Theorem 3 on a table: the next bit of the relabelled X, for each round still open."""
+
+    type: Literal["reveal"] = "reveal"
+    rounds: Count
+    bits: bytes
+
+
+class Stop(Message):
+    """Theorem 3 on a table: a flag for each open round in which Bob is sure enough."""
+
+    type: Literal["stop"] = "stop"
+    rounds: Count
+    stopped: bytes
+
+
+class Amplify(Message):
+    """The credit that Alice counts, and the public hash that shortens the bits to a key."""
+
+    type: Literal["amplify"] = "amplify"
+    credit: Count
+    seed: bytes
+
+
+# The messages that reconcile long frames. Bob asks, Alice answers, and tags end the exchange.
+
+
+class Request(Message):
+    """Bob's action for each open frame, and the rate he wants where the action takes one."""
+
+    type: Literal["request"] = "request"
+    actions: bytes
+    rates: bytes
+
+
+class Syndromes(Message):
+    """The parities that the last request asked for, frame after frame."""
+
+    type: Literal["syndromes"] = "syndromes"
+    bits: bytes
+
+
+class FrameTags(Message):
+    """Alice's tag of each frame that Bob has decoded, under a hash drawn after he did."""
+
+    type: Literal["frame_tags"] = "frame_tags"
+    seed: bytes
+    tags: bytes
+
+
+class FrameVerdicts(Message):
+    """Bob's flag for each tag that matched."""
+
+    type: Literal["frame_verdicts"] = "frame_verdicts"
+    passed: bytes
+
+
+MESSAGES = tuple(Message.__subclasses__())

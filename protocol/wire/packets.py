@@ -1,0 +1,107 @@
+"""Packets: what is published on the broker.
+
+A payload is `{"mac":"<hex>","packet":<JSON>}`. The MAC covers the packet's exact bytes, and so the
+pair, the direction and the position. It is checked before anything is parsed.
+"""
+
+import hmac
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Literal, Union
+
+from pydantic import Field, ValidationError
+
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.types import Role
+from dyadkey.protocol.wire.messages import MESSAGES, Count, Message, Strict
+
+MAX_PAYLOAD = 128_000  # the strictest common broker allows 128 KB
+MAX_MESSAGE = 2**27  # of the bytes fields of one message
+_PART = 90_000  # bytes a packet, before base64
+_OPEN, _MIDDLE, _CLOSE = b'{"mac":"', b'","packet":', b"}"
+_MAC = slice(len(_OPEN), len(_OPEN) + 64)
+_PACKET = slice(_MAC.stop + len(_MIDDLE), -len(_CLOSE))
+
+
+class Signal(Message):
+    """The link's own traffic. `seq` of a receipt is the number of packets received in order."""
+
+    type: Literal["connect", "accept", "reset", "receipt"]
+
+
+if TYPE_CHECKING:
+    Body = Message
+else:
+    Body = Annotated[Union[(Signal, *MESSAGES)], Field(discriminator="type")]
+
+
+class Packet(Strict):
+    v: Annotated[int, Field(ge=1, le=1)]
+    pair: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+    sender: Role
+    session: Annotated[str, Field(pattern=r"^[0-9a-f]{0,64}$")]
+    seq: Count = 0
+    more: bool = False  # the next packet continues the bytes fields of this one
+    body: Body
+
+
+Reason = Literal["oversized", "malformed", "forged", "reflected", "stale"]
+
+
+class RejectedError(Exception):
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+def seal(packet: Packet, key: bytes) -> bytes:
+    text = packet.model_dump_json().encode()
+    return b"".join([_OPEN, _mac(key, text), _MIDDLE, text, _CLOSE])
+
+
+def unseal(payload: bytes, key: bytes | None) -> Packet:
+    """Without the key, as for an eavesdropper, the MAC goes unchecked."""
+    if len(payload) > MAX_PAYLOAD:
+        raise RejectedError("oversized")
+    frame = payload[: _MAC.start], payload[_MAC.stop : _PACKET.start], payload[_PACKET.stop :]
+    if frame != (_OPEN, _MIDDLE, _CLOSE):
+        raise RejectedError("malformed")
+    text = payload[_PACKET]
+    if key is not None and not hmac.compare_digest(payload[_MAC], _mac(key, text)):
+        raise RejectedError("forged")
+    try:
+        return Packet.model_validate_json(text)
+    except ValidationError:
+        raise RejectedError("malformed") from None
+
+
+def bulk(message: Message) -> dict[str, bytes]:
+    return {name: value for name, value in message if isinstance(value, bytes)}
+
+
+def held_size(part: Message) -> int:
+    """What a part counts towards MAX_MESSAGE. Empty ones count too, or they could come for ever."""
+    return sum(map(len, bulk(part).values())) + 1000
+
+
+def cut(message: Message) -> Iterator[tuple[Message, bool]]:
+    """The message in parts that each fit a packet, and whether more follow."""
+    fields = bulk(message)
+    total = sum(map(len, fields.values()))
+    for start in range(0, max(total, 1), _PART):
+        part, offset = {}, start
+        for name, data in fields.items():
+            part[name] = data[max(offset, 0) : max(offset + _PART, 0)]
+            offset -= len(data)
+        yield message.model_copy(update=part), start + _PART < total
+
+
+def join(parts: Sequence[Message]) -> Message:
+    first = parts[0]
+    if any(type(part) is not type(first) for part in parts):
+        raise PeerError("the parts of a message are of different types")
+    joined = {name: b"".join(getattr(part, name) for part in parts) for name in bulk(first)}
+    return first.model_copy(update=joined)
+
+
+def _mac(key: bytes, text: bytes) -> bytes:
+    return hmac.digest(key, text, "sha256").hex().encode()

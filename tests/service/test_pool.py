@@ -1,0 +1,132 @@
+import random
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailableError, PoolError
+from dyadkey.service.home.pairing import create_pool
+from dyadkey.service.home.settings import load_settings
+from dyadkey.service.pool.database import Database
+from dyadkey.service.pool.keys import Identity, KeyStore
+from tests.support.plans import noisy_bits, plan_of, write_bits
+from tests.support.simulation import Simulation
+
+STREAM = random.Random(1).randbytes(32 * 5000)
+
+
+def store_of(home, role="alice", originate="both", stream=STREAM):
+    home.mkdir(exist_ok=True)
+    create_pool(home, Identity("0" * 16, role, 256, originate, "ab" * 32), bytes(96))
+    store = KeyStore(Database(home))
+    with store.database.transaction():
+        store.append(stream)
+    return store
+
+
+def test_the_sides_hand_out_disjoint_halves(tmp_path):
+    alice, bob = (store_of(tmp_path / role, role) for role in ("alice", "bob"))
+    hers, his = alice.take(None), bob.take(None)
+    assert b"".join(a.secret + b.secret for a, b in zip(hers, his, strict=True)) == STREAM
+    assert bob.fetch([key.id for key in reversed(hers)]) == hers[::-1]
+    assert bob.counts().stored == 0
+
+
+def test_a_request_is_all_or_nothing(tmp_path):
+    alice, bob = store_of(tmp_path / "a"), store_of(tmp_path / "b", "bob", stream=STREAM[:320])
+    ids = [key.id for key in alice.take(6)]
+    bob.fetch(ids[1:2])
+    for wanted, error, words in [
+        (ids[:2], KeyUnavailableError, "already handed out"),
+        ([ids[0], ids[5]], KeyNotReadyError, "not arrived"),
+        ([ids[0], ids[2][:-4] + "0000"], KeyUnavailableError, "unknown"),
+        ([ids[0], ids[0].upper()], InputError, "twice"),
+    ]:
+        with pytest.raises(error, match=words):
+            bob.fetch(wanted)
+    with pytest.raises(KeyUnavailableError, match="5 available"):
+        bob.take(6)
+    assert bob.fetch(ids[:1])[0].secret == STREAM[:32] and len(bob.take(5)) == 5
+
+
+def test_only_the_originating_side_hands_out_new_keys(tmp_path):
+    with pytest.raises(KeyUnavailableError, match="only Alice"):
+        store_of(tmp_path, "bob", originate="alice").take(1)
+
+
+def test_no_trace_is_left_however_chunks_come_and_go(tmp_path):
+    chance, store, taken = random.Random(2), store_of(tmp_path, originate="alice", stream=b""), []
+    store.database.sql.execute("PRAGMA synchronous = OFF")
+    for _ in range(300):
+        with store.database.transaction():
+            store.append(chance.randbytes(32 * chance.choice([1, 2, 5, 40])))
+        taken += store.take(chance.randint(0, store.counts().stored // 20))
+    data = b"".join(path.read_bytes() for path in tmp_path.iterdir())
+    assert len(taken) > 1000 and not any(key.secret[:8] in data for key in taken)
+
+
+def test_a_damaged_key_is_never_handed_out(tmp_path):
+    store = store_of(tmp_path)
+    store.database.close()
+    data = bytearray(store.database.path.read_bytes())
+    data[data.index(STREAM[64:96])] ^= 1
+    store.database.path.write_bytes(data)
+    store = KeyStore(Database(tmp_path))
+    with pytest.raises(PoolError, match="fails its checksum"):
+        store.take(2)
+    assert store.take(1)[0].secret == STREAM[:32]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:9000], lambda data: b"x" * 99 + data[99:], lambda _: b""]
+)
+def test_a_damaged_pool_is_refused_and_left_as_it_is(tmp_path, damage):
+    store = store_of(tmp_path)
+    store.database.close()
+    store.database.path.write_bytes(damaged := damage(store.database.path.read_bytes()))
+    with pytest.raises(PoolError, match="is damaged"):
+        KeyStore(Database(tmp_path)).take(None)
+    assert store.database.path.read_bytes() == damaged
+
+
+def test_a_pool_of_a_later_format_is_refused(tmp_path):
+    store_of(tmp_path).database.close()
+    with closing(sqlite3.connect(tmp_path / "pool.sqlite")) as connection:
+        connection.execute("PRAGMA user_version = 2")
+    with pytest.raises(PoolError, match="newer dyadkey"):
+        Database(tmp_path)
+
+
+@pytest.mark.parametrize("victim", ["alice", "bob"])
+@pytest.mark.parametrize("spare_pages", [1, 12, 24])
+def test_a_full_disk_loses_no_key(tmp_path, monkeypatch, victim, spare_pages):
+    plan = plan_of(scheme="hashed", assumption="iid", alphabet=2, batch=200_000)
+    simulation, opened = Simulation(tmp_path, plan), Database.__init__
+    files = write_bits(tmp_path, "a", noisy_bits(1_400_000, 0, seed=1))
+
+    def open_on_a_small_disk(database, home):
+        opened(database, home)
+        if home.name == victim:
+            (pages,) = database.sql.execute("PRAGMA page_count").fetchone()
+            database.sql.execute(f"PRAGMA max_page_count = {pages + spare_pages}")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Database, "__init__", open_on_a_small_disk)
+        assert "the disk is full" in str(simulation.run(*files)[victim])
+    assert simulation.run(*files) == {"alice": None, "bob": None}
+    assert len(simulation.drain()) == simulation.status(victim).keys_agreed > 4000
+
+
+def test_settings_come_from_flags_then_variables_then_the_file(tmp_path, monkeypatch):
+    config = (
+        'broker = "mqtt://127.0.0.1"\ntopic = "a"\ncolumn = "a"\nindex = "a"\nca_file = "ca.pem"\n'
+    )
+    (tmp_path / "config.toml").write_text(config)
+    monkeypatch.setenv("DYADKEY_COLUMN", "b")
+    monkeypatch.setenv("DYADKEY_INDEX", "b")
+    settings = load_settings(tmp_path, index="c", column=None)
+    assert (settings.topic, settings.column, settings.index) == ("a", "b", "c")
+    assert settings.ca_file == tmp_path / "ca.pem"
+    (tmp_path / "config.toml").write_text(config + "max_key = 3\n")
+    with pytest.raises(InputError, match=r"config\.toml: max_key: no such setting"):
+        load_settings(tmp_path)
