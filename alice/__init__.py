@@ -1,1 +1,1 @@
-"""Alice's half of every scheme, and her service."""
+"""Alice's half of every scheme."""

@@ -15,7 +15,6 @@ from benchmarks.figures import Bench
 from benchmarks.proxy import delaying_proxy
 from benchmarks.services import Run, prepare, run_services
 from dyadkey import read_status
-from dyadkey.protocol.accounting import Ledger, Outcome
 from dyadkey.protocol.amplification import RawKey
 from dyadkey.protocol.plan import Draft, equivocation
 from dyadkey.trials import simulation as sources
@@ -73,12 +72,12 @@ def bounded(bench: Bench) -> None:
 
 
 def amplification(bench: Bench) -> None:
-    bits, ledger = 2**20, Ledger(credit=2**19)
-    material = RawKey(Outcome(1, 0, bits), os.urandom(bits // 8), bits)
-    seed = os.urandom(material.seed_size(ledger))
-    works: list[Callable[[], object]] = [lambda: material.amplify(ledger, seed)]
+    bits, length = 2**20, 2**19
+    material = RawKey(os.urandom(bits // 8), bits, bits)
+    seed = os.urandom(material.seed_size(length))
+    works: list[Callable[[], object]] = [lambda: material.amplify(length, seed)]
     if find_spec("randextract"):
-        works.append(baselines.randextract_toeplitz(bits, ledger.net))
+        works.append(baselines.randextract_toeplitz(bits, length))
     # In turns, so that both meet the same moods of the machine.
     turns = [[bits * baselines.per_second(work, 0.5) for work in works] for _ in range(11)]
     rate, *baseline = np.median(turns, axis=0).tolist()

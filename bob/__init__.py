@@ -1,1 +1,1 @@
-"""Bob's half of every scheme, and his service."""
+"""Bob's half of every scheme."""

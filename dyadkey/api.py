@@ -63,7 +63,7 @@ def run_scheme(
     """
     from dyadkey.alice.steps import AliceHalf
     from dyadkey.bob.steps import BobHalf
-    from dyadkey.protocol.steps import Stretch
+    from dyadkey.protocol.stretch import Stretch
     from dyadkey.protocol.wire.channel import discuss
 
     terms = _terms(plan)
@@ -88,12 +88,15 @@ def _terms(plan: Mapping[str, Any] | str | os.PathLike[str]) -> "Plan":
 def _symbols(samples: "ArrayLike", plan: "Plan", role: Role) -> Samples:
     import numpy as np
 
+    from dyadkey.protocol.measurement import Measurement
     from dyadkey.samples import Symbols
+    from dyadkey.samples.types import Piece
 
     values = np.asarray(samples)
     if values.ndim != 1 or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise InputError(f"{role}: the samples must be one row of finite numbers")
     try:
-        return Symbols.of(plan, role).of_values(values)
+        list(Symbols.of(plan, role).check([Piece(values)]))
     except InputError as error:
         raise InputError(f"{role}: {error}") from None
+    return Measurement(plan, role).symbols(values)

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from gmpy2 import f_mod_2exp, mpz
 
-from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
+from dyadkey.protocol.accounting import Ledger
 from dyadkey.protocol.errors import PeerError
-from dyadkey.protocol.plan import Draft, Plan
+from dyadkey.protocol.plan import Draft
+from dyadkey.protocol.types import Bits
 
 # The public hash behind tags and amplification.
 
@@ -37,15 +38,18 @@ class Hash:
 
 
 def amplified_ledger(
-    plan: Draft, credit: int, disclosed: int, samples: int, input_bits: int
+    plan: Draft, credit: int, disclosed: int, discussed: int, kept: int, input_bits: int
 ) -> Ledger:
-    """length = credit - disclosed - allowance - 2·log2(1/ε) - log2(number of possible lengths)"""
+    """length = credit - disclosed - allowance - 2·log2(1/ε) - log2(number of possible lengths)
+
+    This is the leftover hash lemma. `discussed` and `kept` count samples.
+    """
     if credit > input_bits:
         raise PeerError(f"a credit of {credit} bits is claimed for {input_bits} bits")
     return Ledger(
         credit=credit,
         disclosed=disclosed + 1,  # the commit's verdict is an accept flag too
-        allowance=plan.eve.allowance(samples, plan.share_bits) if plan.eve else 0,
+        allowance=plan.eve.allowance_for(discussed, kept, plan.share_bits) if plan.eve else 0,
         safety=2 * plan.share_bits + input_bits.bit_length(),
     )
 
@@ -54,22 +58,16 @@ def amplified_ledger(
 class RawKey:
     """Bits that both sides hold and that Eve may know in part."""
 
-    outcome: Outcome  # its ledger has the credit and what was disclosed so far
     packed: bytes = field(repr=False)  # high bit first
     bits: int
+    samples: int  # that they were made from
 
-    def ledger(self, plan: Plan, credit: int) -> Ledger:
-        outcome = self.outcome
-        return amplified_ledger(plan, credit, outcome.ledger.disclosed, outcome.samples, self.bits)
+    def seed_size(self, length: int) -> int:
+        return seed_size(self.bits, length) if length > 0 else 0
 
-    def seed_size(self, ledger: Ledger) -> int:
-        return seed_size(self.bits, ledger.net) if ledger.net > 0 else 0
-
-    def amplify(self, ledger: Ledger, seed: bytes) -> KeyMaterial:
-        outcome = Outcome(self.outcome.rounds, self.outcome.failed, self.outcome.samples, ledger)
-        if ledger.net <= 0:
-            return KeyMaterial(outcome, np.empty(0, np.uint8))
+    def amplify(self, length: int, seed: bytes) -> Bits:
+        if length <= 0:
+            return np.empty(0, np.uint8)
         number = mpz.from_bytes(self.packed, "big") >> 8 * len(self.packed) - self.bits
-        key = Hash(seed, self.bits, ledger.net)(number).to_bytes((ledger.net + 7) // 8, "little")
-        bits = np.unpackbits(np.frombuffer(key, np.uint8), count=ledger.net, bitorder="little")
-        return KeyMaterial(outcome, bits)
+        key = Hash(seed, self.bits, length)(number).to_bytes((length + 7) // 8, "little")
+        return np.unpackbits(np.frombuffer(key, np.uint8), count=length, bitorder="little")

@@ -1,88 +1,41 @@
-"""What to do about a commit that a crash interrupted.
+"""The commit: key confirmation, and the one way in which a batch enters both pools or neither.
 
-A commit is four durable steps, each followed by a message:
+`advance` takes a state and an event, and returns the next state, what to store, and what to send.
+Its caller stores first and sends second, so a crash can lose a message but never a promise.
 
-    Alice: prepared -> prepare      Bob: prepared -> ready
-    Alice: sent     -> commit       Bob: settled  -> ack       Alice: settled
+        Alice                                               Bob
+    sealed: store "prepare"  ──── Prepare (totals) ────►    sealed, and the totals are his own too:
+                             ◄─────────── Ready ────────    store "prepare"
+    store "mark sent"        ──── Commit (two tags) ───►    compare the tags
+    check the ack's tag      ◄─── Ack (verdict, tag) ───    store "settle", and keep the ack
+    store "settle"                                          spending again: store "forget ack"
 
-Bob keeps his ack, as phase `sent`, until he spends samples again. Crashes can only leave the
-states along this path. Any other pair of states means that one home went back in time.
+Commit number n spends the n-th one-time keys, whatever its verdict. Alice's tags leave her host
+only once Bob has stored his batch, and from then on she repeats those very tags until she has the
+ack. Bob's tag leaves his host only once it is stored. So no one-time key tags two contents.
+
+Each session starts with a `Greeting`. Crashes can only leave the sides at neighbouring places on
+the path above, and `recovery` says how to go on from each. Any other two places mean that a home
+went back in time, and are refused.
 """
 
-import json
-from collections.abc import Iterable
-from typing import Literal, NamedTuple
+import hmac
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, TypeAlias
 
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
-from dyadkey.protocol.types import PEER, Role
-from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Message, Verdict
-from dyadkey.protocol.wire.packets import bulk
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.types import Role
+from dyadkey.protocol.wire.messages import Ack, Commit, Message, Prepare, Ready, Verdict
 
-
-class Recovery(NamedTuple):
-    action: Literal["carry on", "discard", "commit", "repeat ack", "refuse"]
-    outdated: Role | None = None
-
-
-def recovery(alice: Hello, bob: Hello) -> Recovery:
-    if bob.settled == alice.settled + 1 and alice.phase == bob.phase == "sent":
-        return Recovery("repeat ack")
-    if alice.settled != bob.settled:
-        return Recovery("refuse", "alice" if alice.settled < bob.settled else "bob")
-    if bob.phase == "prepared":
-        return Recovery("refuse", "alice") if alice.phase == "none" else Recovery("commit")
-    if alice.phase == "sent":
-        return Recovery("refuse", "bob")
-    return Recovery("discard" if alice.phase == "prepared" else "carry on")
-
-
-# The one-time tags of a commit. They hold against any computing power, unlike the link's HMAC.
-
-
-class Transcript(Channel):
-    """A channel that remembers what passes, for the tag of the batch."""
-
-    def __init__(self, channel: Channel, role: Role) -> None:
-        self.size = 0
-        self._channel = channel
-        self._role = role
-        # Messages may cross, so only the order within each direction is the same on both sides.
-        self._said: dict[Role, list[bytes]] = {"alice": [], "bob": []}
-
-    async def send(self, message: Message) -> None:
-        self._note(self._role, message)
-        await self._channel.send(message)
-
-    async def next_message(self) -> Message:
-        message = await self._channel.next_message()
-        self._note(PEER[self._role], message)
-        return message
-
-    def absorb(self, other: "Transcript") -> None:
-        for sender, pieces in other._said.items():
-            self._said[sender] += pieces
-        self.size += other.size
-
-    def pieces(self, terms: bytes, claim: Message) -> list[bytes]:
-        return [
-            terms,
-            *_pieces(claim),
-            b"alice",
-            *self._said["alice"],
-            b"bob",
-            *self._said["bob"],
-        ]
-
-    def _note(self, sender: Role, message: Message) -> None:
-        pieces = _pieces(message)
-        self._said[sender] += pieces
-        self.size += sum(map(len, pieces))
+Phase = Literal["none", "prepared", "sent"]
+Write = Literal["prepare", "mark sent", "discard", "settle", "forget ack"]
 
 
 class OneTimeKeys(NamedTuple):
-    """The three one-time keys of a commit."""
+    """The three Poly1305 keys of a commit. Unlike the link's HMAC, they need no hard problem."""
 
     confirmation: bytes
     transcript: bytes
@@ -95,29 +48,201 @@ class OneTimeKeys(NamedTuple):
     def __repr__(self) -> str:
         return "OneTimeKeys(...)"
 
-    def commit(self, batch: int, key_bits: bytes, length: int, transcript: list[bytes]) -> Commit:
-        """`key_bits` are all of the batch's, those to be dropped too: to confirm only the bits
-        that are kept would bias them."""
-        confirmation = _tag(self.confirmation, [length.to_bytes(8), key_bits])
-        return Commit(
-            batch=batch, confirmation=confirmation, transcript=_tag(self.transcript, transcript)
-        )
 
-    def ack(self, commit: Commit, verdict: Verdict) -> Ack:
-        """`commit` is this side's own. Its transcript tag stands for the transcript."""
-        shared = "" if verdict == "transcripts differ" else commit.transcript
-        content = [commit.batch.to_bytes(8), verdict.encode(), shared.encode()]
-        return Ack(batch=commit.batch, verdict=verdict, tag=_tag(self.acknowledgement, content))
+class Pending(NamedTuple):
+    """A batch that is not settled yet."""
+
+    claim: Prepare
+    commit: Commit  # as this side computes it
+    sent: bool = False
 
 
-def _pieces(message: Message) -> list[bytes]:
-    data = bulk(message)
-    small = json.dumps(message.model_dump(exclude=set(data)), sort_keys=True).encode()
-    return [small, *(data[name] for name in sorted(data))]
+class Standing(NamedTuple):
+    """How far a side has come, as it tells its peer."""
+
+    settled: int
+    phase: Phase
 
 
-def _tag(pad: bytes, pieces: Iterable[bytes]) -> str:
-    poly = Poly1305(pad)
+@dataclass(frozen=True)
+class State:
+    role: Role
+    # These three are stored.
+    settled: int
+    pending: Pending | None = None
+    ack: Ack | None = None  # Bob's last, for as long as Alice may lack it
+    # These end with the session.
+    awaits: type[Message] | None = None
+    unstored: Pending | None = None  # Bob's batch, until Alice has prepared hers
+    keys: OneTimeKeys | None = None
+
+    @property
+    def standing(self) -> Standing:
+        if self.pending:
+            return Standing(self.settled, "sent" if self.pending.sent else "prepared")
+        return Standing(self.settled, "sent" if self.ack else "none")
+
+
+class Greeting(NamedTuple):
+    """A session has started."""
+
+    peer: Standing
+    keys: OneTimeKeys
+
+
+@dataclass(frozen=True, repr=False)
+class Sealed:
+    """A batch is worth its commit."""
+
+    claim: Prepare
+    key_bits: Sequence[bytes]
+    """All of them and their number, those to be dropped too: to confirm only the bits that are
+    kept would bias them."""
+    transcript: Sequence[bytes]
+    keys: OneTimeKeys
+
+
+class Spending(NamedTuple):
+    """Both sides have offered new samples, so Alice has settled the last commit."""
+
+
+Event: TypeAlias = Greeting | Sealed | Spending | Message
+
+
+class Transition(NamedTuple):
+    state: State
+    store: Write | None = None
+    send: Message | None = None
+    settled_by: Ack | None = None  # with "settle"
+
+
+class Recovery(NamedTuple):
+    action: Literal["carry on", "discard", "commit", "repeat ack", "refuse"]
+    outdated: Role | None = None
+
+
+class OutdatedHomeError(Exception):
+    def __init__(self, role: Role) -> None:
+        self.role = role
+
+
+def advance(state: State, event: Event) -> Transition:
+    """Raises PeerError for a message that is out of turn or false, which changes nothing."""
+    if isinstance(event, Message) and type(event) is not state.awaits:
+        raise PeerError(f"{type(event).__name__} came out of turn")
+    match event:
+        case Greeting():
+            return _resume(replace(state, keys=event.keys), event.peer)
+        case Sealed():
+            return _begin(replace(state, keys=event.keys), event)
+        case Spending():
+            return Transition(replace(state, ack=None), "forget ack" if state.ack else None)
+        case Prepare():
+            return _on_prepare(state, event)
+        case Ready():
+            return _on_ready(state, event)
+        case Commit():
+            return _on_commit(state, event)
+        case _:
+            assert isinstance(event, Ack)
+            return _on_ack(state, event)
+
+
+def recovery(alice: Standing, bob: Standing) -> Recovery:
+    if bob.settled == alice.settled + 1 and alice.phase == bob.phase == "sent":
+        return Recovery("repeat ack")
+    if alice.settled != bob.settled:
+        return Recovery("refuse", "alice" if alice.settled < bob.settled else "bob")
+    if bob.phase == "prepared":
+        return Recovery("refuse", "alice") if alice.phase == "none" else Recovery("commit")
+    if alice.phase == "sent":
+        return Recovery("refuse", "bob")
+    return Recovery("discard" if alice.phase == "prepared" else "carry on")
+
+
+def most_tagged_bytes(share_bits: int) -> int:
+    """Poly1305 takes a false message of L bytes with probability 8·⌈L/16⌉/2^106. Half of the
+    share is left for the lengths, the padding and the ack."""
+    return 1 << 106 - share_bits
+
+
+def _resume(state: State, peer: Standing) -> Transition:
+    own, is_alice = state.standing, state.role == "alice"
+    action, outdated = recovery(own, peer) if is_alice else recovery(peer, own)
+    if outdated:
+        raise OutdatedHomeError(outdated)
+    if action in ("commit", "repeat ack"):
+        return _send_tags(state) if is_alice else Transition(replace(state, awaits=Commit))
+    if action == "discard" and is_alice:  # her tags never left, so their keys are unused
+        return Transition(replace(state, pending=None), "discard")
+    return Transition(state)
+
+
+def _begin(state: State, batch: Sealed) -> Transition:
+    assert not (state.pending or state.awaits) and batch.claim.batch == state.settled
+    tags = Commit(
+        batch=state.settled,
+        confirmation=_tag(batch.keys.confirmation, batch.key_bits),
+        transcript=_tag(batch.keys.transcript, batch.transcript),
+    )
+    pending = Pending(batch.claim, tags)
+    if state.role == "bob":
+        return Transition(replace(state, unstored=pending, awaits=Prepare))
+    return Transition(replace(state, pending=pending, awaits=Ready), "prepare", batch.claim)
+
+
+def _on_prepare(state: State, claim: Prepare) -> Transition:
+    assert state.unstored
+    if claim != state.unstored.claim:
+        raise PeerError("Alice's count of the batch differs from Bob's")
+    prepared = replace(state, pending=state.unstored, unstored=None, awaits=Commit)
+    return Transition(prepared, "prepare", Ready(batch=claim.batch))
+
+
+def _on_ready(state: State, ready: Ready) -> Transition:
+    if ready.batch != state.settled:
+        raise PeerError("Bob is ready for another batch")
+    return _send_tags(state)
+
+
+def _send_tags(state: State) -> Transition:
+    assert state.pending
+    sent = state.pending._replace(sent=True)
+    return Transition(replace(state, pending=sent, awaits=Ack), "mark sent", sent.commit)
+
+
+def _on_commit(state: State, theirs: Commit) -> Transition:
+    if not state.pending and state.ack and theirs.batch == state.ack.batch:
+        return Transition(replace(state, awaits=None), send=state.ack)
+    if not state.pending or theirs.batch != state.settled:
+        raise PeerError("Alice commits another batch")
+    ours = state.pending.commit
+    verdict: Verdict = "accepted"
+    if not hmac.compare_digest(theirs.transcript, ours.transcript):
+        verdict = "transcripts differ"
+    elif not hmac.compare_digest(theirs.confirmation, ours.confirmation):
+        verdict = "keys differ"
+    ack = _ack(state, verdict)
+    return Transition(State(state.role, state.settled + 1, ack=ack), "settle", ack, settled_by=ack)
+
+
+def _on_ack(state: State, ack: Ack) -> Transition:
+    expected = _ack(state, ack.verdict)
+    if not hmac.compare_digest(ack.tag, expected.tag):
+        raise PeerError("an acknowledgement fails its one-time tag: the link key may be stolen")
+    return Transition(State(state.role, state.settled + 1), "settle", settled_by=expected)
+
+
+def _ack(state: State, verdict: Verdict) -> Ack:
+    """This side's own transcript tag stands for the transcript."""
+    assert state.pending and state.keys
+    shared = "" if verdict == "transcripts differ" else state.pending.commit.transcript
+    content = [state.settled.to_bytes(8), verdict.encode(), shared.encode()]
+    return Ack(batch=state.settled, verdict=verdict, tag=_tag(state.keys.acknowledgement, content))
+
+
+def _tag(key: bytes, pieces: Iterable[bytes]) -> str:
+    poly = Poly1305(key)
     for piece in pieces:
         poly.update(len(piece).to_bytes(8))
         poly.update(piece)

@@ -1,7 +1,5 @@
 """The plan: the public terms of the agreement, the same on both sides."""
 
-import json
-import zlib
 from collections import Counter
 from collections.abc import Iterable
 from fractions import Fraction
@@ -10,9 +8,8 @@ from math import ceil, isqrt, log2
 from operator import itemgetter
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
-from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.types import Role
 
 # The parts of a plan that bound what an outsider can predict.
@@ -43,6 +40,11 @@ class Eve(BaseModel):
     deviation: Information
     most: Information
 
+    def allowance_for(self, discussed: int, kept: int, share_bits: int) -> int:
+        """The samples that are kept may be just those that she hears best. So she is allowed what
+        she learns of all that were discussed, up to the most that the kept ones can tell her."""
+        return min(self.allowance(discussed, share_bits), ceil(kept * Fraction(self.most)))
+
     def allowance(self, samples: int, share_bits: int) -> int:
         """She learns more with probability at most 2^-share_bits, by Bernstein's inequality.
 
@@ -59,7 +61,6 @@ MAX_JOINT = 2**21  # rows of a joint table
 MAX_BLOCK = 2**14
 MIN_BATCH = 512
 MAX_BATCH = 2**24
-MAX_ENCODED = 2**27
 
 Whole = Annotated[int, Field(strict=True, ge=0)]
 Weight = Annotated[Whole, Field(lt=2**128)]
@@ -67,6 +68,26 @@ Block = Annotated[Whole, Field(ge=1, le=MAX_BLOCK)]
 HashBits = Annotated[Whole, Field(le=256)]
 BatchSize = Annotated[Whole, Field(ge=MIN_BATCH, le=MAX_BATCH)]
 Edges = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=255)]
+
+
+SchemeName = Literal["common", "hashed", "correlated"]
+Assumption = Literal["table", "iid", "bounded"]
+StepName = Literal[
+    "theorem 1", "guess", "theorem 2", "blocks", "estimate", "compare", "reconcile", "amplify"
+]
+
+SCHEMES: dict[tuple[SchemeName, Assumption], tuple[StepName, ...]] = {
+    ("common", "table"): ("theorem 1",),
+    ("hashed", "table"): ("theorem 2",),
+    ("correlated", "table"): ("guess", "theorem 2"),
+    ("common", "iid"): ("blocks",),
+    ("hashed", "iid"): ("blocks",),
+    ("correlated", "iid"): ("reconcile", "blocks", "amplify"),
+    ("common", "bounded"): ("estimate", "compare", "amplify"),
+    ("hashed", "bounded"): ("estimate", "compare", "amplify"),
+    ("correlated", "bounded"): ("estimate", "reconcile", "amplify"),
+}
+"""The steps of each plan. `steps.py` says what each of them is."""
 
 
 class Quantiser(BaseModel):
@@ -90,8 +111,8 @@ class Draft(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     version: Literal[1] = 1
-    scheme: Literal["common", "hashed", "correlated"]
-    assumption: Literal["table", "iid", "bounded"]
+    scheme: SchemeName
+    assumption: Assumption
     alphabet: Annotated[Whole, Field(ge=1, le=MAX_TABLE)]
     block: Block | None = None
     hash_bits: HashBits | None = None
@@ -109,17 +130,22 @@ class Draft(BaseModel):
 
     @property
     def share_bits(self) -> int:
-        """-log2 of the part of ε that any one cause of failure may use. There are eight parts."""
+        """-log2 of the part of ε that one cause of failure may use. No plan has over eight."""
         return self.security_bits + 3
 
     @property
+    def steps(self) -> tuple[StepName, ...]:
+        """Only privacy amplification can take away what Eve knows."""
+        steps = SCHEMES[self.scheme, self.assumption]
+        return (*steps, "amplify") if self.eve and "amplify" not in steps else steps
+
+    @property
     def reconciles(self) -> bool:
-        """Whether long frames are decoded."""
-        return self.scheme == "correlated" and self.assumption != "table"
+        return "reconcile" in self.steps
 
     @property
     def amplifies(self) -> bool:
-        return self.reconciles or self.assumption == "bounded" or self.eve is not None
+        return "amplify" in self.steps
 
     def alphabet_of(self, role: Role) -> int:
         """Bob may see finer symbols than Alice, as soft input for the decoder."""
@@ -136,6 +162,8 @@ class Draft(BaseModel):
 
     @model_validator(mode="after")
     def _check_alphabet(self) -> Self:
+        if (self.scheme, self.assumption) not in SCHEMES:
+            raise ValueError(f"scheme '{self.scheme}' cannot assume '{self.assumption}'")
         if self.assumption != "table" and not 2 <= self.alphabet <= 256:
             raise ValueError(f"alphabet must be 2 to 256 under assumption '{self.assumption}'")
         if self.quantiser and len(self.quantiser.alice) + 1 != self.alphabet:
@@ -153,7 +181,7 @@ class Draft(BaseModel):
                 raise ValueError("assumption 'table' needs weights")
         elif self.weights:
             raise ValueError(f"scheme '{self.scheme}' takes joint, not weights")
-        elif not self.joint and (self.assumption == "table" or self.scheme == "correlated"):
+        elif not self.joint and {"theorem 2", "reconcile"} & set(self.steps):
             raise ValueError("this scheme and assumption need joint: rows of x, y, weight")
         if self.weights and len(self.weights) != self.alphabet:
             raise ValueError(f"weights has {len(self.weights)} entries for {self.alphabet} symbols")
@@ -173,7 +201,7 @@ class Draft(BaseModel):
         if self.assumption == "table":
             if max(self.alphabet, 2) ** min(block, 21) > MAX_TABLE:
                 raise ValueError("alphabet^block is over 2^20: shorten block, or assume 'iid'")
-            if self.scheme == "correlated" and len(self.joint) ** block > MAX_JOINT:
+            if "guess" in self.steps and len(self.joint) ** block > MAX_JOINT:
                 raise ValueError("(rows of joint)^block is over 2^21: shorten block")
             if (self.hash_bits or 0) > 20:
                 raise ValueError("hash_bits is at most 20 on a table")
@@ -189,19 +217,6 @@ class Plan(Draft):
     hash_bits: HashBits
     batch: BatchSize
     min_batch: BatchSize
-
-    def encode(self) -> bytes:
-        """The form that is sent, so that the peer can compare it and an auditor can read it."""
-        return zlib.compress(self.model_dump_json().encode(), 1)
-
-    @classmethod
-    def decode(cls, data: bytes) -> Self:
-        try:
-            return cls.model_validate(
-                json.loads(zlib.decompressobj().decompress(data, MAX_ENCODED))
-            )
-        except (zlib.error, ValidationError, ValueError, RecursionError):
-            raise PeerError("the plan in a greeting cannot be read") from None
 
     def differences(self, other: "Plan") -> list[str]:
         return [name for name in Plan.model_fields if getattr(self, name) != getattr(other, name)]

@@ -4,14 +4,13 @@ This uses floats, so it runs once, at pairing. Both homes get the result.
 """
 
 from collections.abc import Callable
-from math import ceil, log2
-
-import numpy as np
+from math import ceil
 
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.errors import InputError
-from dyadkey.protocol.plan import MIN_BATCH, Draft, Plan, equivocation, marginal_entropy
-from dyadkey.protocol.reconciliation.rates import expected_disclosure
+from dyadkey.protocol.plan import MIN_BATCH, Draft, Plan
+from dyadkey.protocol.steps import Scheme
+from dyadkey.protocol.tables.table import Matches, Table, best_hash_bits, best_rounds
 
 _BATCH_BITS = 2**23  # of samples; with this a service stays under 300 MB
 _TABLE_ROUNDS = 2**18
@@ -43,7 +42,7 @@ def _sized(draft: Draft, **sizes: int) -> Plan:
 def default_block(draft: Draft) -> int:
     """Outside `table`. The plan's own comes first."""
     if draft.assumption == "bounded" and draft.reconciles:
-        block = 256  # only the unit in which dull samples are skipped
+        block = 256  # only the unit in which low-entropy samples are skipped
     else:
         block = 4096 if draft.alphabet > 4 and draft.scheme != "hashed" else 1024
     return draft.block or min(block, draft.batch or block)
@@ -65,51 +64,22 @@ def _block_sizes(draft: Draft) -> Plan:
     elif hash_bits is None:
         hash_bits = 64
 
-    rate = marginal_entropy(draft) - hash_bits / block
-    if draft.assumption == "iid":
-        # About what the histogram and the level tell, for a source that uses few symbols.
-        rate -= min(marginal_entropy(draft) / 2, (log2(block) / 2 + 2) / block)
-    h_x_given_y = equivocation(draft) if draft.reconciles else 0.0
-
-    def worth(samples: int) -> float:
-        disclosed = (
-            expected_disclosure(h_x_given_y, samples, draft.alphabet) if draft.reconciles else 0
-        )
-        return samples * rate - disclosed - _amplification_cost(draft, samples)
-
-    return _finish(draft, block, hash_bits, default_batch(draft, block), worth)
+    scheme = Scheme(_sized(draft, block=block, hash_bits=hash_bits))
+    return _finish(draft, block, hash_bits, default_batch(draft, block), scheme.forecast)
 
 
 def _table_sizes(draft: Draft) -> Plan:
-    from dyadkey.protocol.tables.table import (
-        Matches,
-        Table,
-        best_hash_bits,
-        best_rounds,
-        mean_length,
-    )
-
     block = draft.block or 1
     matches = Matches(draft, block)
     most = (draft.batch or min(_BATCH_BITS, _TABLE_ROUNDS * block)) // block
-    hash_bits = 0 if draft.scheme == "common" else draft.hash_bits
+    hash_bits = 0 if "theorem 1" in draft.steps else draft.hash_bits
     if hash_bits is None:
         hash_bits = best_hash_bits(matches, most)
-    table = Table(_sized(draft, block=block, hash_bits=hash_bits), matches)
-    rate, error = mean_length(table), float(table.error)
-    batch = draft.batch or max(block * best_rounds(rate, error, most), draft.min_batch or 0)
-
-    def worth(samples: int) -> float:
-        rounds = samples / block
-        passing = float(np.exp(-rounds * error))
-        return rounds * rate * passing - _amplification_cost(draft, samples)
-
-    return _finish(draft, block, hash_bits, batch, worth)
-
-
-def _amplification_cost(draft: Draft, samples: int) -> int:
-    allowance = draft.eve.allowance(samples, draft.share_bits) if draft.eve else 0
-    return allowance + 2 * draft.share_bits + 32 if draft.amplifies else 0
+    scheme = Scheme(_sized(draft, block=block, hash_bits=hash_bits))
+    scheme.table = Table(scheme.plan, matches)
+    rounds = best_rounds(scheme.mean_length, float(scheme.table.error), most)
+    batch = draft.batch or max(block * rounds, draft.min_batch or 0)
+    return _finish(draft, block, hash_bits, batch, scheme.forecast)
 
 
 def _finish(

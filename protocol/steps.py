@@ -1,132 +1,234 @@
-"""Which steps each plan takes, in which order. Alice and Bob each supply their half of the steps.
+"""The steps that schemes are made of. `plan.SCHEMES` lists those of each plan.
 
-| assumption | common             | hashed             | correlated                     |
-|------------|--------------------|--------------------|--------------------------------|
-| table      | Theorem 1          | Theorem 2          | Theorem 3                      |
-| iid        | blocks             | blocks             | reconcile, blocks, amplify     |
-| bounded    | skip, tag, amplify | skip, tag, amplify | skip, reconcile, amplify       |
-
-An allowance for Eve adds amplification to the rest.
+A step has four parts. What it discloses and its forecast are in `STEPS`, below. Alice's half and
+Bob's half stand under the same name in `alice/steps.py` and `bob/steps.py`. Each half takes the
+`Work` that the step before has left, and narrows its samples or turns them into key material.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-
-import numpy as np
+from math import exp, log2
+from typing import Any, ClassVar, NamedTuple
 
 from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
-from dyadkey.protocol.amplification import RawKey
-from dyadkey.protocol.blocks.rounds import BlockFormat, plain_disclosure
-from dyadkey.protocol.errors import SourceError
-from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.reconciliation.frames import Reconciled
-from dyadkey.protocol.tables.table import Table
-from dyadkey.protocol.types import Mask, Random, Samples
+from dyadkey.protocol.amplification import RawKey, amplified_ledger
+from dyadkey.protocol.blocks.rounds import BlockFormat
+from dyadkey.protocol.errors import PeerError, SourceError
+from dyadkey.protocol.plan import Plan, StepName, equivocation, marginal_entropy
+from dyadkey.protocol.reconciliation.rates import expected_disclosure
+from dyadkey.protocol.stretch import Stretch
+from dyadkey.protocol.tables.table import Table, mean_length
+from dyadkey.protocol.types import Array, Mask, Random, Samples
 from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import (
+    W1,
+    W2,
+    Amplify,
+    FrameTags,
+    FrameVerdicts,
+    Kept,
+    Message,
+    Request,
+    Reveal,
+    Stop,
+    Syndromes,
+    Withheld,
+)
 from dyadkey.protocol.wire.packing import pack
 
-# One side's samples for one exchange.
 
+class Scheme:
+    """What anyone can derive from a plan."""
 
-@dataclass(frozen=True, repr=False)
-class Stretch:
-    rows: Samples
-    """All that this side measured in the range."""
-    used: "Mask | slice" = field(default_factory=lambda: slice(None))
-    """The rows that are discussed: whole blocks, which both sides have and neither set aside."""
-    history: Samples = field(default_factory=lambda: np.empty(0, np.uint8))
-    """The rows just before, for the predictors."""
-    worthless: Sequence[slice] = ()
-    """Rows that repeat earlier ones, and so earn no credit."""
-
-    @cached_property
-    def samples(self) -> Samples:
-        return self.rows[self.used]
-
-
-class Half(ABC):
-    def __init__(self, plan: Plan, random: Random) -> None:
+    def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.random = random
         self.form = BlockFormat(plan)
 
     @cached_property
     def table(self) -> Table:
         return Table(self.plan)
 
-    @abstractmethod
-    def start_session(self) -> None:
-        """Forget what earlier sessions taught, as the peer may have."""
+    @cached_property
+    def mean_length(self) -> float:
+        return mean_length(self.table)
+
+    @cached_property
+    def entropy(self) -> float:
+        return marginal_entropy(self.plan)
+
+    @cached_property
+    def equivocation(self) -> float:
+        return equivocation(self.plan)
+
+    def forecast(self, samples: int) -> float:
+        """About how many key bits a stretch brings."""
+        return sum(STEPS[name].forecast(self, samples) for name in self.plan.steps)
+
+
+class Step(NamedTuple):
+    discloses: Mapping[type[Message], Callable[[Any, Plan], int]]
+    """The bits charged for each type of message, from either side. No other type may pass."""
+    forecast: Callable[[Scheme, int], float]
+    """The key bits that it adds for so many samples, or takes away. In floats, for sizing only."""
+
+
+def _conditioned(_message: Message, _plan: Plan) -> int:
+    """Free, since the step's key bits are uniform given this message."""
+    return 0
+
+
+def _in_full(*fields: str) -> Callable[[Message, Plan], int]:
+    """Padding included. A field's size follows from earlier messages, and so tells no more."""
+    return lambda message, _: 8 * sum(len(getattr(message, name)) for name in fields)
+
+
+def _flags(message: Kept | W2, _: Plan) -> int:
+    return message.rounds
+
+
+def _table_forecast(scheme: Scheme, samples: int) -> float:
+    rounds = samples / scheme.plan.block
+    return rounds * scheme.mean_length * exp(-rounds * float(scheme.table.error))
+
+
+def _blocks_forecast(scheme: Scheme, samples: int) -> float:
+    block, entropy = scheme.plan.block, scheme.entropy
+    # About what the histogram and the level tell, for a source that uses few symbols.
+    told = min(entropy / 2, (log2(block) / 2 + 2) / block)
+    return samples * (entropy - scheme.plan.hash_bits / block - told)
+
+
+def _amplification_forecast(scheme: Scheme, samples: int) -> float:
+    return amplified_ledger(scheme.plan, 0, 0, samples, samples, 2**30).net
+
+
+STEPS: dict[StepName, Step] = {
+    # The dyadic split of a known table, where X = Y.
+    "theorem 1": Step(dict.fromkeys([W1, W2], _conditioned), _table_forecast),
+    # The first part of Theorem 3. The table that Theorem 2 then uses allows for it.
+    "guess": Step(dict.fromkeys([Stop, Reveal], _conditioned), lambda _scheme, _samples: 0),
+    # Hash, and split the table of X given the hash.
+    "theorem 2": Step(dict.fromkeys([W1, W2, Kept], _conditioned), _table_forecast),
+    # Theorem 2 on long blocks of independent samples.
+    "blocks": Step(dict.fromkeys([W1, W2, Kept], _conditioned), _blocks_forecast),
+    # Entropy estimation. Alice names the blocks that are worth discussing.
+    "estimate": Step({Kept: _flags}, lambda scheme, samples: samples * scheme.entropy),
+    # Blocks whose tags differ are dropped.
+    "compare": Step(
+        {W1: lambda w1, plan: w1.rounds * plan.hash_bits, W2: _flags},
+        lambda scheme, samples: -samples * scheme.plan.hash_bits / scheme.plan.block,
+    ),
+    # Information reconciliation. The tags' seed does not depend on the samples.
+    "reconcile": Step(
+        {
+            Request: _in_full("actions", "rates"),
+            Withheld: _in_full("frames"),
+            Syndromes: _in_full("bits"),
+            FrameTags: _in_full("tags"),
+            FrameVerdicts: _in_full("passed"),
+        },
+        lambda scheme, samples: (
+            -expected_disclosure(scheme.equivocation, samples, scheme.plan.alphabet)
+        ),
+    ),
+    # Privacy amplification. The ledger's safety term pays for announcing the credit.
+    "amplify": Step({Amplify: lambda _message, _plan: 0}, _amplification_forecast),
+}
+
+
+@dataclass(repr=False)
+class Work:
+    """What one side holds between the steps of a stretch."""
+
+    scheme: Scheme
+    random: Random
+    stretch: Stretch
+    samples: Samples  # those still in play
+    disclosed: int = 0
+    rounds: int = 0
+    failed: int = 0
+    costs: "Array | None" = None  # after "estimate", Alice's estimate for each sample in play
+    guessed: tuple[Array, Array] | None = None  # after "guess": symbols, and bits revealed of each
+    material: KeyMaterial | None = None
+
+    @property
+    def plan(self) -> Plan:
+        return self.scheme.plan
+
+    def keep(self, kept: Mask) -> None:
+        if not kept.all():
+            self.samples = self.samples[kept]
+            self.costs = None if self.costs is None else self.costs[kept]
+
+    def compared(self, rounds: int, failed: int) -> None:
+        """The first step that compares the sides' samples gives the rate of mismatches."""
+        if not self.rounds:
+            self.rounds, self.failed = rounds, failed
+
+    def extracted(self, material: KeyMaterial) -> None:
+        self.material = material
+        self.compared(material.outcome.rounds, material.outcome.failed)
+
+    def raw_key(self) -> RawKey:
+        """The samples themselves, or as many extracted bits as the transcript promises, so that
+        a secret length stays secret."""
+        if self.material is None:
+            width, count = (self.plan.alphabet - 1).bit_length(), len(self.samples)
+            return RawKey(pack(self.samples, width), count * width, count)
+        outcome, bits = self.material.outcome, self.material.bits
+        sure = outcome.bound(self.plan.share_bits)
+        if len(bits) < sure:
+            raise SourceError("the keys are shorter than the table promises: the table is wrong")
+        return RawKey(pack(bits[:sure], 1), sure, outcome.samples)
+
+    def ledger(self, raw: RawKey, credit: int) -> Ledger:
+        discussed = len(self.stretch.samples)
+        return amplified_ledger(self.plan, credit, self.disclosed, discussed, raw.samples, raw.bits)
+
+    def amplify(self, raw: RawKey, ledger: Ledger, seed: bytes) -> None:
+        outcome = Outcome(self.rounds, self.failed, raw.samples, ledger)
+        self.material = KeyMaterial(outcome, raw.amplify(ledger.net, seed))
+
+
+class Half:
+    """One party's half of whichever scheme the plan names."""
+
+    halves: ClassVar[Mapping[StepName, Callable[[Channel, Work], Awaitable[None]]]]
+
+    def __init__(self, plan: Plan, random: Random) -> None:
+        self.scheme = Scheme(plan)
+        self._random = random
 
     async def run(self, channel: Channel, stretch: Stretch) -> KeyMaterial:
-        if self.plan.assumption == "bounded":
-            return await self._bounded(channel, stretch)
-        if self.plan.reconciles:
-            return await self.amplify(channel, await self._reconciled(channel, stretch), None)
-        exact = self.on_table if self.plan.assumption == "table" else self.on_blocks
-        key_material = await exact(channel, stretch.samples)
-        if self.plan.eve is None:
-            return key_material
-        return await self.amplify(channel, self._sure_prefix(key_material), None)
+        work = await self.take(self.scheme.plan.steps, channel, stretch)
+        assert work.material is not None
+        return work.material
 
-    async def _reconciled(self, channel: Channel, stretch: Stretch) -> RawKey:
-        frames = await self.reconcile(channel, stretch.samples)
-        key_material = await self.on_blocks(channel, frames.samples)
-        ledger = replace(key_material.ledger, disclosed=frames.disclosed)
-        outcome = Outcome(frames.frames, frames.failed, key_material.outcome.samples, ledger)
-        return RawKey(outcome, pack(key_material.bits, 1), len(key_material.bits))
+    async def take(self, steps: Iterable[StepName], channel: Channel, stretch: Stretch) -> Work:
+        work = Work(self.scheme, self._random, stretch, stretch.samples)
+        for name in steps:
+            await self.halves[name](_Metered(channel, name, work), work)
+        return work
 
-    async def _bounded(self, channel: Channel, stretch: Stretch) -> KeyMaterial:
-        block = self.plan.block
-        high_entropy = await self.skip_low_entropy(channel, stretch)
-        entered = np.repeat(high_entropy, block)
-        samples = stretch.samples[entered]
-        if self.plan.reconciles:
-            frames = await self.reconcile(channel, samples)
-            samples, kept, disclosed = frames.samples, frames.kept, frames.disclosed
-            rounds, failed = frames.frames, frames.failed
-        else:
-            matched = await self.compare_tags(channel, samples)
-            kept = np.repeat(matched, block)
-            samples, disclosed = samples[kept], plain_disclosure(len(matched), self.plan.hash_bits)
-            rounds, failed = len(matched), int((~matched).sum())
-        entered[entered.copy()] = kept
-        width = (self.plan.alphabet - 1).bit_length()
-        outcome = Outcome(
-            rounds, failed, len(samples), Ledger(disclosed=disclosed + len(high_entropy))
-        )
-        material = RawKey(outcome, pack(samples, width), len(samples) * width)
-        return await self.amplify(channel, material, entered)
 
-    def _sure_prefix(self, key_material: KeyMaterial) -> RawKey:
-        """As many bits as the transcript promises, so that a secret length stays secret."""
-        bits = key_material.outcome.bound(self.plan.share_bits)
-        if len(key_material.bits) < bits:
-            raise SourceError("the keys are shorter than the table promises: the table is wrong")
-        outcome = replace(key_material.outcome, ledger=Ledger(credit=bits), lengths=None)
-        return RawKey(outcome, pack(key_material.bits[:bits], 1), bits)
+class _Metered(Channel):
+    """Charges what passes in both directions."""
 
-    @abstractmethod
-    async def on_table(self, channel: Channel, samples: Samples) -> KeyMaterial: ...
+    def __init__(self, channel: Channel, step: StepName, work: Work) -> None:
+        self._channel, self._step, self._work = channel, step, work
 
-    @abstractmethod
-    async def on_blocks(self, channel: Channel, samples: Samples) -> KeyMaterial: ...
+    async def send(self, message: Message) -> None:
+        self._charge(message)
+        await self._channel.send(message)
 
-    @abstractmethod
-    async def reconcile(self, channel: Channel, samples: Samples) -> Reconciled: ...
+    async def next_message(self) -> Message:
+        message = await self._channel.next_message()
+        self._charge(message)
+        return message
 
-    @abstractmethod
-    async def skip_low_entropy(self, channel: Channel, stretch: Stretch) -> Mask:
-        """Which blocks are worth discussing."""
-
-    @abstractmethod
-    async def compare_tags(self, channel: Channel, samples: Samples) -> Mask:
-        """Which blocks match."""
-
-    @abstractmethod
-    async def amplify(
-        self, channel: Channel, material: RawKey, entered: "Mask | None"
-    ) -> KeyMaterial:
-        """`entered` marks the samples that earn credit, where the predictors decide it."""
+    def _charge(self, message: Message) -> None:
+        bits = STEPS[self._step].discloses.get(type(message))
+        if bits is None:
+            raise PeerError(f"step '{self._step}' does not account for {type(message).__name__}")
+        self._work.disclosed += bits(message, self._work.plan)

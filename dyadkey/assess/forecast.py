@@ -6,10 +6,10 @@ from math import log2
 
 import numpy as np
 
-from dyadkey.alice.steps import Reconciler as AliceReconciler
+from dyadkey.alice.steps import AliceHalf
 from dyadkey.assess.quantisers import Quantised
 from dyadkey.assess.recordings import count_pairs
-from dyadkey.bob.steps import Reconciler as BobReconciler
+from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.amplification import amplified_ledger
 from dyadkey.protocol.entropy.credit import credit, sample_costs
@@ -18,6 +18,7 @@ from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.plan import MIN_BATCH, Draft, Plan
 from dyadkey.protocol.reconciliation.rates import expected_disclosure
 from dyadkey.protocol.sizing import default_batch, default_block
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
 
 TRIAL = 2**18  # samples
@@ -67,7 +68,7 @@ class Forecast:
         """The key bits that one batch of this size leaves, after paying for its commit."""
         bits = self.credit(samples) - self.disclosed(samples) - COMMIT_BITS
         if self.draft.amplifies:
-            bits += amplified_ledger(self.draft, 0, 0, samples, 8 * samples).net
+            bits += amplified_ledger(self.draft, 0, 0, samples, samples, 8 * samples).net
         return bits
 
     def samples_for(self, bits: int) -> int:
@@ -86,8 +87,8 @@ class Forecast:
         sizes = {"block": self._block, "hash_bits": 0, "batch": self.batch, "min_batch": self.batch}
         plan = Plan.model_construct(**dict(self.draft) | sizes | {"joint": joint})
         result, *_ = discuss(
-            lambda channel: AliceReconciler(plan).run(channel, x, os.urandom),
-            lambda channel: BobReconciler(plan).run(channel, y),
+            lambda channel: AliceHalf(plan, os.urandom).take(["reconcile"], channel, Stretch(x)),
+            lambda channel: BobHalf(plan, os.urandom).take(["reconcile"], channel, Stretch(y)),
         )
         spent = result.disclosed + (len(x) - len(result.samples)) * self.cost
         expected = expected_disclosure(self.h_x_given_y, len(x), plan.alphabet)

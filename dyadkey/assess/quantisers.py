@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dyadkey.assess.recordings import Recordings
+from dyadkey.protocol.measurement import quantise
 from dyadkey.protocol.plan import Quantiser
 from dyadkey.protocol.types import Array, Samples
-from dyadkey.samples import Symbols
 
 _LEVELS = (2, 4, 6, 8, 12, 16, 32, 64)
 _SAMPLES_A_LEVEL = 256
@@ -39,8 +39,8 @@ def quantisations(recordings: Recordings) -> Iterator[Quantised]:
             edges = _edges(alice, levels, equal_shares)
             if edges and fine and edges not in tried:
                 tried.add(edges)
-                x = Symbols(len(edges) + 1, edges).of_values(alice)
-                y = Symbols(len(fine) + 1, fine).of_values(bob)
+                x = quantise(alice, edges)
+                y = quantise(bob, fine)
                 yield Quantised(len(edges) + 1, Quantiser(alice=edges, bob=fine), x, y)
 
 

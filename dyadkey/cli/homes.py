@@ -31,6 +31,9 @@ def pair(
     ] = None,
     alice_api: Api = None,
     bob_api: Api = None,
+    hybrid: Annotated[
+        bool, Option(help="Add a ChaCha20 keystream to the keys, as a floor.")
+    ] = True,
 ) -> None:
     """Make two homes that share a plan and a small first secret."""
     from dyadkey.protocol.sizing import complete_and_check
@@ -44,7 +47,14 @@ def pair(
         raise InputError(f"{plan}: {error}") from None
     apis = {"alice": alice_api, "bob": bob_api}
     name = make_pair(
-        folder, terms, broker, originate=originate, key_bits=key_bits, topic=topic, apis=apis
+        folder,
+        terms,
+        broker,
+        originate=originate,
+        key_bits=key_bits,
+        topic=topic,
+        apis=apis,
+        hybrid=hybrid,
     )
     print(f"Pair {name}: {terms.scheme}, assuming {terms.assumption}, with {key_bits}-bit keys.")
     print("The homes hold secrets. Move each to its host by a way that you trust, and there run:")
@@ -96,6 +106,7 @@ def _describe(now: "Status") -> str:
         "commits": f"{now.commits:,}, of which {now.failed_commits:,} failed"
         + ("" if age is None else f"; the last one {age:,.0f} s ago"),
         "reserve": f"enough for {now.reserve} commits",
+        "hybrid floor": "on" if now.hybrid else "off",
         "ignored packets": ", ".join(f"{n:,} {why}" for why, n in now.rejected.items()) or "none",
     }
     lines = [f"{now.role.title()} of pair {now.pair}: {now.state}"]

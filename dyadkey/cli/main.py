@@ -5,11 +5,10 @@ from typing import Annotated
 
 import typer
 
-from dyadkey.alice import service as alice
-from dyadkey.bob import service as bob
 from dyadkey.cli.assess import assess
 from dyadkey.cli.eavesdropper import audit, broker, record
 from dyadkey.cli.homes import pair, status, take
+from dyadkey.cli.service import service_command
 from dyadkey.cli.simulation import demo, simulate
 from dyadkey.service.console import run_command
 
@@ -43,8 +42,8 @@ app.command()(demo)
 app.command()(simulate)
 app.command()(assess)
 app.command()(pair)
-app.command("alice")(alice.command)
-app.command("bob")(bob.command)
+app.command("alice")(service_command("alice"))
+app.command("bob")(service_command("bob"))
 app.command()(status)
 app.command()(take)
 app.command()(broker)

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from dyadkey.protocol.errors import InputError
-
-if TYPE_CHECKING:
-    from dyadkey.service.agreement.party import Party
+from dyadkey.protocol.types import Role
 
 Home = Annotated[Path, Argument(help="A folder that `dyadkey pair` made.", show_default=False)]
 Format = Annotated[
@@ -19,12 +17,11 @@ Format = Annotated[
 Index = Annotated[str | None, Option(metavar="NAME", help="The column that numbers the rows.")]
 
 
-def service_command(party: Callable[[], "Party"]) -> Callable[..., None]:
-    """The party is loaded only when the command runs."""
+def service_command(role: Role) -> Callable[..., None]:
 
     def command(
         home: Home,
-        samples: Annotated[Path | None, Option(help="A file, or - for standard input.")] = None,
+        samples: Annotated[str | None, Option(help="A file, or - for standard input.")] = None,
         follow: Annotated[bool, Option("--follow", help="Read on as the file grows.")] = False,
         once: Annotated[bool, Option("--once", help="Exit when the samples are used up.")] = False,
         format: Format = None,
@@ -34,6 +31,15 @@ def service_command(party: Callable[[], "Party"]) -> Callable[..., None]:
         api: Annotated[str | None, Option(help="HOST:PORT for the ETSI key API.")] = None,
         metrics: Annotated[str | None, Option(help="HOST:PORT for /metrics and /health.")] = None,
         max_keys: Annotated[int | None, Option(help="Pause at this many stored keys.")] = None,
+        timeout: Annotated[
+            float | None, Option(metavar="SECONDS", help="With --once: give up after this long.")
+        ] = None,
+        replaces: Annotated[
+            Path | None, Option(metavar="OLD_HOME", help="Pass over what that home has spent.")
+        ] = None,
+        from_end: Annotated[
+            bool, Option("--from-end", help="Pass over all that the file holds now.")
+        ] = False,
     ) -> None:
         if follow and once:
             raise InputError("--follow and --once exclude each other")
@@ -41,6 +47,8 @@ def service_command(party: Callable[[], "Party"]) -> Callable[..., None]:
 
         flags = {"samples": samples, "format": format, "column": column, "index": index}
         flags |= {"broker": broker, "api": api, "metrics": metrics}
-        run_service(party(), home, follow, once, {**flags, "max_keys": max_keys})
+        limits = {"max_keys": max_keys, "timeout": timeout, "replaces": replaces}
+        run_service(role, home, follow, once, {**flags, **limits, "from_end": from_end or None})
 
+    command.__doc__ = f"Run {role.title()}'s service: agree keys from samples, and pool them."
     return command

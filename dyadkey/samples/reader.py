@@ -1,4 +1,4 @@
-"""The two ways to read: symbols as they come, for a service, and a whole recording's raw values."""
+"""The two ways to read: values as they come, for a service, and a whole recording's raw values."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -16,17 +16,22 @@ _MAX_EMPTY_PIECES = 16  # in a row, so that endless comments cannot hold up the 
 
 
 class SampleReader:
-    """Symbols from a file, or from standard input for the path `-`."""
+    """Values from a file, or from standard input for the path `-`."""
 
-    def __init__(self, path: Path, options: ReadOptions, symbols: Symbols, follow: bool) -> None:
+    def __init__(
+        self, location: str | Path, options: ReadOptions, symbols: Symbols, follow: bool
+    ) -> None:
+        path = Path(location)
         self._source = Source(path, follow)
         self.name = self._source.name
         values = parse(self._source.chunks(), path.name, options, symbols.fit_bits)
-        self._queue = _Queue(symbols.convert(values), self._source, options)
+        self._queue = _Queue(symbols.check(values), self._source, options)
         self._dtype = symbols.dtype
+        self.skipped = 0
+        """Damaged rows that were dropped."""
 
     def read(self, limit: int) -> Rows:
-        """Up to `limit` symbols, as many as are there now. Raises InputError at a bad one."""
+        """Up to `limit` rows, as many as are there now. Raises InputError at a bad one."""
         return self._queue.join(self._queue.take(limit), self._dtype)
 
     @property

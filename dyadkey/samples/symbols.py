@@ -1,4 +1,4 @@
-"""From the values in a file to the symbols of the plan."""
+"""Checks that the values in a file fit the plan."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft
-from dyadkey.protocol.types import Array, Role, Samples
+from dyadkey.protocol.types import Array, Role
 from dyadkey.samples.types import Piece
 
 
 @dataclass(frozen=True)
 class Symbols:
-    """With edges, a value's symbol is the number of edges at or below it. Without, it is itself."""
+    """With edges, any value fits. Without, a value must be a symbol of the alphabet."""
 
     alphabet: int
     edges: tuple[float, ...] | None = None
@@ -26,6 +26,9 @@ class Symbols:
 
     @property
     def dtype(self) -> type[np.generic]:
+        """Of the values that the reader gives."""
+        if self.edges:
+            return np.float64
         return np.uint8 if self.alphabet <= 256 else np.uint32
 
     @property
@@ -33,15 +36,11 @@ class Symbols:
         """Whether the values that these symbols are made from could be 0 and 1."""
         return self.alphabet == 2 and (not self.edges or 0 < self.edges[0] <= 1)
 
-    def of_values(self, values: Array) -> Samples:
-        pieces = self.convert([Piece(values)])
-        return np.concatenate([piece.values for piece in pieces]).astype(self.dtype)
-
-    def convert(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    def check(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
         count = 0
         for piece in pieces:
             if self.edges:
-                yield Piece(self._quantise(piece.values), piece.index)
+                yield piece
                 continue
             good = self._leading_symbols(piece.values)
             yield piece[:good]
@@ -54,17 +53,6 @@ class Symbols:
                     "`dyadkey assess` write a plan with a quantiser for these values"
                 )
             count += good
-
-    def _quantise(self, values: Array) -> Array:
-        edges = np.array(self.edges, np.float64)
-        if values.dtype == np.uint8:
-            return np.searchsorted(edges, np.arange(256), "right").astype(self.dtype).take(values)
-        if len(edges) > 32:
-            return np.searchsorted(edges, values, "right")
-        symbols = np.zeros(len(values), np.uint8)
-        for edge in edges:  # on noise, faster than a search, whose branches cannot be predicted
-            symbols += values >= edge
-        return symbols
 
     def _leading_symbols(self, values: Array) -> int:
         """How many values come before the first that is not a symbol."""

@@ -1,29 +1,45 @@
 """What goes into the readers, and what passes between their stages."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from dyadkey.protocol.types import Array
+from dyadkey.protocol.types import Array, Mask
 
 Format: TypeAlias = Literal["bits", "bytes", "hex", "npy", "text"]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The flags --format, --column and --index."""
+    """The flags that say how to read a file."""
 
     format: Format | None = None
     column: str | None = None
     index: str | None = None
+    word: str | None = None
+    where: tuple[str, ...] = ()
+    missing: str | None = None
+    iq: bool = False
+    transpose: bool = False
+    match: str | None = None
+    public: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)  # samples are secret, so they have no repr
 class Rows:
     values: Array
+    """Of shape (rows,), or (rows, width) where a row has several values."""
     index: "Array | None" = None
-    """int64, strictly increasing."""
+    """int64, as in the file: a counter, or a time in microseconds."""
+    timed: bool = field(default=False, kw_only=True)
+    """Whether the index is a time."""
+    missing: "Mask | None" = field(default=None, kw_only=True)
+    """With --missing: the rows that hold a lost reading. Their values are zeros."""
+    match: "Array | None" = field(default=None, kw_only=True)
+    """With --match: an int64 label that is the same wherever the value is."""
+    public: "Array | None" = field(default=None, kw_only=True)
+    """With --public: such labels, of shape (rows, columns). A whole number is its own label."""
 
     def __len__(self) -> int:
         return len(self.values)

@@ -15,14 +15,11 @@ from typing import Any
 import uvloop
 
 from dyadkey.protocol.errors import DyadkeyError, InputError
-from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire.link import Credentials, Link
-from dyadkey.samples import ReadOptions, SampleReader, Symbols
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.feed import Feed
+from dyadkey.service.agreement.feed import open_feed
 from dyadkey.service.agreement.loop import Agreement
-from dyadkey.service.agreement.party import Party
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.api.serving import serving
 from dyadkey.service.console import log, progress_bar, start_logging
@@ -40,13 +37,13 @@ _REFRESH = 0.25
 _GRACE = 3.0  # for the agreement to reach a pause. Cutting it off is as safe as any crash.
 
 
-def run_service(party: Party, home: Path, follow: bool, once: bool, flags: dict[str, Any]) -> None:
-    start_logging(party.role)
+def run_service(role: Role, home: Path, follow: bool, once: bool, flags: dict[str, Any]) -> None:
+    start_logging(role)
     _share_one_heap()
     sys.setswitchinterval(_SWITCH)
     with closing(Database(home)) as database, sole_service(home):
         Activity().save(home)
-        service = _Service(party, home, database, load_settings(home, **flags), follow, once)
+        service = _Service(role, home, database, load_settings(home, **flags), follow, once)
         reason = ""
         try:
             uvloop.run(service.run())
@@ -58,19 +55,10 @@ def run_service(party: Party, home: Path, follow: bool, once: bool, flags: dict[
             replace(service.reporter.activity, state="stopped", reason=reason).save(home)
 
 
-def open_feed(plan: Plan, role: Role, settings: Settings, follow: bool, database: Database) -> Feed:
-    if (path := settings.samples) is None:
-        raise InputError("no samples: give --samples FILE, or - for standard input")
-    options = ReadOptions(settings.format, settings.column, settings.index)
-    symbols = Symbols.of(plan, role)
-    indexed = settings.index is not None
-    return Feed(lambda: SampleReader(path, options, symbols, follow), indexed, plan, database)
-
-
 class _Service:
     def __init__(
         self,
-        party: Party,
+        role: Role,
         home: Path,
         database: Database,
         settings: Settings,
@@ -80,18 +68,18 @@ class _Service:
         database.check()
         store = CommitStore(database)
         identity = store.keys.identity
-        if identity.role != party.role:
+        if identity.role != role:
             raise InputError(
                 f"{home} is {identity.role.title()}'s home: run `dyadkey {identity.role}`"
             )
         self._home, self._settings, self._once = home, settings, once
-        self._credentials = Credentials(identity.pair, party.role, read_link_key(home))
+        self._credentials = Credentials(identity.pair, role, read_link_key(home))
         make_private(home / LINK_KEY, database.path)
         plan = load_plan(home / PLAN)
-        self._feed = open_feed(plan, party.role, settings, follow, database)
+        self._feed = open_feed(plan, role, settings, follow, database)
         self.reporter = Reporter(Activity(), store)
         self._agreement = Agreement(
-            party, plan, store, self._feed, self.reporter, os.urandom, settings.max_keys, once
+            plan, store, self._feed, self.reporter, os.urandom, settings.max_keys, once
         )
 
     async def run(self) -> None:
@@ -103,8 +91,7 @@ class _Service:
         thread = threading.Thread(target=worker.run_forever, name="agreement", daemon=True)
         thread.start()
         sessions = Sessions(Link(self._credentials, os.urandom), worker)
-        access = settings.broker_access()
-        connection = Connection(sessions, access, settings.topic, pair, role, settings.lobby)
+        connection = Connection(sessions, settings, pair, role)
         presence = Presence(connection, sessions, pair, role, self._once)
         async with serving(self._home, settings):
             agreement = asyncio.run_coroutine_threadsafe(self._agreement.run(sessions), worker)

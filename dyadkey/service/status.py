@@ -105,6 +105,8 @@ class Status:
     ledger: dict[str, int]
     """credit = disclosed + allowance + safety + reserve + carried + keys, in bits."""
     rejected: dict[str, int]
+    hybrid: bool = False
+    """Whether a keystream from the pair's mixing secret is added to the keys."""
 
 
 def read_status(keys: KeyStore) -> Status:
@@ -143,4 +145,5 @@ def read_status(keys: KeyStore) -> Status:
         discussion_bits=totals.discussion_bits,
         ledger={"credit": totals.credit, **spent, "carried": totals.credit - sum(spent.values())},
         rejected=activity.rejected,
+        hybrid=identity.hybrid,
     )

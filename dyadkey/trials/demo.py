@@ -89,7 +89,7 @@ def _agree(folder: Path) -> tuple[Plan, Status]:
         stream = source.stream(np.random.default_rng())
         write_samples(stream, plan.alphabet, list(files.values()), _SAMPLES)
         address = broker.line_after("listening on ")
-        make_pair(folder, plan, f"mqtt://{address}")
+        make_pair(folder, plan, f"mqtt://{address}", hybrid=False)  # the audit must see any bias
         log.info(f"Alice and Bob talk through the logging broker on {address}")
         services = [
             stack.enter_context(

@@ -136,8 +136,3 @@ def plain_tags(form: BlockFormat, samples: Samples, h: Hash) -> list[Big]:
     data = pack(np.pad(blocks, ((0, 0), (padding, 0))), width)
     size = (form.block + padding) * width // 8
     return [h(mpz.from_bytes(data[at : at + size], "big")) for at in range(0, len(data), size)]
-
-
-def plain_disclosure(rounds: int, hash_bits: int) -> int:
-    """A tag and Bob's flag for each round."""
-    return rounds * (hash_bits + 1)

@@ -13,7 +13,8 @@ from dyadkey.protocol.entropy.lags import echoes
 from dyadkey.protocol.entropy.linear import Window
 from dyadkey.protocol.entropy.network import network_costs
 from dyadkey.protocol.entropy.predictors import costs, predictors_of
-from dyadkey.protocol.plan import MAX_LAG, Predictors
+from dyadkey.protocol.plan import MAX_LAG, Draft, Predictors
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Mask, Samples
 
 WINDOW = 2**18  # samples that one fit covers
@@ -22,6 +23,14 @@ _ECHOES = 6
 # A block is low-entropy below this part of what the best cost, or below this many bits a sample.
 _LOW_PART, _LOW_RATE = 0.25, 0.01
 _STALL = 12  # bits of surprise, beyond those of the longest run that chance would bring
+
+
+def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
+    """The cost in bits of each sample that is to be discussed."""
+    each = sample_costs(stretch.history, stretch.rows, plan.alphabet, plan.predictors)
+    for symbols in stretch.worthless:
+        each[symbols] = 0
+    return each[stretch.used]
 
 
 def sample_costs(history: Samples, samples: Samples, alphabet: int, terms: Predictors) -> Array:

@@ -4,19 +4,15 @@ Each frame takes a few samples from every period of the stretch. So all frames m
 of noise however it drifts, and a small first frame, the pilot, tells Bob what the others need.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from math import isqrt
-from typing import NamedTuple
 
 import numpy as np
 from gmpy2 import mpz
 
 from dyadkey.protocol.amplification import Hash, seed_size
-from dyadkey.protocol.types import Array, Mask, Samples
-from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import FrameTags, FrameVerdicts, Message, Request, Syndromes
+from dyadkey.protocol.types import Array, Samples
 from dyadkey.protocol.wire.packing import pack
 
 FRAME = 2**17  # samples, about
@@ -120,52 +116,3 @@ class Tagger:
 
     def _hashed(self, h: Hash, data: bytes) -> bytes:
         return int(h(mpz.from_bytes(data, "little"))).to_bytes(self.size, "little")
-
-
-# What reconciliation leaves behind, and what it costs.
-
-
-class Reconciled(NamedTuple):
-    samples: Samples  # Alice's symbols in the frames that passed, in their order
-    kept: Mask  # where those stand in the stretch
-    disclosed: int
-    frames: int
-    failed: int
-
-
-def disclosed_bits(messages: Iterable[Message]) -> int:
-    """Every bit that depends on a sample, padding included. Other steps' messages count nothing.
-
-    The size of each payload follows from the payloads before it, so sizes tell nothing more.
-    """
-    return 8 * sum(len(_payload(message)) for message in messages)
-
-
-class Meter(Channel):
-    """A channel that adds up what passes through it, in both directions."""
-
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
-        self.disclosed = 0
-
-    async def send(self, message: Message) -> None:
-        self.disclosed += disclosed_bits([message])
-        await self._channel.send(message)
-
-    async def next_message(self) -> Message:
-        message = await self._channel.next_message()
-        self.disclosed += disclosed_bits([message])
-        return message
-
-
-def _payload(message: Message) -> bytes:
-    match message:
-        case Request():
-            return message.actions + message.rates
-        case Syndromes():
-            return message.bits
-        case FrameTags():
-            return message.tags
-        case FrameVerdicts():
-            return message.passed
-    return b""

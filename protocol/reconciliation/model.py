@@ -161,7 +161,7 @@ class Learner:
         self._prior = _from_plan(plan)
 
     def expected(self) -> Model:
-        """What earlier stretches suggest."""
+        """From the plan alone: what earlier stretches taught would show in his requests."""
         return Model(self._prior[None])
 
     def fit(self, known: Known) -> Model:
@@ -176,9 +176,6 @@ class Learner:
             if contender - luck > score:
                 best, score = Model(table, classify), contender - luck
         return best._replace(evidence=len(known.x))
-
-    def remember(self, known: Known) -> None:
-        self._prior = _floored(_blend(self._count(known, 0, 1), self._prior)[0][0])
 
     def _count(self, known: Known, classes: "Array | int", count: int) -> Array:
         ys, xs = self._prior.shape

@@ -70,6 +70,10 @@ class Progress:
             raise PeerError("a request does not raise the rate of a plane")
         self.rows, self.owed = rows, (rows - self.rows) * self.code.lift
 
+    def withhold(self) -> None:
+        """Alice refuses what the last move asked for."""
+        self.owed, self.dropped = 0, True
+
     def answer(self, symbols: Bits) -> bytes:
         """What Alice owes for the last move."""
         bits: Bits = (symbols >> np.uint8(self.plane)) & np.uint8(1)

@@ -32,7 +32,7 @@ class Matches:
         self.total = self._joint.total**block
         self.alphabet = plan.alphabet**block
         self.guessing = None
-        if plan.scheme == "correlated":
+        if "guess" in plan.steps:
             self.guessing = Guessing(self._joint.power(block), plan.doubt_bits)
             self._joint, self._block = self.guessing.guessed, 1
             self.revealed, self.symbols, self.weights = self._right_guesses(self.guessing)

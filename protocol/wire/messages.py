@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 Count = Annotated[int, Field(ge=0, lt=2**63)]
+Total = Annotated[int, Field(ge=0, lt=2**128)]  # over the whole life of a pair
 Position = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Text = Annotated[str, Field(max_length=500)]
 
@@ -34,9 +35,9 @@ class Account(Strict):
 
     batches: Count = 0
     reserve: Count = 0  # commits that the one-time keys at hand can pay for
-    mean: Count = 0  # of the stream's length, in units of 2^-16 bit
-    variance: Count = 0  # likewise
-    least: Count = 0  # bits that the stream holds for certain
+    mean: Total = 0  # of the stream's length, in units of 2^-16 bit
+    variance: Total = 0  # likewise
+    least: Total = 0  # bits that the stream holds for certain
     keys: Count = 0
 
 
@@ -44,45 +45,11 @@ class Hello(Message):
     """Opens a session: the terms, and how far this side's pool has come."""
 
     type: Literal["hello"] = "hello"
-    plan: bytes
+    plan: bytes  # see `terms.py`
     key_bits: Count
     settled: Count
     phase: Literal["none", "prepared", "sent"]
     account: Account
-
-
-class Offer(Message):
-    """What this side could discuss now. Both sides send one, and derive the same stretch."""
-
-    type: Literal["offer"] = "offer"
-    recording: Count | None  # None: not seen before
-    recordings: Count  # the highest number in use
-    cursor: Position  # everything below is spent
-    available: Count
-    ended: bool
-    indexed: bool
-    room: Count  # in keys
-
-
-class Rows(Message):
-    """With an index column: the indices that this side holds."""
-
-    type: Literal["rows"] = "rows"
-    first: Position
-    steps: bytes
-
-
-class Screened(Message):
-    """The stretch is durably spent, and these of its blocks may be discussed."""
-
-    type: Literal["screened"] = "screened"
-    recording: Count
-    start: Position
-    stop: Position
-    blocks: Count
-    usable: bytes
-    failure: Text = ""
-    probe: bool = False
 
 
 class Probe(Message):
@@ -161,7 +128,7 @@ class W2(Message):
 
 
 class Kept(Message):
-    """Alice's flag for each round that goes on. She drops those outside Bob's level, or dull."""
+    """Alice's flag for each round that goes on: it is in Bob's level, or holds entropy."""
 
     type: Literal["kept"] = "kept"
     rounds: Count
@@ -210,6 +177,13 @@ class Syndromes(Message):
     bits: bytes
 
 
+class Withheld(Message):
+    """Alice's flag for each frame that asked for parities, if she refuses and so drops some."""
+
+    type: Literal["withheld"] = "withheld"
+    frames: bytes
+
+
 class FrameTags(Message):
     """Alice's tag of each frame that Bob has decoded, under a hash drawn after he did."""
 
@@ -223,6 +197,3 @@ class FrameVerdicts(Message):
 
     type: Literal["frame_verdicts"] = "frame_verdicts"
     passed: bytes
-
-
-MESSAGES = tuple(Message.__subclasses__())

@@ -12,7 +12,8 @@ from pydantic import Field, ValidationError
 
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.types import Role
-from dyadkey.protocol.wire.messages import MESSAGES, Count, Message, Strict
+from dyadkey.protocol.wire import messages, offers
+from dyadkey.protocol.wire.messages import Count, Message, Strict
 
 MAX_PAYLOAD = 128_000  # the strictest common broker allows 128 KB
 MAX_MESSAGE = 2**27  # of the bytes fields of one message
@@ -27,6 +28,13 @@ class Signal(Message):
 
     type: Literal["connect", "accept", "reset", "receipt"]
 
+
+MESSAGES = tuple(
+    kind
+    for module in (messages, offers)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and Message in kind.__bases__
+)
 
 if TYPE_CHECKING:
     Body = Message

@@ -6,8 +6,8 @@ from random import Random
 import numpy as np
 import pytest
 
-from dyadkey.alice import steps as alice_steps
-from dyadkey.bob import steps as bob_steps
+from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.reconciliation.code import RATE_BITS, Code
 from dyadkey.protocol.reconciliation.frames import cut
@@ -15,6 +15,7 @@ from dyadkey.protocol.reconciliation.progress import RAW, Action, Move, Progress
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.messages import FrameTags, FrameVerdicts, Request, Syndromes
 from tests.support.plans import noisy_bits, tiny_plan
+from tests.support.steps import half, run_steps
 
 JOINT = [[0, 0, 49], [0, 1, 1], [1, 0, 1], [1, 1, 49]]
 PLAN = tiny_plan(scheme="correlated", assumption="iid", alphabet=2, joint=JOINT)
@@ -63,11 +64,11 @@ def ask(*move):
 
 
 def saying(messages):
-    async def half(channel):
+    async def speaker(channel):
         for message in messages:
             await channel.send(message)
 
-    return half
+    return speaker
 
 
 START = ask(Action.NEXT, 240)
@@ -87,9 +88,8 @@ START = ask(Action.NEXT, 240)
     ],
 )
 def test_alice_refuses_malformed_requests(messages, complaint):
-    reconciler = alice_steps.Reconciler(PLAN)
     with pytest.raises(PeerError, match=complaint):
-        discuss(lambda channel: reconciler.run(channel, X, Random(1).randbytes), saying(messages))
+        discuss(half(AliceHalf, PLAN, X, ["reconcile"]), saying(messages))
 
 
 @pytest.mark.parametrize(
@@ -101,17 +101,11 @@ def test_alice_refuses_malformed_requests(messages, complaint):
     ],
 )
 def test_bob_refuses_answers_that_are_cut_short(kind, field, complaint):
-    def at_bob(channel):
-        return bob_steps.Reconciler(PLAN).run(channel, Y)
-
-    honest = discuss(
-        lambda channel: alice_steps.Reconciler(PLAN).run(channel, X, Random(1).randbytes),
-        at_bob,
-    )
+    honest = run_steps(PLAN, X, Y, ["reconcile"])
     messages = [
         m.model_copy(update={field: getattr(m, field)[:-1]}) if isinstance(m, kind) else m
         for role, m in honest.transcript
         if role == "alice"
     ]
     with pytest.raises(PeerError, match=complaint):
-        discuss(saying(messages), at_bob)
+        discuss(saying(messages), half(BobHalf, PLAN, Y, ["reconcile"]))

@@ -6,14 +6,16 @@ from random import Random
 import numpy as np
 import pytest
 
-from dyadkey.alice import steps as alice_steps
-from dyadkey.bob import steps as bob_steps
-from dyadkey.protocol.reconciliation import frame_decoder as frame_decoder
-from dyadkey.protocol.reconciliation.frames import cut, disclosed_bits
+from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob.steps import BobHalf
+from dyadkey.protocol.reconciliation import frame_decoder
+from dyadkey.protocol.reconciliation.frames import cut
 from dyadkey.protocol.reconciliation.rates import expected_disclosure
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.messages import FrameTags, Request, Syndromes
 from tests.support.plans import draw_pairs, noisy_bits, tiny_plan
+from tests.support.steps import half, run_steps
 
 MOST_ROUND_TRIPS = 14
 
@@ -33,19 +35,17 @@ def flips(error_rate):
     return plan_for([[x, y, 1000 - wrong if x == y else wrong] for x in (0, 1) for y in (0, 1)])
 
 
-def reconcile(plan, x, y, at_bob=None):
+def reconcile(plan, x, y):
     """Returns the outcome and the transcript, after checking what must hold of every exchange."""
-    at_bob = at_bob or bob_steps.Reconciler(plan)
-    ours, theirs, transcript = discuss(
-        lambda channel: alice_steps.Reconciler(plan).run(channel, x, Random(1).randbytes),
-        lambda channel: at_bob.run(channel, y),
-    )
-    assert np.array_equal(ours.kept, theirs.kept)
-    assert np.array_equal(ours.samples, x[ours.kept])
+    ours, theirs, transcript = run_steps(plan, x, y, ["reconcile"])
     assert np.array_equal(theirs.samples, ours.samples)
-    assert ours[2:] == theirs[2:]
+    assert ours.failed or np.array_equal(ours.samples, x)
+    assert (ours.disclosed, ours.rounds, ours.failed) == (
+        theirs.disclosed,
+        theirs.rounds,
+        theirs.failed,
+    )
     messages = [message for _, message in transcript]
-    assert ours.disclosed == disclosed_bits(messages)
     assert sum(role == "alice" for role, _ in transcript) <= MOST_ROUND_TRIPS
     return ours, messages
 
@@ -54,12 +54,12 @@ def reconcile(plan, x, y, at_bob=None):
     ("error_rate", "limit"), [(0.001, 1.55), (0.02, 1.13), (0.05, 1.11), (0.15, 1.09)]
 )
 def test_long_stretches_disclose_little_more_than_they_must(error_rate, limit):
-    count, doubt = 1_600_000, entropy(error_rate)
+    count, equivocation = 1_600_000, entropy(error_rate)
     outcome, messages = reconcile(flips(error_rate), *noisy_bits(count, error_rate, 1))
     assert outcome.failed == 0
-    assert 1 < outcome.disclosed / (count * doubt) < limit
+    assert 1 < outcome.disclosed / (count * equivocation) < limit
     assert sum(isinstance(message, Request) for message in messages) <= 7
-    assert expected_disclosure(doubt, count, 2) == pytest.approx(outcome.disclosed, rel=0.04)
+    assert expected_disclosure(equivocation, count, 2) == pytest.approx(outcome.disclosed, rel=0.04)
 
 
 @pytest.mark.parametrize(("planned", "actual"), [(0.02, 0.06), (0.001, 0.15), (0.1, 0.03)])
@@ -76,11 +76,16 @@ def test_a_drift_is_followed_within_a_stretch():
     assert outcome.disclosed < 1.17 * entropy(rates).sum()
 
 
-def test_short_stretches_learn_from_earlier_ones():
+def test_bobs_requests_do_not_depend_on_earlier_stretches():
     plan = flips(0.1)
-    at_bob = bob_steps.Reconciler(plan)
-    first, second = (reconcile(plan, *noisy_bits(16_000, 0.02, s), at_bob)[0] for s in (4, 5))
-    assert second.disclosed < first.disclosed / 2
+    fresh, used = (BobHalf(plan, Random(1).randbytes) for _ in range(2))
+
+    def transcript(bob, seed):
+        x, y = noisy_bits(16_000, 0.02, seed)
+        return discuss(half(AliceHalf, plan, x), lambda channel: bob.run(channel, Stretch(y)))[2]
+
+    transcript(used, 4)
+    assert transcript(used, 5) == transcript(fresh, 5)
 
 
 @pytest.mark.parametrize(("count", "limit"), [(500, 2.4), (2_000, 1.55), (16_000, 1.2)])
@@ -103,19 +108,21 @@ def test_wide_alphabets_use_the_finer_symbols_of_bob(alphabet, count):
     x, y = np.arange(alphabet)[:, None], np.arange(4 * alphabet)
     weights = np.rint(10**6 * np.exp(-(((y - 1.5) / 4 - x) ** 2))).astype(int)
     joint = [[int(a), int(b), int(weights[a, b])] for a, b in np.argwhere(weights)]
-    doubt = sum(w * log2(weights[:, b].sum() / w) for _, b, w in joint) / weights.sum()
+    equivocation = sum(w * log2(weights[:, b].sum() / w) for _, b, w in joint) / weights.sum()
     edges = {"alice": list(range(alphabet - 1)), "bob": list(range(4 * alphabet - 1))}
     outcome, _ = reconcile(plan_for(joint, alphabet, quantiser=edges), *draw_pairs(joint, count, 7))
     assert outcome.failed == 0
-    assert outcome.disclosed < 1.14 * count * doubt + 400
-    assert expected_disclosure(doubt, count, alphabet) == pytest.approx(outcome.disclosed, rel=0.05)
+    assert outcome.disclosed < 1.14 * count * equivocation + 400
+    assert expected_disclosure(equivocation, count, alphabet) == pytest.approx(
+        outcome.disclosed, rel=0.05
+    )
 
 
 @pytest.mark.parametrize(("count", "most"), [(10_000, 1.0), (10**6, 0.06)])
 def test_unrelated_samples_are_dropped_and_still_charged(count, most):
     outcome, messages = reconcile(flips(0.02), *noisy_bits(count, 0.5, 8))
-    assert outcome.failed == outcome.frames
-    assert not outcome.kept.any()
+    assert outcome.failed == outcome.rounds
+    assert not len(outcome.samples)
     parities = 8 * sum(len(m.bits) for m in messages if isinstance(m, Syndromes))
     assert 0 < parities < outcome.disclosed < most * count
 
@@ -135,7 +142,7 @@ def test_a_wrong_decode_is_caught_by_the_tag_and_still_charged(monkeypatch):
     monkeypatch.setattr(frame_decoder, "decode", spoiled)
     outcome, _ = reconcile(flips(0.02), x, y)
     assert (honest.failed, outcome.failed) == (0, 1)
-    assert np.array_equal(np.flatnonzero(outcome.kept), pilot.positions())
+    assert np.array_equal(outcome.samples, pilot.take(x))
     assert outcome.disclosed == honest.disclosed
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
-from dyadkey.protocol.steps import Stretch
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.packets import Packet
 from tests.support.plans import tiny_plan

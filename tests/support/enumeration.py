@@ -10,7 +10,7 @@ import numpy as np
 
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
-from dyadkey.protocol.steps import Stretch
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
 
 LEVELS = 12  # deeper levels are left out; each transcript that is listed is complete
@@ -56,9 +56,9 @@ def runs(plan, joint, rounds=1, seed=bytes):
 
 class _Draws:
     def __init__(self, halves):
-        self._book = halves[0].table.codebook
+        self._book = halves[0].scheme.table.codebook
         for half in halves:
-            half.table.codebook.draw_levels = self._draw
+            half.scheme.table.codebook.draw_levels = self._draw
 
     def each(self):
         self._options = None

@@ -107,13 +107,14 @@ class Broker:
 class Pair:
     """Two homes. Leaving the `with` block kills the services that still run."""
 
-    def __init__(self, folder, plan, url, *options):
+    def __init__(self, folder, plan, url, *options, hybrid=False):
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
         if not isinstance(plan, Path):
             (self.folder / "plan.toml").write_text(plan)
             plan = self.folder / "plan.toml"
-        dyadkey("pair", self.folder, "--plan", plan, "--broker", url, *options)
+        floor = [] if hybrid else ["--no-hybrid"]  # it would hide biased or repeated keys
+        dyadkey("pair", self.folder, "--plan", plan, "--broker", url, *floor, *options)
         self.homes = {role: self.folder / role for role in ROLES}
         self._started = []
 

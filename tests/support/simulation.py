@@ -7,16 +7,14 @@ from collections import Counter
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from dyadkey.alice.service import party as alice
-from dyadkey.bob.service import party as bob
 from dyadkey.protocol.errors import DyadkeyError, SourceError
 from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.link import Credentials, Link
 from dyadkey.protocol.wire.packets import unseal
 from dyadkey.service.agreement.commits import CommitStore
+from dyadkey.service.agreement.feed import open_feed
 from dyadkey.service.agreement.loop import Agreement
 from dyadkey.service.agreement.reporter import Reporter
-from dyadkey.service.daemon import open_feed
 from dyadkey.service.home.files import read_link_key
 from dyadkey.service.home.pairing import make_pair
 from dyadkey.service.home.settings import Settings
@@ -25,7 +23,6 @@ from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.keys import KeyStore
 from dyadkey.service.status import Activity, read_status
 
-PARTIES = {"alice": alice(), "bob": bob()}
 LATENCY = 0.005
 
 
@@ -84,10 +81,10 @@ class _MortalDatabase(Database):
 
 
 class Simulation:
-    def __init__(self, folder, plan, seed=0, **pairing):
+    def __init__(self, folder, plan, seed=0, hybrid=False, **pairing):
         self.plan, self.chance = plan, random.Random(seed)
         self.pair = make_pair(
-            folder, plan, "mqtt://127.0.0.1", random=self.chance.randbytes, **pairing
+            folder, plan, "mqtt://127.0.0.1", random=self.chance.randbytes, hybrid=hybrid, **pairing
         )
         self.homes = {role: folder / role for role in PEER}
         self.link_key = read_link_key(self.homes["alice"])
@@ -185,7 +182,6 @@ class Simulation:
             store = CommitStore(database)
             reporter = self.reporters[role] = Reporter(Activity(), store)
             agreement = Agreement(
-                PARTIES[role],
                 self.plan,
                 store,
                 feed,

@@ -4,9 +4,9 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dyadkey.eavesdropper.audit.arithmetic import recount_claim
 from dyadkey.eavesdropper.audit.findings import Findings
 from dyadkey.eavesdropper.audit.recount import Overheard
-from dyadkey.protocol.accounting import Allocation, allocate
 from dyadkey.protocol.wire.messages import Account, Commit, Hello, Prepare
 
 _LEDGER = ("credit", "disclosed", "allowance", "safety", "refill", "batch")
@@ -68,19 +68,19 @@ class Accounts:
     def prepare(
         self, claim: Prepare, heard: Sequence[Overheard], key_bits: int, share_bits: int, where: str
     ) -> None:
-        def recount(first: int) -> Allocation | None:
+        def recount(first: int) -> tuple[Prepare, int | None] | None:
             outcomes = [stretch.outcome for stretch in heard[first:]]
-            return allocate(self.settled, outcomes, self.account, key_bits, share_bits)
+            return recount_claim(self.settled, outcomes, self.account, key_bits, share_bits)
 
         def within_claim(first: int) -> bool:
             allocation = recount(first)
-            return allocation is None or allocation.claim.credit <= claim.credit
+            return allocation is None or allocation[0].credit <= claim.credit
 
         first, allocation = 0, recount(0)
-        if allocation and allocation.claim != claim:
+        if allocation and allocation[0] != claim:
             # The services drop what they have gathered when it stays short of a commit too long.
             later = bisect_left(range(len(heard)), True, key=within_claim)
-            if (shorter := recount(later)) and shorter.claim == claim:
+            if (shorter := recount(later)) and shorter[0] == claim:
                 first, allocation = later, shorter
         own, named_rounds = allocation or (_worthless(self.settled, self.account), None)
         self.pending = RecountedBatch(claim, own, self.account, heard[first:], named_rounds)

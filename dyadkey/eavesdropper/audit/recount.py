@@ -1,28 +1,33 @@
-"""Eve's half of every scheme: the outcome of a stretch, from its messages alone.
-
-It takes the steps of `protocol.half.Half`, but only listens.
-"""
+"""Eve's half of every step: the outcome of a stretch, from its messages alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 
-from dyadkey.eavesdropper.audit.conversation import Conversation, Expected
+from dyadkey.eavesdropper.audit.arithmetic import (
+    amplification,
+    eves_allowance,
+    key_length,
+    risk_bits_of,
+    sure_bits,
+)
+from dyadkey.eavesdropper.audit.conversation import Conversation
 from dyadkey.eavesdropper.audit.levels import LevelCounts, TableLevels, block_levels
 from dyadkey.eavesdropper.keys.uniformity import hash_hints, place_hints
 from dyadkey.eavesdropper.report.model import Round
 from dyadkey.protocol.accounting import Ledger, Outcome
-from dyadkey.protocol.amplification import amplified_ledger, seed_size
-from dyadkey.protocol.blocks.rounds import BlockFormat, plain_disclosure
+from dyadkey.protocol.amplification import seed_size
 from dyadkey.protocol.errors import PeerError
-from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.reconciliation.frames import count_planes, cut, disclosed_bits
+from dyadkey.protocol.plan import Plan, StepName
+from dyadkey.protocol.reconciliation.frames import count_planes, cut
 from dyadkey.protocol.reconciliation.progress import Progress, read_request
+from dyadkey.protocol.steps import Scheme
 from dyadkey.protocol.tables.codebook import LEVEL_BITS
-from dyadkey.protocol.tables.table import NO_PATH, Table
-from dyadkey.protocol.types import Array, Mask, Role
+from dyadkey.protocol.tables.table import NO_PATH
+from dyadkey.protocol.types import Array, Mask
 from dyadkey.protocol.wire.messages import (
     W1,
     W2,
@@ -34,134 +39,165 @@ from dyadkey.protocol.wire.messages import (
     Reveal,
     Stop,
     Syndromes,
+    Withheld,
 )
 from dyadkey.protocol.wire.packing import unpack, unpack_flags
 
 
-@dataclass(frozen=True)
+@dataclass
 class Overheard:
-    outcome: Outcome
+    discussed: int
+    samples: int  # still in play
+    outcome: Outcome = field(default_factory=lambda: Outcome(0, 0, 0))
+    extracted: bool = False  # the outcome is that of key bits
+    disclosed: int = 0
+    paths: "Array | None" = None  # what Alice revealed in each round of Theorem 3
     levels: LevelCounts = field(default_factory=LevelCounts)
     excerpt: list[Round] = field(default_factory=list)
     imprint: bytes = b""  # the part of W1 that depends on nothing but the samples
     symbols: "Array | int" = 0  # how often each occurred, where W1 shows that
     hints: Callable[[], Array] | None = None  # one for each key bit, if every length is public
 
+    def extract(self, outcome: Outcome) -> None:
+        first = self.outcome if self.outcome.rounds else outcome
+        self.outcome = replace(outcome, rounds=first.rounds, failed=first.failed)
+        self.samples, self.extracted = outcome.samples, True
+
 
 class Recount:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self._form = BlockFormat(plan)
-
-    @cached_property
-    def _table(self) -> Table:
-        return Table(self.plan)
+    def __init__(self, plan: Plan, protocol: int) -> None:
+        self.plan, self._protocol, self._scheme = plan, protocol, Scheme(plan)
+        self._halves: dict[StepName, Callable[[Conversation, Overheard], None]] = {
+            "theorem 1": partial(self._on_table, alice_draws=True),
+            "guess": self._guess,
+            "theorem 2": partial(self._on_table, alice_draws=False),
+            "blocks": self._on_blocks,
+            "estimate": self._estimate,
+            "compare": self._compare_tags,
+            "reconcile": self._reconcile,
+            "amplify": self._amplify,
+        }
 
     @cached_property
     def _table_levels(self) -> TableLevels:
-        return TableLevels(self._table.codebook)
+        return TableLevels(self._scheme.table.codebook)
 
     def run(self, talk: Conversation, blocks: int) -> Overheard:
-        plan = self.plan
-        if plan.assumption == "bounded":
-            return self._bounded(talk, blocks)
-        if plan.reconciles:
-            frames = overhear_frames(talk, plan, blocks * plan.block)
-            heard = self._on_blocks(talk, frames.samples // plan.block)
-            ledger = replace(heard.outcome.ledger, disclosed=frames.ledger.disclosed)
-            outcome = replace(frames, samples=heard.outcome.samples, ledger=ledger)
-            return self._amplify(talk, replace(heard, outcome=outcome), ledger.credit)
-        heard = (self._on_table if plan.assumption == "table" else self._on_blocks)(talk, blocks)
-        if plan.eve is None:
-            return heard
-        sure = heard.outcome.bound(plan.share_bits)
-        outcome = replace(heard.outcome, ledger=Ledger(credit=sure), lengths=None)
-        return self._amplify(talk, replace(heard, outcome=outcome), sure)
+        heard = Overheard(blocks * self.plan.block, blocks * self.plan.block)
+        for name in self.plan.steps:
+            self._halves[name](talk, heard)
+        return heard
 
-    def _on_table(self, talk: Conversation, rounds: int) -> Overheard:
-        paths = self._paths(talk, rounds)
-        w1 = talk.receive("alice", W1)
-        w2 = talk.receive("bob", W2)
-        matched = unpack_flags(w2.matched, rounds)
-        tags = unpack(w1.tags, rounds, self.plan.hash_bits)
-        if self.plan.scheme == "common":
-            levels, kept = unpack(w1.levels, rounds, LEVEL_BITS), matched
-        else:
-            levels, kept = _levels_and_kept(talk, w2, matched, LEVEL_BITS)
-        excerpt = table_excerpt(self.plan, tags, levels, matched, kept)
-        groups, levels = self._table.groups(paths[kept], tags[kept]), levels[kept]
-        counts = self._table_levels.count(groups, levels)
-        outcome = self._table.outcome(rounds, groups, levels)
-        assert outcome.lengths is not None
-        _, variance, lengths = outcome.lengths.moments.T
-        hints = None if variance.any() else partial(place_hints, lengths, levels)
-        return Overheard(outcome, counts, excerpt, w1.tags, hints=hints)
-
-    def _paths(self, talk: Conversation, rounds: int) -> Array:
-        """Theorem 3's first step: what Alice revealed in each round before Bob said stop."""
-        paths = np.full(rounds, NO_PATH)
-        guessing = self._table.matches.guessing
-        if guessing is None:
-            return paths
-        open_rounds = np.arange(rounds)
+    def _guess(self, talk: Conversation, heard: Overheard) -> None:
+        guessing = self._scheme.table.matches.guessing
+        assert guessing is not None
+        open_rounds = np.arange(heard.samples // self.plan.block)
+        paths = heard.paths = np.full(len(open_rounds), NO_PATH)
         for _ in range(guessing.depth + 1):
             stopped = unpack_flags(talk.receive("bob", Stop).stopped, len(open_rounds))
             open_rounds = open_rounds[~stopped]
             if not len(open_rounds):
-                return paths
+                return
             bits = unpack(talk.receive("alice", Reveal).bits, len(open_rounds), 1)
             paths[open_rounds] = paths[open_rounds] << 1 | bits
         raise PeerError("Alice reveals more bits than a label has")
 
-    def _on_blocks(self, talk: Conversation, rounds: int) -> Overheard:
-        form = self._form
+    def _on_table(self, talk: Conversation, heard: Overheard, alice_draws: bool) -> None:
+        table, rounds = self._scheme.table, heard.samples // self.plan.block
+        w1 = talk.receive("alice", W1)
+        w2 = talk.receive("bob", W2)
+        matched = unpack_flags(w2.matched, rounds)
+        tags = unpack(w1.tags, rounds, self.plan.hash_bits)
+        if alice_draws:
+            levels, kept = unpack(w1.levels, rounds, LEVEL_BITS), matched
+        else:
+            levels, kept = _levels_and_kept(talk, w2, matched, LEVEL_BITS)
+        heard.excerpt = table_excerpt(alice_draws, tags, levels, matched, kept)
+        paths = NO_PATH if heard.paths is None else heard.paths[kept]
+        groups, levels = table.groups(paths, tags[kept]), levels[kept]
+        heard.levels, heard.imprint = self._table_levels.count(groups, levels), w1.tags
+        heard.paths = None
+        heard.extract(table.outcome(rounds, groups, levels))
+        assert heard.outcome.lengths is not None
+        _, variance, lengths = heard.outcome.lengths.moments.T
+        heard.hints = None if variance.any() else partial(place_hints, lengths, levels)
+
+    def _on_blocks(self, talk: Conversation, heard: Overheard) -> None:
+        form, rounds = self._scheme.form, heard.samples // self.plan.block
         w1 = talk.receive("alice", W1)
         histograms = form.unpack_histograms(w1.histograms, rounds)
         tags, h = form.unpack_tags(w1.tags, rounds), form.hash(w1.seed)
         w2 = talk.receive("bob", W2)
         matched = unpack_flags(w2.matched, rounds)
         levels, kept = _levels_and_kept(talk, w2, matched, form.level_bits)
-        excerpt = block_excerpt(self.plan, histograms, tags, levels, matched, kept)
+        heard.excerpt = block_excerpt(self.plan, histograms, tags, levels, matched, kept)
         sizes = form.class_sizes(histograms[kept], [tags[at] for at in np.flatnonzero(kept)], h)
-        return Overheard(
-            form.outcome(rounds, levels[kept]),
-            block_levels(sizes, levels[kept]),
-            excerpt,
-            imprint=w1.histograms,
-            symbols=histograms[kept].sum(axis=0),
-            hints=partial(place_hints, levels[kept]),
-        )
+        levels = levels[kept]
+        heard.levels, heard.hints = block_levels(sizes, levels), partial(place_hints, levels)
+        heard.imprint, heard.symbols = w1.histograms, histograms[kept].sum(axis=0)
+        ledger = Ledger(credit=sum(levels.tolist()))
+        heard.extract(Outcome(rounds, rounds - len(levels), len(levels) * form.block, ledger))
 
-    def _bounded(self, talk: Conversation, blocks: int) -> Overheard:
-        plan = self.plan
-        high_entropy = int(unpack_flags(talk.receive("alice", Kept).kept, blocks).sum())
-        if plan.reconciles:
-            heard = Overheard(overhear_frames(talk, plan, high_entropy * plan.block))
-        else:
-            heard = self._compare_tags(talk, high_entropy)
-        outcome = replace(heard.outcome, ledger=heard.outcome.ledger + Ledger(disclosed=blocks))
-        input_bits = outcome.samples * (plan.alphabet - 1).bit_length()
-        return self._amplify(talk, replace(heard, outcome=outcome), input_bits)
+    def _estimate(self, talk: Conversation, heard: Overheard) -> None:
+        blocks = heard.samples // self.plan.block
+        worthwhile = unpack_flags(talk.receive("alice", Kept).kept, blocks)
+        heard.samples = int(worthwhile.sum()) * self.plan.block
+        heard.disclosed += blocks
 
-    def _compare_tags(self, talk: Conversation, rounds: int) -> Overheard:
-        tags = self._form.unpack_tags(talk.receive("alice", W1).tags, rounds)
+    def _compare_tags(self, talk: Conversation, heard: Overheard) -> None:
+        rounds = heard.samples // self.plan.block
+        tags = self._scheme.form.unpack_tags(talk.receive("alice", W1).tags, rounds)
         matched = unpack_flags(talk.receive("bob", W2).matched, rounds)
-        kept = int(matched.sum())
-        ledger = Ledger(disclosed=plain_disclosure(rounds, self.plan.hash_bits))
-        outcome = Outcome(rounds, rounds - kept, kept * self.plan.block, ledger)
-        return Overheard(outcome, excerpt=tag_excerpt(self.plan, tags, matched))
+        heard.samples = int(matched.sum()) * self.plan.block
+        heard.disclosed += rounds * self.plan.hash_bits + rounds
+        heard.outcome = Outcome(rounds, int((~matched).sum()), heard.samples)
+        heard.excerpt = tag_excerpt(self.plan, tags, matched)
 
-    def _amplify(self, talk: Conversation, heard: Overheard, input_bits: int) -> Overheard:
-        message, outcome = talk.receive("alice", Amplify), heard.outcome
-        credit = outcome.ledger.credit
-        if self.plan.assumption == "bounded":
-            credit = min(message.credit, input_bits)  # only Alice can run the predictors
-        disclosed = outcome.ledger.disclosed
-        ledger = amplified_ledger(self.plan, credit, disclosed, outcome.samples, input_bits)
-        hints = None
-        if ledger.net > 0 and len(message.seed) == seed_size(input_bits, ledger.net):
-            hints = partial(hash_hints, message.seed, input_bits, ledger.net)
-        return replace(heard, outcome=replace(outcome, ledger=ledger), hints=hints)
+    def _reconcile(self, talk: Conversation, heard: Overheard) -> None:
+        planes, said = count_planes(self.plan.alphabet), 0
+        frames = [Progress(frame, planes) for frame in cut(heard.samples, planes)]
+        while unfinished := [progress for progress in frames if progress.open]:
+            request = talk.receive("bob", Request)
+            said += len(request.actions) + len(request.rates)
+            for progress, move in zip(unfinished, read_request(request, unfinished), strict=True):
+                progress.apply(move)
+            asking = [progress for progress in unfinished if progress.owed]
+            if asking and talk.coming("alice") == "withheld":
+                flags = talk.receive("alice", Withheld).frames
+                said += len(flags)
+                for progress in compress(asking, unpack_flags(flags, len(asking))):
+                    progress.withhold()
+            if any(progress.owed for progress in asking):
+                said += len(talk.receive("alice", Syndromes).bits)
+
+        lengths = [progress.frame.length for progress in frames if progress.decoded]
+        if lengths:
+            said += len(talk.receive("alice", FrameTags).tags)
+            passed = talk.receive("bob", FrameVerdicts).passed
+            said += len(passed)
+            lengths = list(compress(lengths, unpack_flags(passed, len(lengths))))
+        heard.samples = sum(lengths)
+        heard.disclosed += 8 * said
+        heard.outcome = Outcome(len(frames), len(frames) - len(lengths), heard.samples)
+
+    def _amplify(self, talk: Conversation, heard: Overheard) -> None:
+        message, plan, risk_bits = (
+            talk.receive("alice", Amplify),
+            self.plan,
+            risk_bits_of(self.plan),
+        )
+        if heard.extracted:
+            credit = hashed = sure_bits(heard.outcome, risk_bits)
+        else:
+            hashed = heard.samples * count_planes(plan.alphabet)
+            credit = min(message.credit, hashed)  # only Alice can run the predictors
+        counts = heard.discussed, heard.samples
+        allowance = eves_allowance(plan.eve, *counts, risk_bits, self._protocol) if plan.eve else 0
+        ledger = amplification(credit, heard.disclosed, allowance, hashed, risk_bits)
+        heard.outcome = replace(heard.outcome, ledger=ledger, lengths=None)
+        length, heard.hints = key_length(ledger), None
+        if length > 0 and len(message.seed) == seed_size(hashed, length):
+            heard.hints = partial(hash_hints, message.seed, hashed, length)
 
 
 def _levels_and_kept(talk: Conversation, w2: W2, matched: Mask, width: int) -> tuple[Array, Mask]:
@@ -173,47 +209,19 @@ def _levels_and_kept(talk: Conversation, w2: W2, matched: Mask, width: int) -> t
     return levels, kept
 
 
-# Eve's half of reconciliation: which frames passed, and every bit that was said about them.
-
-
-def overhear_frames(talk: Conversation, plan: Plan, samples: int) -> Outcome:
-    disclosed = 0
-
-    def hear(sender: Role, expected: type[Expected]) -> Expected:
-        nonlocal disclosed
-        message = talk.receive(sender, expected)
-        disclosed += disclosed_bits([message])
-        return message
-
-    planes = count_planes(plan.alphabet)
-    frames = [Progress(frame, planes) for frame in cut(samples, planes)]
-    while unfinished := [progress for progress in frames if progress.open]:
-        moves = read_request(hear("bob", Request), unfinished)
-        for progress, move in zip(unfinished, moves, strict=True):
-            progress.apply(move)
-        if any(progress.owed for progress in unfinished):
-            hear("alice", Syndromes)
-
-    lengths = [progress.frame.length for progress in frames if progress.decoded]
-    if lengths:
-        hear("alice", FrameTags)
-        passed = unpack_flags(hear("bob", FrameVerdicts).passed, len(lengths))
-        lengths = [length for length, flag in zip(lengths, passed, strict=True) if flag]
-    failed = len(frames) - len(lengths)
-    return Outcome(len(frames), failed, sum(lengths), Ledger(disclosed=disclosed))
-
-
 # The first rounds of a stretch, with W1 and W2 in words.
 
 ROUNDS = 8
 _COUNTS = 8
 
 
-def table_excerpt(plan: Plan, tags: Array, levels: Array, matched: Mask, kept: Mask) -> list[Round]:
+def table_excerpt(
+    alice_draws: bool, tags: Array, levels: Array, matched: Mask, kept: Mask
+) -> list[Round]:
     rounds = []
     for at in range(len(kept))[:ROUNDS]:
         w1, w2 = f"F(X) = {tags[at]}", f"level {levels[at]}"
-        if plan.scheme == "common":
+        if alice_draws:
             w1, w2 = w2, "match"
         rounds.append(Round(w1=w1, w2=w2 if matched[at] else "e", kept=bool(kept[at])))
     return rounds

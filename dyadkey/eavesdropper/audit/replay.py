@@ -5,17 +5,20 @@ import zlib
 from collections import deque
 from contextlib import suppress
 
+from dyadkey.eavesdropper.audit.arithmetic import risk_bits_of
 from dyadkey.eavesdropper.audit.claims import Accounts
 from dyadkey.eavesdropper.audit.conversation import Conversation, EndOfTalkError, Evidence
 from dyadkey.eavesdropper.audit.recount import Overheard, Recount
 from dyadkey.eavesdropper.audit.tally import Tally
 from dyadkey.eavesdropper.keys.uniformity import Guesser
-from dyadkey.protocol.commit import recovery
+from dyadkey.protocol.commit import Standing, recovery
 from dyadkey.protocol.errors import InputError, PeerError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Role
-from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Prepare, Probe, Ready, Screened
+from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Prepare, Probe, Ready
+from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import unpack_flags
+from dyadkey.protocol.wire.terms import PROTOCOL, Terms
 
 # No sample may be discussed twice. Ranges need no plan, so they are checked in broken logs too.
 
@@ -139,17 +142,22 @@ class Replay:
 
     def _greeting(self, talk: Conversation) -> None:
         alice, bob = talk.receive("alice", Hello), talk.receive("bob", Hello)
-        action = recovery(alice, bob).action
-        if action == "refuse":
-            self._findings.note(f"{talk.where}: one home is an old copy, so the session stops.")
-            raise EndOfTalkError
-        if alice.plan != bob.plan and Plan.decode(alice.plan) != Plan.decode(bob.plan):
-            self._findings.note(f"{talk.where}: the sides' plans differ, so the session stops.")
+        terms, bobs = Terms.decode(alice.plan), Terms.decode(bob.plan)
+        protocol = terms.release.protocol
+        action = recovery(*(Standing(side.settled, side.phase) for side in (alice, bob))).action
+        if obstacle := _obstacle(terms, bobs, action == "refuse"):
+            self._findings.note(f"{talk.where}: {obstacle}, so the session stops.")
             raise EndOfTalkError
         if alice.key_bits != bob.key_bits or not 0 < alice.key_bits <= 2**16:
             raise PeerError("the greetings do not agree on a valid key size")
         if alice.plan != self._terms or self._recount is None:
-            self._recount, self._terms = Recount(Plan.decode(alice.plan)), alice.plan
+            self._recount, self._terms = Recount(terms.plan(), protocol), alice.plan
+        self.tally.pair.hybrid = terms.release.hybrid
+        if protocol == 1 and self._recount.plan.eve:
+            self._findings.note(
+                f"pair {self._pair}: protocol 1 charged Eve's allowance on the kept samples only. "
+                "Where many were dropped, its keys may be weaker than the ledger says."
+            )
         self.tally.greeted(self._recount.plan, alice.key_bits, talk.entry.time)
         self.accounts.greet(alice, bob, talk.where)
         if action in ("commit", "repeat ack"):
@@ -163,7 +171,7 @@ class Replay:
         while True:
             if talk.coming("alice") == "prepare":
                 claim = talk.receive("alice", Prepare)
-                terms = self.tally.pair.key_bits, self._recount.plan.share_bits
+                terms = self.tally.pair.key_bits, risk_bits_of(self._recount.plan)
                 self.accounts.prepare(claim, list(heard), *terms, talk.where)
                 heard.clear()
                 talk.receive("bob", Ready)
@@ -212,6 +220,17 @@ class Replay:
         if batch:
             accounts.settle(batch, ack.verdict == "accepted")
             self.tally.settled(batch, ack.verdict == "accepted", talk.entry.time)
+
+
+def _obstacle(alice: Terms, bob: Terms, outdated: bool) -> str | None:
+    """Why the services do not go on after these greetings."""
+    if alice.release.protocol != bob.release.protocol:
+        return "the sides run different releases"
+    if alice.release.protocol > PROTOCOL:
+        raise InputError("the pair runs a later release: upgrade dyadkey to audit it")
+    if alice.plan_text != bob.plan_text and alice.plan() != bob.plan():
+        return "the sides' plans differ"
+    return "one home is an old copy" if outdated else None
 
 
 def _check_same_samples(alice: Screened, bob: Screened, plan: Plan) -> None:

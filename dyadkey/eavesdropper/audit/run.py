@@ -19,10 +19,13 @@ from dyadkey.eavesdropper.report.model import AuditVerdict, Check, Keys, Pair, R
 from dyadkey.eavesdropper.statistics import FALSE_ALARM, chance
 from dyadkey.protocol.errors import DyadkeyError, InputError, printable
 
-# The checks that need the keys themselves.
+MAX_PAIRS_SHOWN = 100  # all are checked
+_HIDDEN = "shows nothing while the hybrid floor is on"
 
 
 class KeyChecks:
+    """The checks that need the keys themselves."""
+
     def __init__(self, keys: KeySet, findings: Findings) -> None:
         self._keys, self._findings = keys, findings
         self.search = KeySearch(keys, partial(findings.fail, "leaks"))
@@ -62,9 +65,6 @@ class KeyChecks:
         return Keys(count=len(keys.ids), bits=keys.bits, tests=[*tests, guess])
 
 
-MAX_PAIRS_SHOWN = 100  # all are checked
-
-
 def audit_log(
     path: Path, keys: Path | None = None, head: str | None = None, pair: str | None = None
 ) -> Report:
@@ -87,6 +87,13 @@ def audit_log(
         for name in ("keys", "guess", "leaks"):
             findings.skipped(name, "needs --keys")
     key_report = key_checks.finish() if key_checks else None
+    if key_checks and any(pair.hybrid for pair in pairs):
+        findings.skipped("keys", _HIDDEN)
+        findings.skipped("guess", _HIDDEN)
+        findings.note(
+            "The hybrid floor is on, so the keys look uniform whatever the source holds, and the "
+            "checks of the keys show nothing. To test a source, use `pair --no-hybrid`."
+        )
     if findings.has_problems("leaks"):  # quoting the log could spread the key further
         traffic.foreign_sample, findings.notes = [], []
     checks = findings.checks()

@@ -87,6 +87,7 @@ class Pair(BaseModel):
     name: str
     plan: dict[str, str | int] = Field(default_factory=dict)
     key_bits: int = 0
+    hybrid: bool = False
     sample_bits: int = 0
     sessions: int = 0
     samples: int = 0

@@ -5,10 +5,11 @@ import hashlib
 import numpy as np
 
 from dyadkey.protocol.accounting import COMMIT_BITS, FULL_RESERVE, KeyMaterial, allocate
-from dyadkey.protocol.commit import Transcript
-from dyadkey.protocol.errors import PoolError
+from dyadkey.protocol.commit import Sealed, most_tagged_bytes
+from dyadkey.protocol.errors import InputError, PoolError
 from dyadkey.protocol.plan import Plan
-from dyadkey.service.agreement.commits import CommitStore, Pending, Sealed
+from dyadkey.protocol.wire.transcript import Transcript
+from dyadkey.service.agreement.commits import CommitStore, SealedBatch, Statistics
 from dyadkey.service.pool.records import Totals, updating_totals
 
 _MAX_TRANSCRIPT = 2**25
@@ -41,7 +42,7 @@ class Batch:
                 key_material.outcome.failed for key_material in self._gathered
             )
 
-    def seal(self) -> Sealed | None:
+    def seal(self) -> SealedBatch | None:
         """None while the batch would not bring in more than its commit spends."""
         store, outcomes = self._store, [key_material.outcome for key_material in self._gathered]
         key_bits, number = store.keys.identity.key_bits, store.totals().commits
@@ -55,15 +56,18 @@ class Batch:
         if named_rounds is not None:
             lengths = [h.round_lengths for h in self._gathered if h.round_lengths is not None]
             cut = int(np.concatenate(lengths)[:named_rounds].sum(dtype=np.int64))
-        packed, transcript = np.packbits(bits).tobytes(), self.transcript.pieces(self._terms, claim)
-        pending = Pending(
-            claim=claim,
-            commit=store.one_time_keys().commit(number, packed, len(bits), transcript),
+        key_bits_and_length = [len(bits).to_bytes(8), np.packbits(bits).tobytes()]
+        tagged = len(bits) // 8 + self.transcript.size
+        if tagged > len(outcomes) * most_tagged_bytes(self._share_bits):
+            raise InputError("the plan's batch is too long for one-time tags at its security_bits")
+        transcript = self.transcript.pieces(self._terms, claim)
+        event = Sealed(claim, key_bits_and_length, transcript, store.one_time_keys())
+        statistics = Statistics(
             rounds=sum(outcome.rounds for outcome in outcomes),
             failed_rounds=sum(outcome.failed for outcome in outcomes),
             discussion_bits=8 * self.transcript.size,
         )
-        return Sealed(pending, bits[:cut], bits[cut:])
+        return SealedBatch(event, statistics, bits[:cut], bits[cut:])
 
 
 def probe_digest(key_material: KeyMaterial) -> str:

@@ -9,7 +9,7 @@ from dyadkey.protocol.errors import InputError, PeerError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Offer, Rows
+from dyadkey.protocol.wire.offers import Offer, Rows
 from dyadkey.service.agreement.feed import Feed, capacity
 
 

@@ -1,46 +1,51 @@
-"""The durable steps of a commit. Each is one transaction."""
+"""Runs the commit's state machine: what it stores goes to the pool, each in one transaction."""
 
 import time
 from dataclasses import dataclass
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import BaseModel
 
 from dyadkey.protocol.accounting import COMMIT_BITS
-from dyadkey.protocol.commit import OneTimeKeys
+from dyadkey.protocol.commit import (
+    Event,
+    OneTimeKeys,
+    Pending,
+    Sealed,
+    Spending,
+    State,
+    Transition,
+    advance,
+)
 from dyadkey.protocol.errors import PoolError
+from dyadkey.protocol.hybrid import mix
 from dyadkey.protocol.types import Bits
-from dyadkey.protocol.wire.messages import Account, Ack, Commit, Hello, Prepare
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import Account, Ack, Commit, Prepare, Verdict
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.keys import KeyStore
 from dyadkey.service.pool.records import Totals, read_totals, updating_totals
 
-_PAD_BYTES = COMMIT_BITS // 8
+_COMMIT_BYTES = COMMIT_BITS // 8
 
 
-class Pending(BaseModel):
-    """A batch that is stored but not settled."""
-
-    claim: Prepare
-    commit: Commit  # as this side computes it
+class Statistics(NamedTuple):
     rounds: int
     failed_rounds: int
     discussion_bits: int
-    phase: Literal["prepared", "sent"] = "prepared"
 
 
 @dataclass(frozen=True, repr=False)
-class Sealed:
-    """A batch that is ready to be stored."""
-
-    pending: Pending
+class SealedBatch:
+    event: Sealed
+    statistics: Statistics
     for_reserve: Bits
     for_users: Bits
 
 
 class CommitStore:
     def __init__(self, database: Database) -> None:
+        database.upgrade()
         self.database = database
         self.keys = KeyStore(database)
 
@@ -51,69 +56,85 @@ class CommitStore:
         return Account(**self.database.read("account"))
 
     def one_time_keys(self) -> OneTimeKeys:
-        """The one-time keys of the next commit. Settling it erases them."""
+        """Those of the next commit. Settling it erases them."""
         return OneTimeKeys.of(self.database.read_secret("reserve"))
 
-    def pending(self) -> Pending | None:
-        stored = self.database.read("pending")
-        return Pending(**stored) if stored else None
-
-    def last_ack(self) -> Ack | None:
-        stored = self.database.read("ack")
-        return Ack(**stored) if stored else None
-
-    def hello(self, plan: bytes) -> Hello:
-        pending = self.pending()
-        return Hello(
-            plan=plan,
-            key_bits=self.keys.identity.key_bits,
-            settled=self.totals().commits,
-            phase=pending.phase if pending else "sent" if self.last_ack() else "none",
-            account=self.account(),
+    def state(self) -> State:
+        with self.database.transaction(write=False):
+            stored, ack = self.database.read("pending"), self.database.read("ack")
+            settled = self.totals().commits
+        pending = stored and Pending(
+            Prepare(**stored["claim"]), Commit(**stored["commit"]), stored["phase"] == "sent"
         )
+        return State(self.keys.identity.role, settled, pending, ack and Ack(**ack))
 
-    def prepare(self, batch: Sealed) -> None:
-        wanted = batch.pending.claim.refill * COMMIT_BITS
+    async def run(
+        self, channel: Channel, event: Event, batch: SealedBatch | None = None
+    ) -> Verdict | None:
+        """From this event until the machine awaits nothing. Returns the verdict, if it settled."""
+        transition = advance(self.state(), event)
+        while True:
+            self._store(transition, batch)
+            if transition.send:
+                await channel.send(transition.send)
+            if transition.state.awaits is None:
+                return transition.settled_by.verdict if transition.settled_by else None
+            transition = advance(transition.state, await channel.next_message())
+
+    def note_spending(self) -> None:
+        """Call this in the transaction that spends samples."""
+        self._store(advance(self.state(), Spending()), None)
+
+    def _store(self, transition: Transition, batch: SealedBatch | None) -> None:
+        if transition.store is None:
+            return
+        state, database = transition.state, self.database
+        with database.transaction():
+            match transition.store:
+                case "prepare":
+                    assert state.pending and batch
+                    self._prepare(state.pending, batch)
+                case "mark sent":
+                    database.write("pending", database.read("pending") | {"phase": "sent"})
+                case "settle":
+                    assert transition.settled_by
+                    self._settle(accepted=transition.settled_by.verdict == "accepted")
+            if state.pending is None:
+                database.write("pending", None)
+                database.write_secret("pending bits", b"")
+            database.write("ack", state.ack and state.ack.model_dump())
+
+    def _prepare(self, pending: Pending, batch: SealedBatch) -> None:
+        wanted = pending.claim.refill * COMMIT_BITS
         secret = np.packbits(batch.for_reserve[:wanted]).tobytes() + _marked(batch.for_users)
         if len(batch.for_reserve) < wanted:
             secret = b""  # fatal only if the confirmation passes; never padded
-        with self.database.transaction():
-            self.database.write("pending", batch.pending.model_dump())
-            self.database.write_secret("pending bits", secret)
+        record = {"claim": pending.claim.model_dump(), "commit": pending.commit.model_dump()}
+        self.database.write("pending", record | batch.statistics._asdict() | {"phase": "prepared"})
+        self.database.write_secret("pending bits", secret)
 
-    def mark_sent(self, pending: Pending) -> None:
-        with self.database.transaction():
-            self.database.write("pending", {**pending.model_dump(), "phase": "sent"})
-
-    def discard(self) -> None:
-        with self.database.transaction():
-            self.database.write("pending", None)
-            self.database.write_secret("pending bits", b"")
-
-    def forget_ack(self) -> None:
-        self.database.write("ack", None)
-
-    def settle(self, pending: Pending, ack: Ack) -> None:
+    def _settle(self, accepted: bool) -> None:
+        pending = self.database.read("pending")
+        claim = Prepare(**pending["claim"])
+        reserve = self.database.read_secret("reserve")[_COMMIT_BYTES:]
+        account = self.account().model_copy(update={"reserve": len(reserve) // _COMMIT_BYTES})
+        if accepted:
+            reserve += self._release(claim)
+            account = claim.account
+        self.database.write_secret("reserve", reserve)
+        self.database.write("account", account.model_dump())
         with updating_totals(self.database) as totals:
-            reserve = self.database.read_secret("reserve")[_PAD_BYTES:]
-            account = self.account().model_copy(update={"reserve": len(reserve) // _PAD_BYTES})
-            if ack.verdict == "accepted":
-                reserve += self._release(pending.claim)
-                account = pending.claim.account
-            self.database.write_secret("reserve", reserve)
-            self.database.write("account", account.model_dump())
-            self.database.write(
-                "ack", ack.model_dump() if self.keys.identity.role == "bob" else None
-            )
-            self.discard()
             totals.reserve = account.reserve
-            _add_up(totals, pending, accepted=ack.verdict == "accepted")
+            statistics = Statistics(*(pending[name] for name in Statistics._fields))
+            _add_up(totals, claim, statistics, accepted)
 
     def _release(self, claim: Prepare) -> bytes:
         """Join the batch to the stream, and cut off the keys now due. Returns the refill."""
-        stored, pad_bytes = self.database.read_secret("pending bits"), claim.refill * _PAD_BYTES
+        stored, refill = self.database.read_secret("pending bits"), claim.refill * _COMMIT_BYTES
+        if stored and self.keys.identity.hybrid:
+            stored = self._mixed(stored, mark_at=refill)
         due = (claim.account.keys - self.keys.counts().agreed) * self.keys.identity.key_bits
-        stream = _joined(self.database.read_secret("surplus"), stored[pad_bytes:]) if stored else 0
+        stream = _joined(self.database.read_secret("surplus"), stored[refill:]) if stored else 0
         spare = stream.bit_length() - 1 - due
         if spare < 0:
             raise PoolError(
@@ -122,19 +143,25 @@ class CommitStore:
             )
         self.keys.append(_bytes_of(stream >> spare)[1:])
         self.database.write_secret("surplus", _bytes_of(1 << spare | stream & (1 << spare) - 1))
-        return stored[:pad_bytes]
+        return stored[:refill]
+
+    def _mixed(self, stored: bytes, mark_at: int) -> bytes:
+        """Every bit but the mark, and the zeros before it, gets the hybrid keystream."""
+        following, mixed = mix(self.database.read_secret("mixing secret"), stored)
+        self.database.write_secret("mixing secret", following)
+        mark = 1 << stored[mark_at].bit_length() - 1
+        return mixed[:mark_at] + bytes([mark | mixed[mark_at] % mark]) + mixed[mark_at + 1 :]
 
 
-def _add_up(totals: Totals, pending: Pending, accepted: bool) -> None:
+def _add_up(totals: Totals, claim: Prepare, statistics: Statistics, accepted: bool) -> None:
     totals.commits += 1
-    totals.rounds += pending.rounds
-    totals.failed_rounds += pending.failed_rounds
-    totals.discussion_bits += pending.discussion_bits
+    totals.rounds += statistics.rounds
+    totals.failed_rounds += statistics.failed_rounds
+    totals.discussion_bits += statistics.discussion_bits
     totals.failing = not accepted
     if not accepted:
         totals.failed_commits += 1
         return
-    claim = pending.claim
     totals.credit += claim.credit
     totals.disclosed += claim.disclosed
     totals.allowance += claim.allowance

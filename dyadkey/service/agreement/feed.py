@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH
+from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import Array, Samples
-from dyadkey.protocol.wire.messages import Offer
-from dyadkey.samples import Rows, SampleReader
+from dyadkey.protocol.types import Array, Role, Samples
+from dyadkey.protocol.wire.offers import Offer
+from dyadkey.samples import Rows, SampleReader, Symbols
 from dyadkey.service.agreement.recognition import recognise, refuse_reuse, set_references_aside
+from dyadkey.service.home.settings import Settings
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.records import Recording, read_recordings, write_recording
 
@@ -36,17 +39,35 @@ def capacity(plan: Plan, indexed: bool) -> int:
     return max(rows, _LOOK_AHEAD)
 
 
+def open_feed(
+    plan: Plan, role: Role, settings: Settings, follow: bool, database: Database
+) -> "Feed":
+    if (location := settings.samples) is None:
+        raise InputError("no samples: give --samples FILE, or - for standard input")
+    options, symbols = settings.read_options(), Symbols.of(plan, role)
+    indexed = settings.index is not None
+    return Feed(
+        lambda: SampleReader(location, options, symbols, follow), indexed, plan, role, database
+    )
+
+
 class Feed:
     _cursor: int  # the position below which all is spent
     _offset: int  # the number in the file of the first waiting row
     _resumed: bool
 
     def __init__(
-        self, open_reader: Callable[[], SampleReader], indexed: bool, plan: Plan, database: Database
+        self,
+        open_reader: Callable[[], SampleReader],
+        indexed: bool,
+        plan: Plan,
+        role: Role,
+        database: Database,
     ) -> None:
         self._open_reader = open_reader
         self._indexed = indexed
         self._plan = plan
+        self._measurement = Measurement(plan, role)
         self._database = database
         self._history: Samples = np.empty(0, np.uint8)
         self._open()
@@ -141,8 +162,8 @@ class Feed:
 
     def _append(self, rows: Rows) -> None:
         if len(rows.values):
-            waiting = len(self._values)
-            self._values = np.concatenate([self._values, rows.values]) if waiting else rows.values
+            waiting, symbols = len(self._values), self._measurement.symbols(rows.values)
+            self._values = np.concatenate([self._values, symbols]) if waiting else symbols
             if rows.index is not None:
                 self._index = np.concatenate([self._index, rows.index])
             self.skip_to(self._cursor)

@@ -4,18 +4,22 @@ import shutil
 from contextlib import suppress
 from hashlib import sha256
 
+from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import KeyMaterial
-from dyadkey.protocol.commit import Recovery, Transcript, recovery
-from dyadkey.protocol.errors import DyadkeyError, InputError, PeerError, PoolError, SourceError
+from dyadkey.protocol.errors import DyadkeyError, PeerError, SourceError
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import PEER, Random, Role
+from dyadkey.protocol.types import PEER, Random
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Abort, Offer, Probe
+from dyadkey.protocol.wire.messages import Abort, Probe
+from dyadkey.protocol.wire.offers import Offer
+from dyadkey.protocol.wire.terms import PROTOCOL, Terms
+from dyadkey.protocol.wire.transcript import Transcript
 from dyadkey.service.agreement.batch import Batch, CommitBackoff, probe_digest
 from dyadkey.service.agreement.choice import Span, Wait, choose
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.feed import Feed
-from dyadkey.service.agreement.party import Party
+from dyadkey.service.agreement.greeting import PeerOutdatedError, greet
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.agreement.screening import Screener
 from dyadkey.service.console import log
@@ -26,6 +30,7 @@ from dyadkey.service.link.sessions import (
     Sessions,
 )
 
+_HALVES = {"alice": AliceHalf, "bob": BobHalf}
 _POLL = 0.2  # seconds between looks at a source that has nothing new
 _SPARE_DISK = 2**21
 _COPIES = 5  # a commit holds its keys this many times over, in the pool and its journal
@@ -34,7 +39,6 @@ _COPIES = 5  # a commit holds its keys this many times over, in the pool and its
 class Agreement:
     def __init__(
         self,
-        party: Party,
         plan: Plan,
         store: CommitStore,
         feed: Feed,
@@ -43,19 +47,19 @@ class Agreement:
         max_keys: int,
         once: bool,
     ) -> None:
-        self._party, self._plan, self._store, self._feed = party, plan, store, feed
+        self._plan, self._store, self._feed = plan, store, feed
         self._reporter, self._max_keys, self._once = reporter, max_keys, once
-        self._half = party.half(plan, random)
-        self._screener = Screener(plan, party.role, feed, store)
         self._identity = store.keys.identity
-        self._encoded_plan = plan.encode()
-        digest = sha256(plan.model_dump_json().encode()).hexdigest()
-        self._terms = f"dyadkey 1 {self._identity.pair} {digest}".encode()
+        self._half = _HALVES[self._identity.role](plan, random)
+        self._screener = Screener(plan, self._identity.role, feed, store)
+        self._terms = Terms.of(plan, self._identity.hybrid)
+        digest = sha256(self._terms.plan_text).hexdigest()
+        self._tagged_terms = f"dyadkey {PROTOCOL} {self._identity.pair} {digest}".encode()
 
     async def run(self, sessions: Sessions) -> None:
         """Returns only with `once`, when the samples are used up and the pools are level."""
         await self._feed.fill()  # so that a bad file is named even if the peer never comes
-        peer = PEER[self._party.role].title()
+        peer = PEER[self._identity.role].title()
         while True:
             channel = await sessions.next()
             try:
@@ -82,11 +86,9 @@ class Agreement:
                 return
 
     async def _session(self, channel: SessionChannel) -> Wait:
-        store, party = self._store, self._party
-        recovery = await greet(channel, store, party.role, self._plan, self._encoded_plan)
-        if verdict := await party.resume(channel, store, recovery):
+        store = self._store
+        if verdict := await greet(channel, store, self._terms):
             self._reporter.settled(verdict)
-        self._half.start_session()
         backoff, batch = CommitBackoff(self._plan, store.totals()), self._new_batch(channel)
         while True:
             choice = await self._next_span(channel, batch, backoff.most_samples)
@@ -99,7 +101,9 @@ class Agreement:
                 batch.add(key_material)
             del key_material  # its memory is free for the next batch
             if sealed := batch.seal():
-                self._reporter.settled(await party.commit(channel, store, sealed))
+                verdict = await store.run(channel, sealed.event, sealed)
+                assert verdict
+                self._reporter.settled(verdict)
                 backoff = CommitBackoff(self._plan, store.totals())
             elif batch.hopeless:
                 batch.abandon()
@@ -109,7 +113,7 @@ class Agreement:
 
     async def _next_span(self, channel: SessionChannel, batch: Batch, most: int) -> Span | Wait:
         """A Wait only when it is time to exit."""
-        feed, role, key_bits = self._feed, self._party.role, self._identity.key_bits
+        feed, role, key_bits = self._feed, self._identity.role, self._identity.key_bits
         while True:
             offer, exchange = await self._offer(), Transcript(channel, role)
             choice = await choose(exchange, feed, role, offer, self._plan, key_bits, most)
@@ -155,8 +159,8 @@ class Agreement:
         return key_material.outcome.bound(self._plan.share_bits) > 0
 
     def _new_batch(self, channel: Channel) -> Batch:
-        transcript = Transcript(channel, self._party.role)
-        return Batch(transcript, self._store, self._terms, self._plan.share_bits)
+        transcript = Transcript(channel, self._identity.role)
+        return Batch(transcript, self._store, self._tagged_terms, self._plan.share_bits)
 
     def _conclude(self, last: Wait) -> None:
         reporter = self._reporter
@@ -176,33 +180,3 @@ def _differs(new: Offer, old: Offer) -> bool:
 def _public_reason(error: DyadkeyError) -> str:
     """The error itself may quote a sample or a path."""
     return "bad input" if error.exit_code == 2 else "a failure of its source or pool"
-
-
-# The start of a session: compare the terms, and find out where the last commit stands.
-
-
-class PeerOutdatedError(PoolError):
-    """The peer's home is an old copy. This side is sound, and can wait for the right one."""
-
-
-async def greet(
-    channel: Channel, store: CommitStore, role: Role, plan: Plan, encoded: bytes
-) -> Recovery:
-    own = store.hello(encoded)
-    peer = await channel.swap(own)
-    if peer.plan != own.plan and (differences := plan.differences(Plan.decode(peer.plan))):
-        raise InputError(
-            f"the plan differs between the sides, in: {', '.join(differences)}. "
-            "Give both homes the same plan.toml"
-        )
-    found = recovery(own, peer) if role == "alice" else recovery(peer, own)
-    store.keys.mark_outdated(found.outdated == role)
-    if found.outdated is None:
-        return found
-    cause = (
-        "was restored from an old backup, or copied: it lacks steps that the other side has seen. "
-        "To go on would reuse one-time keys and samples. Use the current copy, or pair again"
-    )
-    if found.outdated == role:
-        raise PoolError(f"{store.database.path.parent} {cause}")
-    raise PeerOutdatedError(f"{found.outdated.title()}'s home {cause}")

@@ -7,10 +7,10 @@ import numpy as np
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.health.screen import Screen
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.steps import Stretch
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import PEER, Mask, Role
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Screened
+from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import pack, unpack_flags
 from dyadkey.service.agreement.choice import Span
 from dyadkey.service.agreement.commits import CommitStore
@@ -68,7 +68,7 @@ class Screener:
             totals.samples += span.samples
             self._feed.spend(span.recording)
             database.write_secret("health", self._screen.memory())
-            self._store.forget_ack()
+            self._store.note_spending()
 
 
 def _usable_blocks(span: Span, block: int, unusable: list[slice]) -> Mask:

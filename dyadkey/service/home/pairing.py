@@ -11,6 +11,7 @@ from pathlib import Path
 
 from dyadkey.protocol.accounting import COMMIT_BITS, FULL_RESERVE
 from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.hybrid import MIXING_SECRET_BYTES
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Random
 from dyadkey.service.home.certificates import Authority
@@ -47,6 +48,7 @@ def make_pair(
     key_bits: int = 256,
     topic: str | None = None,
     apis: Mapping[str, str | None] | None = None,
+    hybrid: bool = True,
     random: Random = os.urandom,
 ) -> str:
     """Write `folder/alice` and `folder/bob`, or nothing. Returns the pair's ID."""
@@ -64,6 +66,7 @@ def make_pair(
 
     pair, link_key, id_key = random(8).hex(), random(32).hex(), random(32).hex()
     reserve = random(FULL_RESERVE * COMMIT_BITS // 8)
+    mixing_secret = random(MIXING_SECRET_BYTES) if hybrid else b""
     authority = Authority(pair)
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=".pairing-", dir=folder))
@@ -73,7 +76,8 @@ def make_pair(
             home.mkdir(0o700)
             write_secret(home / LINK_KEY, link_key + "\n")
             write_plan(home / PLAN, plan, header="Public, and the same in both homes.")
-            create_pool(home, Identity(pair, role, key_bits, originate, id_key), reserve)
+            identity = Identity(pair, role, key_bits, originate, id_key, hybrid)
+            create_pool(home, identity, reserve, mixing_secret)
             authority.equip(home / API, role, [hosts[role]] if role in hosts else [])
             entries = {"broker": broker, "topic": topic or f"dyadkey/{pair}", "api": apis.get(role)}
             write_secret(home / CONFIG, _config(role, pair, entries))
@@ -97,7 +101,7 @@ def _config(role: str, pair: str, entries: Mapping[str, str | None]) -> str:
 # A new, empty pool.
 
 
-def create_pool(home: Path, identity: Identity, reserve: bytes) -> None:
+def create_pool(home: Path, identity: Identity, reserve: bytes, mixing_secret: bytes = b"") -> None:
     database = Database.create(home)
     commits = 8 * len(reserve) // COMMIT_BITS
     with database.transaction():
@@ -108,6 +112,7 @@ def create_pool(home: Path, identity: Identity, reserve: bytes) -> None:
         database.write("pending", None)
         database.write("ack", None)
         database.write_secret("reserve", reserve)
+        database.write_secret("mixing secret", mixing_secret)
         database.write_secret("pending bits", b"")
         database.write_secret("surplus", b"\x01")
         database.write_secret("health", b"")

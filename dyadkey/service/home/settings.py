@@ -1,12 +1,14 @@
 """Settings: from flags, then DYADKEY_* variables, then the home's config.toml."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, SecretStr, ValidationError
-from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
+from pydantic import BeforeValidator, Field, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.samples import Format, ReadOptions
 from dyadkey.samples.decoding import read_toml
 from dyadkey.service.network import BrokerAccess, parse_url
 
@@ -18,6 +20,14 @@ _CAUSES = {
     "missing": "is missing. The other home's config.toml shows it",
     "string_pattern_mismatch": TOPIC_RULE,
 }
+
+
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Several = Annotated[
+    tuple[str, ...],
+    NoDecode,
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
+]
 
 
 class Settings(BaseSettings):
@@ -37,10 +47,19 @@ class Settings(BaseSettings):
     password_file: Path | None = None
     password: SecretStr | None = None
 
-    samples: Path | None = None
-    format: Literal["bits", "bytes", "hex", "npy", "text"] | None = None
+    samples: str | Path | None = None
+    format: Format | None = None
     column: str | None = None
     index: str | None = None
+    word: str | None = None
+    where: Several = ()
+    missing: str | None = None
+    iq: bool = False
+    transpose: bool = False
+    match: str | None = None
+    public: Several = ()
+    replaces: Path | None = None
+    from_end: bool = False
 
     api: str | None = None
     api_ca_file: Path | None = None
@@ -51,6 +70,12 @@ class Settings(BaseSettings):
     metrics: str | None = None
 
     max_keys: Annotated[int, Field(ge=1)] = 10_000_000
+    timeout: Seconds | None = None
+    stale_after: Seconds | None = None
+    expire_after: Seconds | None = None
+
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**{each.name: getattr(self, each.name) for each in fields(ReadOptions)})
 
     def broker_access(self) -> BrokerAccess:
         password = self.password and self.password.get_secret_value()
@@ -72,8 +97,9 @@ def load_settings(home: Path, **flags: Any) -> Settings:
     for name, value in stored.items():
         if (
             isinstance(value, str)
-            and (name.endswith("_file") or name == "samples")
+            and (name.endswith("_file") or name in ("samples", "replaces"))
             and value != "-"
+            and "://" not in value
         ):
             stored[name] = home / value
     variables = EnvSettingsSource(Settings)()

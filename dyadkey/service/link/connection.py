@@ -10,8 +10,9 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import PEER, Role
 from dyadkey.protocol.wire.link import HEARTBEAT
 from dyadkey.service.console import log
+from dyadkey.service.home.settings import Settings
 from dyadkey.service.link.sessions import Sessions
-from dyadkey.service.network import BrokerAccess, new_client, subscribe
+from dyadkey.service.network import new_client, subscribe
 
 LOBBY = "dyadkey/lobby"
 _FIRST_PAUSE, _LAST_PAUSE = 0.1, 5.0
@@ -25,12 +26,11 @@ class Connection:
     def __init__(
         self,
         sessions: Sessions,
-        access: BrokerAccess,
-        topic: str,
+        settings: Settings,
         pair: str,
         role: Role,
-        lobby: bool,
     ) -> None:
+        access, topic, lobby = settings.broker_access(), settings.topic, settings.lobby
         self.failure = f"connecting to {access.url}"
         """Why there is no connection. Empty while there is one."""
         self.stranger: tuple[str, float] | None = None

@@ -13,7 +13,7 @@ from typing import Any
 from dyadkey.protocol.errors import InputError, PoolError
 
 FILE_NAME = "pool.sqlite"
-FORMAT = 1
+FORMAT = 2
 
 SECRET_OFFSET = 4096
 """Zeros in front of every secret. They push it into overflow pages, which SQLite wipes when it
@@ -57,8 +57,9 @@ class Database:
             (version,) = self.sql.execute("PRAGMA user_version").fetchone()
         if version > FORMAT:
             raise PoolError(f"{self.path}: format {version} needs a newer dyadkey")
-        if version != FORMAT:
+        if version < 1:
             raise self.damaged("it is not a pool")
+        self._format = version
 
     @classmethod
     def create(cls, home: Path) -> "Database":
@@ -67,6 +68,14 @@ class Database:
         connection.executescript(f"PRAGMA synchronous = OFF; {_SCHEMA}")
         connection.close()
         return cls(home)
+
+    def upgrade(self) -> None:
+        """A service does this. Keys can be taken from either format."""
+        if self._format == 1:
+            with self.transaction():
+                self.write_secret("health", b"")  # it held fingerprints of key material
+                self.sql.execute("PRAGMA user_version = 2")
+            self._format = 2
 
     def close(self) -> None:
         self.sql.close()

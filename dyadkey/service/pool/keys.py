@@ -32,6 +32,7 @@ class Identity:
     key_bits: int
     originate: Originate
     id_key: str = field(repr=False)  # hex
+    hybrid: bool = False
 
     def own_numbers(self, agreed: int) -> range:
         """The keys that this side may hand out first. The peer fetches them by ID."""

@@ -1,0 +1,100 @@
+"""Alice's half of information reconciliation: she answers Bob's requests, within her budget.
+
+Where samples depend on earlier ones, parities beyond what a stretch holds are about earlier
+stretches, whose keys are out. So under `bounded` she never discloses more than its credit.
+"""
+
+from itertools import compress
+from math import inf
+
+import numpy as np
+
+from dyadkey.protocol.entropy.credit import credit
+from dyadkey.protocol.reconciliation.frames import Frame, Tagger, count_planes, cut, mask_of
+from dyadkey.protocol.reconciliation.progress import (
+    Progress,
+    read_request,
+)
+from dyadkey.protocol.steps import Work
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import (
+    FrameTags,
+    FrameVerdicts,
+    Request,
+    Syndromes,
+    Withheld,
+)
+from dyadkey.protocol.wire.packing import pack, unpack_flags
+
+_OVERDRAFT = 0.02  # of the budget, for any one frame: the pilot pays for Bob's learning
+_CLOSING = 256  # bits for each frame: its tag, the last requests and flags, and the credit's size
+
+
+async def reconcile(channel: Channel, work: Work) -> None:
+    planes = count_planes(work.plan.alphabet)
+    frames = cut(len(work.samples), planes)
+    decoded = await _answer(channel, work, [Progress(frame, planes) for frame in frames])
+    passed = await _confirm(channel, work, decoded) if decoded else []
+    work.compared(len(frames), len(frames) - len(passed))
+    work.keep(mask_of(passed, len(work.samples)))
+
+
+def credit_of(work: Work) -> int:
+    """Of the samples in play."""
+    assert work.costs is not None
+    cost = float(work.costs.sum(dtype=np.float64))
+    return credit(cost, work.plan.predictors, work.plan.share_bits)
+
+
+def spendable(work: Work) -> int:
+    """The most that may be disclosed: the credit, less what Eve may know already."""
+    plan, counts = work.plan, (len(work.stretch.samples), len(work.samples))
+    return credit_of(work) - (plan.eve.allowance_for(*counts, plan.share_bits) if plan.eve else 0)
+
+
+class _Budget:
+    """For the stretch, and for each frame. Frames are interleaved, so they share by length."""
+
+    def __init__(self, work: Work, frames: list[Progress]) -> None:
+        most = inf if work.costs is None else spendable(work) - _CLOSING * len(frames)
+        self._work, self._most = work, most
+        self._left = {
+            progress: most * (progress.frame.length / len(work.samples) + _OVERDRAFT)
+            for progress in frames
+        }
+
+    def refuse(self, asking: list[Progress]) -> list[bool]:
+        room, refused = self._most - self._work.disclosed, []
+        for progress in asking:
+            bits = progress.owed + -progress.owed % 8
+            refused.append(bits > min(room, self._left[progress]))
+            if not refused[-1]:
+                room -= bits
+                self._left[progress] -= bits
+        return refused
+
+
+async def _answer(channel: Channel, work: Work, frames: list[Progress]) -> list[Frame]:
+    """Returns the frames that Bob says he has decoded."""
+    budget = _Budget(work, frames)
+    while unfinished := [progress for progress in frames if progress.open]:
+        moves = read_request(await channel.receive(Request), unfinished)
+        for progress, move in zip(unfinished, moves, strict=True):
+            progress.apply(move)
+        asking = [progress for progress in unfinished if progress.owed]
+        if any(refused := budget.refuse(asking)):
+            await channel.send(Withheld(frames=pack(np.array(refused), 1)))
+            for progress in compress(asking, refused):
+                progress.withhold()
+        if answers := [p.answer(p.frame.take(work.samples)) for p in asking if p.owed]:
+            await channel.send(Syndromes(bits=b"".join(answers)))
+    return [progress.frame for progress in frames if progress.decoded]
+
+
+async def _confirm(channel: Channel, work: Work, frames: list[Frame]) -> list[Frame]:
+    tagger = Tagger(frames, count_planes(work.plan.alphabet), work.plan.share_bits)
+    seed = work.random(tagger.seed_size)
+    tags = b"".join(tagger.tag(seed, frame.take(work.samples)) for frame in frames)
+    await channel.send(FrameTags(seed=seed, tags=tags))
+    verdicts = await channel.receive(FrameVerdicts)
+    return list(compress(frames, unpack_flags(verdicts.passed, len(frames))))

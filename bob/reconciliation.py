@@ -1,0 +1,118 @@
+"""Bob's half of information reconciliation: he asks for parities until he decodes."""
+
+from concurrent.futures import Executor, ThreadPoolExecutor
+from itertools import compress
+
+import numpy as np
+
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.reconciliation.frame_decoder import FrameDecoder
+from dyadkey.protocol.reconciliation.frames import Frame, Tagger, count_planes, cut, mask_of
+from dyadkey.protocol.reconciliation.model import Known, Learner, Model
+from dyadkey.protocol.reconciliation.progress import (
+    Action,
+    Move,
+    Progress,
+    split_answers,
+    write_request,
+)
+from dyadkey.protocol.steps import Work
+from dyadkey.protocol.types import Bits, Samples
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import (
+    FrameTags,
+    FrameVerdicts,
+    Syndromes,
+    Withheld,
+)
+from dyadkey.protocol.wire.packing import pack, unpack_flags
+
+_THREADS = 2
+
+Decoded = list[tuple[Frame, Samples]]
+
+
+async def reconcile(channel: Channel, work: Work) -> None:
+    """He ends with Alice's symbols in place of his own."""
+    y, planes = work.samples, count_planes(work.plan.alphabet)
+    frames = cut(len(y), planes)
+    with ThreadPoolExecutor(_THREADS) as threads:
+        asker = _Asker(channel, [Progress(frame, planes) for frame in frames], y, threads)
+        decoded = await asker.decode_all(Learner(work.plan))
+    passed = await _confirm(channel, work, decoded) if decoded else []
+    work.samples = np.zeros(len(y), np.uint8)
+    for frame, symbols in passed:
+        frame.put(work.samples, symbols)
+    work.compared(len(frames), len(frames) - len(passed))
+    work.keep(mask_of([frame for frame, _ in passed], len(y)))
+
+
+class _Asker:
+    def __init__(
+        self, channel: Channel, frames: list[Progress], y: Samples, threads: Executor
+    ) -> None:
+        self._channel, self._frames, self._y, self._threads = channel, frames, y, threads
+        self._moves: dict[Progress, Move] = {}
+
+    async def decode_all(self, learner: Learner) -> Decoded:
+        """The first frame, and then all others with what it has taught."""
+        decoded = await self._decode(self._frames[:1], learner.expected())
+        if others := self._frames[1:]:
+            model = learner.fit(Known(decoded, self._y)) if decoded else None
+            if model is None or model.worthless(self._y):
+                decoded = []
+                self._moves = dict.fromkeys(self._frames, Move(Action.DROP))
+            else:
+                decoded += await self._decode(others, model)
+        if self._moves:
+            await self._request()
+        return decoded
+
+    async def _decode(self, frames: list[Progress], model: Model) -> Decoded:
+        decoders = [FrameDecoder(progress, model, self._y) for progress in frames]
+        going, moves = decoders, list(self._threads.map(FrameDecoder.start_plane, decoders))
+        while True:
+            self._moves |= {d.progress: move for d, move in zip(going, moves, strict=True)}
+            going = [d for d in going if self._moves[d.progress].rate is not None]
+            if not going:  # the last moves travel with the next request
+                return [(d.progress.frame, d.symbols) for d in decoders if d.finished]
+            await self._request()
+            answers = await self._answers([d.progress for d in going])
+            going = [d for d in going if d.progress.open]
+            moves = list(self._threads.map(FrameDecoder.hear, going, answers))
+
+    async def _request(self) -> None:
+        """Send and apply the moves. Every other open frame waits."""
+        moves = {f: self._moves.get(f, Move(Action.WAIT)) for f in self._frames if f.open}
+        self._moves = {}
+        for frame, move in moves.items():
+            frame.apply(move)
+        await self._channel.send(write_request(list(moves.values())))
+
+    async def _answers(self, asking: list[Progress]) -> list[Bits]:
+        """One for each frame that Alice does not refuse."""
+        message = await self._channel.next_message()
+        if isinstance(message, Withheld):
+            for progress in compress(asking, unpack_flags(message.frames, len(asking))):
+                progress.withhold()
+            if not (asking := [progress for progress in asking if progress.open]):
+                return []
+            message = await self._channel.next_message()
+        if not isinstance(message, Syndromes):
+            raise PeerError(f"expected Syndromes, received {type(message).__name__}")
+        return split_answers(message.bits, asking)
+
+
+async def _confirm(channel: Channel, work: Work, decoded: Decoded) -> Decoded:
+    plan = work.plan
+    tagger = Tagger([frame for frame, _ in decoded], count_planes(plan.alphabet), plan.share_bits)
+    message = await channel.receive(FrameTags)
+    if len(message.tags) != tagger.size * len(decoded):
+        raise PeerError(f"the tags do not fit {len(decoded)} frames")
+    tags = (message.tags[i * tagger.size :][: tagger.size] for i in range(len(decoded)))
+    passed = [
+        tagger.tag(message.seed, symbols) == tag and symbols.max() < plan.alphabet
+        for (_, symbols), tag in zip(decoded, tags, strict=True)
+    ]
+    await channel.send(FrameVerdicts(passed=pack(np.array(passed), 1)))
+    return list(compress(decoded, passed))
