@@ -16,7 +16,7 @@ lint: .venv/.lint
 	@rm -rf .view/dyadkey && mkdir -p .view/dyadkey && cp -rs $(CURDIR)/dyadkey/* \
 		$(addprefix $(CURDIR)/,protocol alice bob) .view/dyadkey && rm .view/dyadkey/*/__main__.py
 	cd .view && $(CURDIR)/$(BIN)/mypy --config-file ../pyproject.toml
-	cd .view && $(CURDIR)/$(BIN)/lint-imports --config ../pyproject.toml
+	cd .view && $(CURDIR)/$(BIN)/lint-imports --no-logo --config ../pyproject.toml
 
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks

@@ -1,3 +1,3 @@
-from dyadkey.cli.main import main
+from dyadkey.cli import main
 
 main()

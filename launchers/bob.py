@@ -1,6 +1,6 @@
 """`python -m bob`, once installed. Nothing imports this."""
 
-from dyadkey.cli.main import run_alone
+from dyadkey.cli import run_alone
 
 if __name__ == "__main__":
     run_alone("bob")

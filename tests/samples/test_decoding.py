@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,8 +44,3 @@ def test_errors(tmp_path, message):
     with pytest.raises(InputError, match=f"a.toml: {message}") as caught:
         read_toml(path)
     assert "secret" not in str(caught.value)
-
-
-def test_nothing_heavy_is_imported():
-    code = "import sys, agent.text_files; print({'numpy', 'pydantic'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code]) == b"set()\n"

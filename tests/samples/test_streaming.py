@@ -100,7 +100,7 @@ def test_a_fifo_waits_for_its_writer_and_ends_with_it(tmp_path, open_reader):
 
 def test_standard_input_without_numba():
     code = (
-        "import pathlib, sys; from agent.samples import *;"
+        "import pathlib, sys; from dyadkey.samples import *;"
         "rows = read_recording(pathlib.Path('-'), ReadOptions());"
         "print(rows.values.sum(), 'numba' in sys.modules)"
     )
