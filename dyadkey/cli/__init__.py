@@ -1,15 +1,13 @@
 """The `dyadkey` command: flags and printing only. Each command imports its machinery late."""
 
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from dyadkey.cli.assess import assess
-from dyadkey.cli.eavesdropper import audit, broker, record
-from dyadkey.cli.homes import pair, status, take
+from dyadkey.cli import assess, eavesdropper, homes, pair, simulation
 from dyadkey.cli.service import service_command
-from dyadkey.cli.simulation import demo, simulate
 from dyadkey.service.console import run_command
 
 app = typer.Typer(
@@ -38,17 +36,17 @@ def _options(
     """Only declares the options that come before a command."""
 
 
-app.command()(demo)
-app.command()(simulate)
-app.command()(assess)
-app.command()(pair)
-app.command("alice")(service_command("alice"))
-app.command("bob")(service_command("bob"))
-app.command()(status)
-app.command()(take)
-app.command()(broker)
-app.command()(record)
-app.command()(audit)
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    *simulation.COMMANDS,
+    *assess.COMMANDS,
+    pair.pair,
+    service_command("alice"),
+    service_command("bob"),
+    *homes.COMMANDS,
+    *eavesdropper.COMMANDS,
+)
+for command in _COMMANDS:
+    app.command()(command)
 
 
 def main() -> None:

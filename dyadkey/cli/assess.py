@@ -100,3 +100,6 @@ def _describe(report: "Report", lengths: list[int]) -> str:
         )
         for name, text in rows.items()
     )
+
+
+COMMANDS = (assess,)

@@ -54,9 +54,6 @@ def broker(
         run_until_signal(serve(settings, writer, announce))
 
 
-# `dyadkey record`
-
-
 def record(
     broker: Annotated[
         str, Option(metavar="URL", envvar="DYADKEY_BROKER", help="mqtt://HOST or mqtts://HOST")
@@ -98,9 +95,6 @@ def _password(path: Path | None) -> str | None:
         raise InputError(f"{path}: not UTF-8 text") from None
 
 
-# `dyadkey audit`
-
-
 def audit(
     log: Annotated[Path, Argument(help="From `broker` or `record`. Rotated files are read too.")],
     keys: Annotated[
@@ -128,3 +122,6 @@ def audit(
     if html:
         write_page(report, html)
     raise Exit(0 if report.passed else 1)
+
+
+COMMANDS = (broker, record, audit)

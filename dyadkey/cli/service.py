@@ -50,5 +50,6 @@ def service_command(role: Role) -> Callable[..., None]:
         limits = {"max_keys": max_keys, "timeout": timeout, "replaces": replaces}
         run_service(role, home, follow, once, {**flags, **limits, "from_end": from_end or None})
 
+    command.__name__ = role
     command.__doc__ = f"Run {role.title()}'s service: agree keys from samples, and pool them."
     return command

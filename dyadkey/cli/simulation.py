@@ -108,3 +108,6 @@ def simulate(
         files.follow(chain([first], stream), source.plan.alphabet, paths, rate)
     else:
         files.write_samples(chain([first], stream), source.plan.alphabet, paths, samples)
+
+
+COMMANDS = (demo, simulate)

@@ -16,6 +16,8 @@ class Offer(Message):
     ended: bool
     indexed: bool
     room: Count  # in keys
+    taken: Count = 0  # keys that this side has handed out first
+    trouble: Text = ""  # why this side has no samples to offer. It quotes no sample or path
 
 
 class Rows(Message):

@@ -1,7 +1,5 @@
 """Follows one pair through its sessions: greeting, stretches, commits."""
 
-import hashlib
-import zlib
 from collections import deque
 from contextlib import suppress
 
@@ -9,86 +7,16 @@ from dyadkey.eavesdropper.audit.arithmetic import risk_bits_of
 from dyadkey.eavesdropper.audit.claims import Accounts
 from dyadkey.eavesdropper.audit.conversation import Conversation, EndOfTalkError, Evidence
 from dyadkey.eavesdropper.audit.recount import Overheard, Recount
+from dyadkey.eavesdropper.audit.samples import SampleCheck, check_same_samples
 from dyadkey.eavesdropper.audit.tally import Tally
 from dyadkey.eavesdropper.keys.uniformity import Guesser
 from dyadkey.protocol.commit import Standing, recovery
 from dyadkey.protocol.errors import InputError, PeerError
-from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import PEER, Role
+from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Prepare, Probe, Ready
 from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import unpack_flags
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
-
-# No sample may be discussed twice. Ranges need no plan, so they are checked in broken logs too.
-
-_SCHEMA = """
-CREATE TABLE ranges (
-    pair, sender, recording, start, stop, PRIMARY KEY (pair, sender, recording, start)
-) WITHOUT ROWID;
-CREATE TABLE imprints (digest PRIMARY KEY, place) WITHOUT ROWID;
-"""
-_IMPRINT = 4096  # bytes of a W1
-_TELLING = 256  # bytes that they must fill when compressed, to rule out a coincidence
-
-
-class SampleCheck:
-    def __init__(self, evidence: Evidence) -> None:
-        self._evidence = evidence
-        self._sql = evidence.index.sql
-        self._sql.executescript(_SCHEMA)
-        self.ranges = 0
-
-    def check_ranges(self, pair: str, session: int, sender: Role) -> None:
-        evidence = self._evidence
-        due, continued, answered = 0, False, False
-        for slot in evidence.index.slots(session, sender):
-            if slot.seq != due:
-                continued, answered = True, False  # anything may have been in the hole
-            if slot.type == "screened":
-                answered = False
-                screened, _ = evidence.read(slot)
-                if isinstance(screened, Screened) and not (continued and slot.seq == due):
-                    self._spend(pair, sender, screened, evidence.where(pair, slot.place))
-            elif slot.type in ("W1", "W2") and not continued:
-                if answered:
-                    where = evidence.where(pair, slot.place)
-                    problem = f"{where}: a second {slot.type}: the samples are discussed twice"
-                    evidence.findings.fail("samples", problem)
-                answered = True
-            due, continued = slot.seq + 1, slot.more
-
-    def check_imprint(self, imprint: bytes, where: str) -> None:
-        """`imprint` follows from the samples alone, whichever numbers they go by."""
-        imprint = imprint[:_IMPRINT]
-        if len(zlib.compress(imprint, 1)) < _TELLING:
-            return
-        digest = hashlib.sha256(imprint).digest()
-        seen = self._sql.execute("SELECT place FROM imprints WHERE digest = ?", [digest]).fetchone()
-        if seen:
-            problem = f"{where}: W1 repeats that of {seen[0]}: the samples are discussed twice"
-            self._evidence.findings.fail("samples", problem)
-        else:
-            self._sql.execute("INSERT INTO imprints VALUES (?, ?)", [digest, where])
-
-    def _spend(self, pair: str, sender: Role, screened: Screened, where: str) -> None:
-        key, start, stop = (pair, sender, screened.recording), screened.start, screened.stop
-        self.ranges += sender == "alice"
-        # The stored ranges are disjoint, so only the last that starts before `stop` can overlap.
-        before = self._sql.execute(
-            "SELECT start, stop FROM ranges WHERE (pair, sender, recording) = (?, ?, ?) "
-            "AND start < ? ORDER BY start DESC LIMIT 1",
-            [*key, stop],
-        ).fetchone()
-        if before and before[1] > start:
-            self._evidence.findings.fail(
-                "samples",
-                f"{where}: {sender.title()}'s samples {max(start, before[0]):,} to "
-                f"{min(stop, before[1]) - 1:,} of recording {key[2]} are discussed twice",
-            )
-        elif start < stop:
-            self._sql.execute("INSERT INTO ranges VALUES (?, ?, ?, ?, ?)", [*key, start, stop])
-
 
 # More than the services gather for one commit.
 _MAX_STRETCHES = 2048
@@ -186,7 +114,7 @@ class Replay:
         for sender in PEER:
             talk.pass_over(sender, "offer", "rows")
         alice, bob = talk.receive("alice", Screened), talk.receive("bob", Screened)
-        _check_same_samples(alice, bob, recount.plan)
+        check_same_samples(alice, bob, recount.plan)
         if failure := alice.failure or bob.failure:
             self._findings.note(f"{talk.where}: a source fails {failure}")
         usable = unpack_flags(alice.usable, alice.blocks) & unpack_flags(bob.usable, alice.blocks)
@@ -231,11 +159,3 @@ def _obstacle(alice: Terms, bob: Terms, outdated: bool) -> str | None:
     if alice.plan_text != bob.plan_text and alice.plan() != bob.plan():
         return "the sides' plans differ"
     return "one home is an old copy" if outdated else None
-
-
-def _check_same_samples(alice: Screened, bob: Screened, plan: Plan) -> None:
-    fields = {"start", "stop", "blocks", "probe"}
-    if alice.model_dump(include=fields) != bob.model_dump(include=fields):
-        raise PeerError("the sides name different samples")
-    if alice.blocks * plan.block > min(alice.stop - alice.start, plan.batch):
-        raise PeerError("a stretch has more samples than its range or the plan allows")

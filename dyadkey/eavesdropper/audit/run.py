@@ -10,7 +10,8 @@ from pathlib import Path
 from dyadkey.eavesdropper.audit.conversation import Evidence
 from dyadkey.eavesdropper.audit.findings import Findings
 from dyadkey.eavesdropper.audit.index import Index
-from dyadkey.eavesdropper.audit.replay import Replay, SampleCheck
+from dyadkey.eavesdropper.audit.replay import Replay
+from dyadkey.eavesdropper.audit.samples import SampleCheck
 from dyadkey.eavesdropper.audit.scan import Scan
 from dyadkey.eavesdropper.keys.file import KeySearch, KeySet, read_keys
 from dyadkey.eavesdropper.keys.uniformity import Guesser, uniformity_tests

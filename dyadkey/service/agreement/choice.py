@@ -31,10 +31,16 @@ class Wait:
 
 
 async def choose(
-    channel: Channel, feed: Feed, role: Role, own: Offer, plan: Plan, key_bits: int, most: int
+    channel: Channel,
+    feed: Feed,
+    role: Role,
+    own: Offer,
+    peer: Offer,
+    plan: Plan,
+    key_bits: int,
+    most: int,
 ) -> Span | Wait | None:
     """None if a side has had to pass over samples: offer again at once."""
-    peer = await channel.swap(own)
     offers: dict[Role, Offer] = {"alice": own, "bob": peer}
     if role == "bob":
         offers = {"alice": peer, "bob": own}

@@ -116,7 +116,8 @@ class Agreement:
         feed, role, key_bits = self._feed, self._identity.role, self._identity.key_bits
         while True:
             offer, exchange = await self._offer(), Transcript(channel, role)
-            choice = await choose(exchange, feed, role, offer, self._plan, key_bits, most)
+            peer = await exchange.swap(offer)
+            choice = await choose(exchange, feed, role, offer, peer, self._plan, key_bits, most)
             if isinstance(choice, Span) or (choice and choice.final and self._once):
                 batch.transcript.absorb(exchange)
                 return choice

@@ -23,6 +23,7 @@ class Totals:
     failed_commits: int = 0
     failing: bool = False  # the last commit failed
     last_commit: float | None = None  # when the last one was accepted, in Unix time
+    rows_skipped: int = 0  # as damaged
 
 
 def read_totals(database: Database) -> Totals:

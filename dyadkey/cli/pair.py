@@ -1,0 +1,56 @@
+"""`dyadkey pair`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from dyadkey.protocol.errors import InputError
+from dyadkey.service.pool.keys import Originate
+
+if TYPE_CHECKING:
+    pass
+
+Api = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the ETSI key API there.")]
+
+
+def pair(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Gets the homes DIR/alice and DIR/bob.")],
+    plan: Annotated[Path, Option(help="From `dyadkey assess` or `simulate`, or your own.")],
+    broker: Annotated[str, Option(metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")],
+    originate: Annotated[Originate, Option(help="Who hands out new keys.")] = "both",
+    key_bits: Annotated[int, Option(help="The size of a key.")] = 256,
+    topic: Annotated[
+        str | None, Option(help="The pair's topic.", show_default="dyadkey/ID")
+    ] = None,
+    alice_api: Api = None,
+    bob_api: Api = None,
+    hybrid: Annotated[
+        bool, Option(help="Add a ChaCha20 keystream to the keys, as a floor.")
+    ] = True,
+) -> None:
+    """Make two homes that share a plan and a small first secret."""
+    from dyadkey.protocol.sizing import complete_and_check
+    from dyadkey.service.home.pairing import make_pair
+    from dyadkey.service.home.plan_file import load_draft
+
+    draft = load_draft(plan)
+    try:
+        terms = complete_and_check(draft)
+    except InputError as error:
+        raise InputError(f"{plan}: {error}") from None
+    apis = {"alice": alice_api, "bob": bob_api}
+    name = make_pair(
+        folder,
+        terms,
+        broker,
+        originate=originate,
+        key_bits=key_bits,
+        topic=topic,
+        apis=apis,
+        hybrid=hybrid,
+    )
+    print(f"Pair {name}: {terms.scheme}, assuming {terms.assumption}, with {key_bits}-bit keys.")
+    print("The homes hold secrets. Move each to its host by a way that you trust, and there run:")
+    for role in apis:
+        print(f"  dyadkey {role} {folder / role} --samples FILE")
