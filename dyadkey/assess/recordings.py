@@ -1,6 +1,6 @@
 """Calibration recordings, row for row, and what they have in common."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import reduce
 from math import log, sqrt
 from pathlib import Path
@@ -11,20 +11,64 @@ from dyadkey.protocol.entropy.predictors import classes
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.types import Array
-from dyadkey.samples import ReadOptions, read_recording
+from dyadkey.samples import ReadOptions, Rows, read_recording
 
 MOST_ROWS = 2**21
+_FEW_COLUMNS = 16
 _LARGEST = 1e15  # not far beyond this, floats cannot tell neighbouring whole numbers apart
 
 
 @dataclass(frozen=True, repr=False)
 class Recordings:
+    """The rows that all sides have. Each side's are of shape (rows,), or (rows, its own width)."""
+
     alice: Array
     bob: Array
     eve: "Array | None" = None
+    _: KW_ONLY
+    index: "Array | None" = None
+    """Where each row stands, rising. None if they follow one another with nothing dropped."""
+    public: "Array | None" = None
+    """With --public: Alice's labels, of shape (rows, columns)."""
+    unshared: Rows | None = None
+    """Alice's rows that Bob lacks, with their `index` on the same scale, and their `public`."""
 
     def __len__(self) -> int:
+        """In rows."""
         return len(self.alice)
+
+    @property
+    def samples(self) -> int:
+        """Alice's values, in all rows."""
+        return int(self.alice.size)
+
+    @property
+    def width(self) -> int:
+        return columns_of(self.alice).shape[1]
+
+    def first(self, rows: int) -> "Recordings":
+        def cut(values: "Array | None") -> "Array | None":
+            return None if values is None else values[:rows]
+
+        unshared = self.unshared
+        if unshared and self.index is not None and rows < len(self):
+            assert unshared.index is not None
+            kept = slice(int(np.searchsorted(unshared.index, self.index[rows])))
+            public = None if unshared.public is None else unshared.public[kept]
+            unshared = Rows(unshared.values[kept], unshared.index[kept], public=public)
+        return Recordings(
+            self.alice[:rows],
+            self.bob[:rows],
+            cut(self.eve),
+            index=cut(self.index),
+            public=cut(self.public),
+            unshared=unshared,
+        )
+
+
+def columns_of(values: Array) -> Array:
+    """Of shape (rows, width), whatever the width."""
+    return values if values.ndim == 2 else values[:, None]
 
 
 def read_aligned(files: list[tuple[Path, ReadOptions]]) -> tuple[Recordings, list[int]]:
@@ -57,21 +101,62 @@ def count_pairs(x: Array, y: Array) -> Array:
     return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
 
+def paired(recordings: Recordings) -> tuple[Array, Array]:
+    """Alice's values as one series, and beside each, Bob's value that says most about it.
+
+    What a column always holds says nothing, so each is taken about its mean. Where Bob's columns
+    are others than Alice's, as with sensors that are turned, his are mapped onto hers.
+    """
+    alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
+    if alice.shape[1] == bob.shape[1] == 1:
+        return alice[:, 0], bob[:, 0]
+    alice, bob = _standardised(alice), _standardised(bob)
+    if alice.shape != bob.shape or bob.shape[1] <= _FEW_COLUMNS:
+        mapped = _mapped(bob, alice)
+        if alice.shape != bob.shape or _likeness(alice, mapped) > _likeness(alice, bob) + 0.05:
+            bob = mapped
+    return alice.ravel(), bob.ravel()
+
+
+def _standardised(columns: Array) -> Array:
+    centred = columns - columns.mean(axis=0)
+    scaled: Array = centred / np.maximum(centred.std(axis=0), 1e-300)
+    return scaled
+
+
+def _mapped(source: Array, target: Array) -> Array:
+    """Each half by the linear map that fits the other, so that a fit to noise shows nothing."""
+    half = len(source) // 2
+    halves = slice(half), slice(half, None)
+    maps = [np.linalg.lstsq(source[each], target[each], rcond=1e-6)[0] for each in halves]
+    return np.concatenate([source[halves[0]] @ maps[1], source[halves[1]] @ maps[0]])
+
+
+def _likeness(a: Array, b: Array) -> float:
+    return abs(float(np.vdot(a, b))) / (sqrt(float(np.vdot(a, a) * np.vdot(b, b))) or 1)
+
+
 def mutual_information(recordings: Recordings) -> float:
-    """The plug-in estimate. It ignores memory, so no safe key rate reaches it."""
-    most = min(256, max(4, int(sqrt(len(recordings) / 4))))
-    return _shared_bits(_table(recordings, most)) / len(recordings)
+    """I(X;Y) in bits a sample. It ignores memory, so no safe key rate reaches it.
+
+    Counting pairs overstates it, the more so the more cells the table has. That bias is taken off.
+    """
+    x, y = paired(recordings)
+    most = min(256, max(4, int(sqrt(len(x) / 6))))
+    x, y = labels(x, most), labels(y, most)
+    counts = count_pairs(x, y)
+    filled = [int(np.count_nonzero(each)) for each in (counts, counts.sum(0), counts.sum(1))]
+    bias = max(0, filled[0] - filled[1] - filled[2] + 1) / (2 * log(2))  # Miller and Madow
+    return max(0.0, _shared_bits(counts) - bias) / len(x)
 
 
 def are_related(recordings: Recordings) -> bool:
     """A G-test, at about five standard deviations."""
-    counts = _table(recordings, min(32, max(2, int(sqrt(len(recordings) / 16)))))
+    x, y = paired(recordings)
+    most = min(32, max(2, int(sqrt(len(x) / 16))))
+    counts = count_pairs(labels(x, most), labels(y, most))
     freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
     return bool(2 * log(2) * _shared_bits(counts) > freedom + 5 * sqrt(2 * freedom) + 18)
-
-
-def _table(recordings: Recordings, most: int) -> Array:
-    return count_pairs(labels(recordings.alice, most), labels(recordings.bob, most))
 
 
 def _shared_bits(counts: Array) -> float:
