@@ -44,7 +44,7 @@ class Recordings:
 
     @property
     def width(self) -> int:
-        return columns_of(self.alice).shape[1]
+        return int(columns_of(self.alice).shape[1])
 
     def first(self, rows: int) -> "Recordings":
         def cut(values: "Array | None") -> "Array | None":
