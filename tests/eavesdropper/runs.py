@@ -51,9 +51,9 @@ def run_case(folder, case, samples=100_000, seed=0, source=None, faults=None, **
     return run_plan(folder, plan, both, seed, faults)
 
 
-def run_plan(folder, plan, both, seed=0, faults=None):
+def run_plan(folder, plan, both, seed=0, faults=None, hybrid=False):
     folder = folder / f"run-{next(_names)}"
-    simulation = Simulation(folder, plan, seed)
+    simulation = Simulation(folder, plan, seed, hybrid)
     files = [folder / "alice.npy", folder / "bob.npy"]
     for path, samples in zip(files, both, strict=True):
         np.save(path, samples)

@@ -8,6 +8,7 @@ import pytest
 
 from dyadkey.eavesdropper.audit import audit_log
 from dyadkey.eavesdropper.log import Publish
+from dyadkey.protocol.plan import Eve
 from dyadkey.protocol.wire.packets import seal, unseal
 from tests.eavesdropper.runs import (
     CASES,
@@ -21,7 +22,7 @@ from tests.eavesdropper.runs import (
     run_plan,
     write_log,
 )
-from tests.support.plans import plan_of
+from tests.support.plans import noisy_bits, plan_of
 from tests.support.simulation import Faults
 
 
@@ -275,3 +276,38 @@ def test_memory_does_not_grow_with_the_log(tmp_path, honest):
         return most
 
     assert peak(2000) < peak(400) + 50_000
+
+
+def test_one_time_keys_that_tag_two_batches_fail(tmp_path, honest):
+    first, second = positions(honest.published, "commit")[:2]
+    again = altered(honest.published, second, batch=body_of(honest.published[first]).batch)
+    assert "tag two different batches" in problems(audit(tmp_path, again))["ledger"]
+
+
+def test_an_allowance_for_the_kept_samples_only_fails(tmp_path, monkeypatch):
+    """The services make the mistake together, so only the audit's own arithmetic can find it."""
+    eve = {"mean": 0.1, "deviation": 0.3, "most": 1}
+    assert audit(tmp_path, run_case(tmp_path, "hashed iid", eve=eve).published).passed
+    monkeypatch.setattr(Eve, "allowance_for", lambda eve, _, kept, bits: eve.allowance(kept, bits))
+    report = audit(tmp_path, run_case(tmp_path, "hashed iid", eve=eve).published)
+    assert_only(report, "ledger", "fail", "more keys than the ledger allows")
+
+
+def test_withheld_parities_are_recounted(tmp_path):
+    generator = np.random.default_rng(1)
+    x = (generator.random(3 * 2**15) < 0.15).astype(np.uint8)
+    y = x ^ (generator.random(len(x)) < np.repeat([0.01, 0.45, 0.01], 2**15))
+    plan = plan_of(
+        scheme="correlated", assumption="bounded", **CASES["correlated bounded"][0], **SIZES
+    )
+    run = run_plan(tmp_path, plan, (x, y))
+    assert positions(run.published, "withheld") and run.keys
+    assert audit(tmp_path, run.published, run.keys).passed
+
+
+def test_with_the_hybrid_floor_the_checks_of_the_keys_are_said_to_show_nothing(tmp_path):
+    plan = plan_of(scheme="common", assumption="iid", alphabet=2)
+    run = run_plan(tmp_path, plan, noisy_bits(50_000, 0, 1), hybrid=True)
+    report = audit(tmp_path, run.published, run.keys)
+    assert report.passed and any("hybrid floor is on" in note for note in report.notes)
+    assert [check.name for check in report.checks if check.status == "skipped"] == ["keys", "guess"]

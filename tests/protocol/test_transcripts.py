@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dyadkey.alice import steps as alice_steps
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.stretch import Stretch
@@ -38,7 +39,17 @@ def as_json(transcript):
     return [[sender, message.model_dump(mode="json")] for sender, message in transcript]
 
 
-@pytest.mark.parametrize("name", ["common table", "hashed table", "correlated table", "hashed iid"])
+@pytest.fixture(autouse=True)
+def fixed_costs(monkeypatch):
+    """The estimate is Alice's own affair. Here every fourth block is worthless."""
+    monkeypatch.setattr(alice_steps, "stretch_costs", costs)
+
+
+def costs(stretch, plan):
+    return np.resize(np.repeat(np.float32([1, 1, 0, 0.75]), plan.block), len(stretch.samples))
+
+
+@pytest.mark.parametrize("name", [name for name in VECTORS if name != "correlated iid"])
 def test_the_transcript_and_the_key_are_frozen(name):
     transcript, key = run(VECTORS[name])
     assert as_json(transcript) == VECTORS[name]["transcript"]

@@ -1,15 +1,18 @@
 """How many keys may be released, against the exact distribution of the stream's length."""
 
+import random
 from fractions import Fraction
-from math import comb
+from math import comb, log, sqrt
 
 import numpy as np
 import pytest
 
-from dyadkey.protocol.accounting import COMMIT_BITS, Ledger, Outcome, allocate
+from dyadkey.eavesdropper.audit.arithmetic import recount_claim
+from dyadkey.protocol.accounting import COMMIT_BITS, Ledger, Lengths, Outcome, allocate
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.tables.table import Table
 from dyadkey.protocol.wire.messages import Account
+from dyadkey.protocol.wire.packets import Packet, seal, unseal
 from tests.support.plans import plan_of, tiny_plan
 
 
@@ -83,3 +86,59 @@ def test_a_depleted_reserve_grows_with_every_commit(commits, reserve):
 def test_a_plan_with_a_negative_net_yield_is_refused(plan):
     with pytest.raises(InputError, match="net yield is negative"):
         plan_of(**plan)
+
+
+def random_outcome(chance, secret):
+    if not secret:
+        charges = (chance.choice([0, chance.randrange(3000)]) for _ in range(3))
+        return Outcome(1, 0, 1, Ledger(chance.randrange(9000), *charges))
+    rounds = chance.choice([1, 30, 700, 4000])
+    least = np.array([chance.randrange(4) for _ in range(rounds)])
+    spread = np.array([chance.randrange(3 << 16) for _ in range(rounds)])
+    moments = np.column_stack([(least << 16) + spread, spread * chance.choice([0, 1, 3]), least])
+    return Outcome(rounds, 0, rounds, lengths=Lengths(moments.astype(np.int32)))
+
+
+@pytest.mark.parametrize("secret", [False, True])
+def test_the_services_and_the_auditor_count_alike(secret):
+    chance, account, claims = random.Random(1), Account(reserve=32), 0
+    for number in range(150):
+        outcomes = [random_outcome(chance, secret) for _ in range(chance.randint(1, 3))]
+        account = account.model_copy(update={"reserve": chance.choice([2, 30, 31, 32])})
+        terms = number, outcomes, account, chance.choice([64, 256]), chance.choice([67, 83])
+        allocation = allocate(*terms)
+        assert allocation == recount_claim(*terms)
+        if allocation:
+            account, claims = allocation.claim.account, claims + 1
+    assert 50 < claims < 150
+
+
+@pytest.mark.parametrize("earlier", [0, 1, 1000, 10**9])
+def test_batch_j_releases_keys_at_its_share_of_the_risk(earlier):
+    """Hoeffding's bound in floats, with 1/(j(j+1)) of the risk: those shares add up to 1."""
+    rounds, j = 10**6, earlier + 1
+    before = Account(batches=earlier, reserve=32, mean=3 * rounds << 16, variance=rounds << 15)
+    outcome = Outcome(rounds, 0, rounds, lengths=lengths_of([2, 1, 1], rounds))
+    claim, named = allocate(0, [outcome], before, 1, 67)
+    mean, variance = 1.5 * (3 * rounds - named), (3 * rounds - named) / 4
+    sure = mean - sqrt(2 * variance * log(2**67 * j * (j + 1)))
+    assert sure - 70 < claim.account.keys <= sure
+
+
+def test_keys_that_are_released_stay_released():
+    before = Account(reserve=32, keys=10**6)
+    claim, _ = allocate(0, [Outcome(1, 0, 1, Ledger(credit=5000))], before, 256, 67)
+    assert claim.account.keys == 10**6
+
+
+def test_the_account_outlasts_a_century_at_full_speed():
+    bits = 2**56
+    before = Account(batches=2**33, reserve=32, mean=bits << 16, least=bits, keys=bits // 256)
+    claim, _ = allocate(2**33, [Outcome(1, 0, 1, Ledger(credit=768 + 512))], before, 256, 67)
+    packet = Packet(v=1, pair="0" * 16, sender="alice", session="", body=claim)
+    assert unseal(seal(packet, b"key"), b"key").body.account.keys == bits // 256 + 2
+
+
+def test_a_stretch_is_worth_its_net_bits_and_never_less_than_none():
+    assert Outcome(1, 0, 1, Ledger(100, 20, 7, 3)).bound(67) == 70
+    assert Outcome(1, 0, 1, Ledger(10, 20)).bound(67) == 0

@@ -1,0 +1,174 @@
+"""What the steps charge, and what they refuse to disclose."""
+
+from math import ceil, log2
+from typing import get_args
+
+import numpy as np
+import pytest
+
+from dyadkey.alice import steps as alice_steps
+from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob.steps import BobHalf
+from dyadkey.eavesdropper.audit import arithmetic
+from dyadkey.protocol.amplification import Hash, RawKey, amplified_ledger, seed_size
+from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.plan import SCHEMES, Eve, StepName
+from dyadkey.protocol.steps import STEPS
+from dyadkey.protocol.stretch import Stretch
+from dyadkey.protocol.wire.channel import discuss
+from dyadkey.protocol.wire.messages import Syndromes, Withheld
+from tests.support.plans import noisy_bits, plan_of, tiny_plan
+from tests.support.steps import half, run_steps
+
+BSC = [[0, 0, 49], [0, 1, 1], [1, 0, 1], [1, 1, 49]]
+EVE = {"mean": 0.25, "deviation": 0.4, "most": 1}
+
+
+@pytest.fixture
+def each_sample_costs(monkeypatch):
+    """Stands in for the predictors, so that a credit is known exactly."""
+
+    def fix(bits):
+        def costs(stretch, _plan):
+            return np.resize(np.float32(bits), len(stretch.samples))
+
+        monkeypatch.setattr(alice_steps, "stretch_costs", costs)
+
+    return fix
+
+
+def test_every_step_has_all_its_parts():
+    used = {name for steps in SCHEMES.values() for name in steps}
+    assert used == set(get_args(StepName)) == set(STEPS)
+    assert used == set(AliceHalf.halves) == set(BobHalf.halves)
+
+
+def test_a_message_that_a_step_does_not_account_for_is_never_sent(monkeypatch):
+    monkeypatch.delitem(STEPS["reconcile"].discloses, Syndromes)
+    plan = tiny_plan(scheme="correlated", assumption="iid", alphabet=2, joint=BSC)
+    with pytest.raises(PeerError, match="does not account for Syndromes"):
+        run_steps(plan, *noisy_bits(2000, 0.02, 1))
+
+
+@pytest.mark.parametrize(("scheme", "assumption"), SCHEMES)
+def test_eves_allowance_comes_off_the_key_of_every_scheme(scheme, assumption):
+    fields = {"weights": [1, 1]} if scheme == "common" else {"joint": [[0, 0, 1], [1, 1, 1]]}
+    if (scheme, assumption) == ("correlated", "table"):
+        fields |= {"hash_bits": 0}
+    x, _ = noisy_bits(2**15, 0, 1)
+    plain, guarded = (
+        run_steps(
+            plan_of(scheme=scheme, assumption=assumption, alphabet=2, eve=eve, **fields), x, x
+        )
+        for eve in (None, EVE)
+    )
+    assert np.array_equal(guarded.alice.material.bits, guarded.bob.material.bits)
+    lost = len(plain.alice.material.bits) - len(guarded.alice.material.bits)
+    assert len(x) / 4 < lost < len(x) / 4 + 1000
+
+
+@pytest.mark.parametrize(("matching", "allowance"), [(24, None), (4, 4 * 1024)])
+def test_eve_is_allowed_for_dropped_samples_up_to_all_of_the_kept_ones(matching, allowance):
+    x, y = noisy_bits(32 * 1024, 0.5, 1)
+    y[: matching * 1024] = x[: matching * 1024]
+    plan = plan_of(scheme="hashed", assumption="iid", alphabet=2, eve=EVE)
+    ledger = run_steps(plan, x, y).bob.material.ledger
+    assert ledger.allowance == (allowance or Eve(**EVE).allowance(len(x), 67))
+
+
+def test_each_tag_and_flag_is_charged_and_dropped_blocks_earn_nothing(each_sample_costs):
+    each_sample_costs(np.repeat([1, 0.5, 0, 1], 512))
+    x, y = noisy_bits(40 * 512, 0, 1)
+    y[3 * 512 :: 4 * 512] ^= 1
+    plan = plan_of(scheme="hashed", assumption="bounded", alphabet=2, block=512, hash_bits=20)
+    alice, bob, _ = run_steps(plan, x, y)
+    ledger, cost = alice.material.ledger, 10 * (512 + 256)
+    assert ledger == bob.material.ledger
+    assert ledger.disclosed == 40 + 30 * (20 + 1) + 1
+    assert ledger.credit == int(0.98 * cost - 2 * (67 * 0.02 * cost) ** 0.5 - 67)
+    assert len(alice.material.bits) == ledger.credit - ledger.disclosed - 2 * 67 - 14
+
+
+@pytest.mark.parametrize(("cost", "rounds"), [(65 / 128, 0), (67 / 128, 0), (90 / 128, 64)])
+def test_tags_are_not_sent_for_blocks_that_hold_less(each_sample_costs, cost, rounds):
+    each_sample_costs(cost)
+    plan = plan_of(scheme="hashed", assumption="bounded", alphabet=2, block=128)
+    assert run_steps(plan, *noisy_bits(64 * 128, 0, 1)).bob.rounds == rounds
+
+
+@pytest.mark.parametrize("eve", [None, {"mean": 0.05, "deviation": 0, "most": 1}])
+@pytest.mark.parametrize("count", [8192, 65_536])
+@pytest.mark.parametrize("error_rate", [0.04, 0.15, 0.5])
+def test_alice_discloses_no_more_than_a_stretch_holds(each_sample_costs, error_rate, count, eve):
+    each_sample_costs(0.25)
+    plan = plan_of(scheme="correlated", assumption="bounded", alphabet=2, joint=BSC, eve=eve)
+    alice, bob, transcript = run_steps(plan, *noisy_bits(count, error_rate, 1))
+    assert any(isinstance(message, Withheld) for _, message in transcript)
+    assert alice.disclosed == bob.disclosed < 0.98 * 0.25 * count - (0.05 * count if eve else 0)
+    assert len(alice.material.bits) == len(bob.material.bits) == 0
+
+
+def test_the_pilot_alone_may_not_use_up_what_the_other_frames_hold(each_sample_costs):
+    """Its parities are about its own samples, so beyond their entropy they tell of earlier ones."""
+    each_sample_costs(0.25)
+    plan = plan_of(scheme="correlated", assumption="bounded", alphabet=2, joint=BSC)
+    transcript = run_steps(plan, *noisy_bits(65_536, 0.3, 1)).transcript
+    parities = 8 * sum(len(m.bits) for _, m in transcript if isinstance(m, Syndromes))
+    assert 0 < parities < 0.25 * (2100 + 0.02 * 65_536)
+
+
+def test_a_stretch_within_its_credit_is_not_refused(each_sample_costs):
+    each_sample_costs(0.2)
+    plan = plan_of(scheme="correlated", assumption="bounded", alphabet=2, joint=BSC)
+    alice = run_steps(plan, *noisy_bits(2**18, 0.02, 1)).alice
+    assert alice.failed == 0 and len(alice.material.bits) > 0.02 * 2**18
+
+
+def test_bob_takes_a_public_credit_from_the_transcript_and_not_from_alice():
+    plan = plan_of(scheme="common", assumption="iid", alphabet=2, eve=EVE)
+    x, _ = noisy_bits(4096, 0, 1)
+    honest = run_steps(plan, x, x)
+
+    async def boasting(channel):
+        for sender, message in honest.transcript:
+            if sender == "alice":
+                await channel.send(message.model_copy(update={"credit": 4096}))
+
+    bob = discuss(boasting, half(BobHalf, plan, Stretch(x))).bob
+    assert bob.material.ledger == honest.bob.material.ledger
+
+
+@pytest.mark.parametrize("security_bits", [64, 80])
+@pytest.mark.parametrize(("discussed", "kept"), [(10**5, 10**5), (10**5, 5000), (777, 0), (9, 9)])
+def test_the_length_is_that_of_the_leftover_hash_lemma(security_bits, discussed, kept):
+    eve = {"mean": 0.3, "deviation": 1.7, "most": 2.5}
+    plan = tiny_plan(
+        scheme="common", assumption="iid", alphabet=2, eve=eve, security_bits=security_bits
+    )
+    ledger = amplified_ledger(plan, 70_000, 900, discussed, kept, 70_000)
+    risk = security_bits + 3
+    allowance = arithmetic.eves_allowance(plan.eve, discussed, kept, risk, protocol=2)
+    assert ledger == arithmetic.amplification(70_000, 900, allowance, 70_000, risk)
+    assert ledger.net == 70_000 - 901 - allowance - 2 * risk - ceil(log2(70_001))
+    with pytest.raises(PeerError, match="a credit of 70001 bits"):
+        amplified_ledger(plan, 70_001, 0, discussed, kept, 70_000)
+
+
+@pytest.mark.parametrize(("bits", "length"), [(1, 1), (13, 3), (64, 8), (1001, 407), (16, 0)])
+def test_amplification_is_the_stated_hash(bits, length):
+    generator = np.random.default_rng(bits)
+    x = generator.integers(0, 2, bits, np.uint8)
+    raw = RawKey(np.packbits(x).tobytes(), bits, bits)
+    size = ceil((bits + length) / 8) if length else 0
+    assert raw.seed_size(length) == 2 * size and raw.seed_size(-3) == 0
+    seed = generator.bytes(2 * size)
+    a, b = int.from_bytes(seed[:size], "little"), int.from_bytes(seed[size:], "little")
+    key = (a * int("".join(map(str, x)), 2) + b) % 2 ** (bits + length) >> bits
+    assert raw.amplify(length, seed).tolist() == [key >> at & 1 for at in range(length)]
+    assert not len(raw.amplify(-3, b""))
+
+
+@pytest.mark.parametrize("more", [-1, 1])
+def test_a_seed_of_the_wrong_length_is_refused(more):
+    with pytest.raises(PeerError, match="seed"):
+        Hash(bytes(seed_size(5000, 50) + more), 5000, 50)
