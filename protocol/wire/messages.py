@@ -52,6 +52,24 @@ class Hello(Message):
     account: Account
 
 
+class Resume(Message):
+    """Follows the greeting: the stretches that this side has stored for the next commit."""
+
+    type: Literal["resume"] = "resume"
+    labels: bytes  # see `transcript.py`
+    interrupted: bool  # the last session was cut off, so the stretches start short
+
+
+class Share(Strict):
+    """What has become of a side's share of the keys. Places count within a share, from 0."""
+
+    available: Count = 0  # keys that it can hand out
+    passed: Count = 0  # below this place, its own share is handed out or ceded to the peer
+    ceded: tuple[Count, Count] = (0, 0)  # the places that it ceded last
+    received: Count = 0  # where the last places that the peer ceded to it end
+    used: Count = 0  # below this place, it has handed out all that the peer ceded
+
+
 class Probe(Message):
     """A digest of a trial run's key bits, which are then thrown away."""
 
