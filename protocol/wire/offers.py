@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from dyadkey.protocol.wire.messages import Count, Message, Position, Text
+from dyadkey.protocol.wire.messages import Count, Message, Position, Share, Text
 
 
 class Offer(Message):
@@ -16,7 +16,7 @@ class Offer(Message):
     ended: bool
     indexed: bool
     room: Count  # in keys
-    taken: Count = 0  # keys that this side has handed out first
+    share: Share = Share()
     trouble: Text = ""  # why this side has no samples to offer. It quotes no sample or path
 
 
