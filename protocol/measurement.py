@@ -1,25 +1,83 @@
-"""From one side's measured values to the plan's symbols."""
+"""From one side's measured values to the plan's symbols: the transform, then the quantiser.
+
+Each side computes only its own, so floats are safe here.
+"""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from dyadkey.protocol.plan import Draft
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.plan import Draft, Projection, Transform
 from dyadkey.protocol.types import Array, Role, Samples
+
+FLAT_ROWS = 48  # whole rows in a group of flattened values, at least
+_PHASE_ROWS = 12  # of those, the ones that are searched for the start of a row
 
 
 class Measurement:
-    """Rows are taken in groups. Each group gives the same number of symbols."""
+    """Rows are taken in groups. Each group gives the same number of symbols.
+
+    Where wide rows come flattened, one value a row, nothing says where they start. A group is then
+    one wide row longer than it needs to be, and its rows start where the projection fits best.
+    """
 
     def __init__(self, plan: Draft, role: Role, width: int = 1) -> None:
         """`width` is the number of values in a row. Raises InputError if the plan needs another."""
-        self.group_rows = 1
-        self.group_symbols = width
+        transform = plan.transform or Transform()
+        self._mean_of = transform.mean_of
+        self._projection: Projection | None = getattr(transform, role)
+        self._width = len(self._projection.centre) if self._projection else width
+        self._flattened = width != self._width
         self._edges = getattr(plan.quantiser, role) if plan.quantiser else None
         self._dtype = np.uint8 if plan.alphabet_of(role) <= 256 else np.uint32
+        if self._flattened and width != 1:
+            raise InputError(
+                f"the plan is for rows of {self._width:,} values, and these have {width:,}: "
+                "read the samples with the flags that `dyadkey assess` had"
+            )
+        means = -(-FLAT_ROWS // self._mean_of) if self._flattened else 1
+        rows = means * self._mean_of
+        self.group_rows = (rows + 1) * self._width if self._flattened else rows
+        self.group_symbols = means * (len(self._projection.weights) if self._projection else width)
 
     def symbols(self, values: Array) -> Samples:
         """Of whole groups, one after another. Without a quantiser, values are symbols already."""
-        flat = values.ravel()
+        if self._flattened and self._projection:
+            values = whole_rows(values.reshape(-1, self.group_rows), self._projection)
+        flat = transformed(values.reshape(-1, self._width), self._mean_of, self._projection).ravel()
         return quantise(flat, self._edges) if self._edges else flat.astype(self._dtype, copy=False)
+
+
+def transformed(rows: Array, mean_of: int, projection: Projection | None = None) -> Array:
+    """A row for each whole group of `mean_of` rows."""
+    if mean_of > 1:
+        groups = rows[: len(rows) - len(rows) % mean_of].reshape(-1, mean_of, rows.shape[1])
+        rows = groups.mean(axis=1, dtype=np.float64)
+    if projection:
+        rows = (rows - np.array(projection.centre)) @ np.array(projection.weights).T
+    return rows
+
+
+def whole_rows(groups: Array, projection: Projection) -> Array:
+    """Each group of flattened values, less one row's worth at its ends."""
+    width = len(projection.centre)
+    cuts = sliding_window_view(groups, groups.shape[1] - width, axis=1)
+    rows: Array = cuts[np.arange(len(groups)), row_starts(groups, projection)]
+    return rows.reshape(-1, width)
+
+
+def row_starts(groups: Array, projection: Projection) -> Array:
+    """For each group, the start at which the components leave the least of the rows unexplained."""
+    width, centre = len(projection.centre), np.array(projection.centre)
+    basis = np.linalg.qr(np.array(projection.weights).T)[0]
+    starts = np.zeros(len(groups), np.intp)
+    for number, group in enumerate(groups):
+        misfit = np.zeros(width)
+        for row in range(_PHASE_ROWS):
+            rows = sliding_window_view(group[row * width :][: 2 * width - 1], width) - centre
+            misfit += np.einsum("ij,ij->i", rows, rows) - ((rows @ basis) ** 2).sum(axis=1)
+        starts[number] = misfit.argmin()
+    return starts
 
 
 def quantise(values: Array, edges: tuple[float, ...]) -> Samples:

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
+from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Role
 
 # The parts of a plan that bound what an outsider can predict.
@@ -29,6 +30,9 @@ class Predictors(BaseModel):
     lags: Annotated[tuple[Lag, ...], Field(max_length=16)] = ()
     margin: Annotated[float, Field(ge=0.02, lt=1)] = 0.02
     """The part of the samples' cost that a better predictor might save."""
+    ceiling: Annotated[float, Field(ge=0, le=8)] | None = None
+    """The most bits that a sample may earn on average, where a short stretch would seem to hold
+    more than the calibration showed."""
 
 
 class Eve(BaseModel):
@@ -105,6 +109,45 @@ class Quantiser(BaseModel):
         return self
 
 
+MAX_WIDTH = 2**12  # values in a row that is projected
+MAX_COMPONENTS = 128
+MAX_MEAN = 2**10  # rows
+
+Row = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=MAX_WIDTH)]
+
+
+class Projection(BaseModel):
+    """One side's map from a row to its components: `weights` · (row − `centre`)."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    centre: Row
+    weights: Annotated[tuple[Row, ...], Field(min_length=1, max_length=MAX_COMPONENTS)]
+
+    @model_validator(mode="after")
+    def _rectangular(self) -> Self:
+        if any(len(row) != len(self.centre) for row in self.weights):
+            raise ValueError("each row of weights must be as long as centre")
+        return self
+
+
+class Transform(BaseModel):
+    """What each side does to its own rows before the quantiser: a mean, then a projection."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    mean_of: Annotated[Whole, Field(ge=1, le=MAX_MEAN)] = 1
+    alice: Projection | None = None
+    bob: Projection | None = None
+
+    @model_validator(mode="after")
+    def _as_many_components(self) -> Self:
+        alice, bob = (len(side.weights) if side else 0 for side in (self.alice, self.bob))
+        if alice != bob:
+            raise ValueError("alice and bob must have equally many rows of weights")
+        return self
+
+
 class Draft(BaseModel):
     """A plan as a user writes it. `protocol.sizing.complete` fills in the sizes left open."""
 
@@ -127,6 +170,9 @@ class Draft(BaseModel):
     quantiser: Quantiser | None = None
     predictors: Predictors = Predictors()
     eve: Eve | None = None
+    transform: Transform | None = None
+    public: Annotated[Whole, Field(ge=1, le=16)] | None = None
+    """How many public columns the samples must come with."""
 
     @property
     def share_bits(self) -> int:
@@ -153,6 +199,19 @@ class Draft(BaseModel):
             return len(self.quantiser.bob) + 1
         return self.alphabet
 
+    def check_public(self, columns: int) -> None:
+        """Raises InputError unless the plan suits samples with so many public columns."""
+        if columns < (self.public or 0):
+            raise InputError(
+                f"the plan needs {self.public} public column{'s' * (self.public != 1)}, as Eve can "
+                "predict the samples from them: give --public as you did to `dyadkey assess`"
+            )
+        if columns and self.assumption != "bounded":
+            raise InputError(
+                f"--public needs a plan that assumes 'bounded', and this one assumes "
+                f"'{self.assumption}': run `dyadkey assess` with --public"
+            )
+
     @model_validator(mode="before")
     @classmethod
     def _alphabet_from_weights(cls, fields: Any) -> Any:
@@ -170,6 +229,10 @@ class Draft(BaseModel):
             raise ValueError("quantiser.alice must have one edge fewer than alphabet has symbols")
         if self.alphabet_of("bob") != self.alphabet and not self.reconciles:
             raise ValueError("quantiser.bob must have as many edges as quantiser.alice")
+        if self.transform and not self.quantiser:
+            raise ValueError("transform needs a quantiser, which turns its results into symbols")
+        if self.public and self.assumption != "bounded":
+            raise ValueError("public needs assumption 'bounded'")
         return self
 
     @model_validator(mode="after")

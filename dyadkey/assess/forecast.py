@@ -71,6 +71,18 @@ class Forecast:
             bits += amplified_ledger(self.draft, 0, 0, samples, samples, 8 * samples).net
         return bits
 
+    def stages(self) -> dict[str, float]:
+        batch, eve = self.batch, self.draft.eve
+        reconciled = (self.credit(batch) - self.disclosed(batch)) / batch
+        return {
+            "quantised": fitted_cost(np.bincount(self.data.x)) / len(self.data.x),
+            "unpredictable": self.cost,
+            "credited": self.credit(batch) / batch,
+            "reconciled": reconciled,
+            "unknown to Eve": reconciled - (eve.mean if eve else 0),
+            "key": self.rate,
+        }
+
     def samples_for(self, bits: int) -> int:
         samples = MIN_BATCH
         while samples < self.batch and self.worth(samples) < bits:

@@ -31,6 +31,8 @@ class Report:
     samples_for_first_key: int | None = None
     reasons: dict[str, str] = field(default_factory=dict)
     """By the field of the plan that each explains."""
+    stages: dict[str, float] = field(default_factory=dict)
+    """What is left after each stage, in order, from the symbols' own entropy down to the key."""
 
 
 def report_on(recordings: Recordings, assessment: Assessment, static: bool | None) -> Report:
@@ -50,6 +52,7 @@ def report_on(recordings: Recordings, assessment: Assessment, static: bool | Non
         report.disclosed = round(forecast.disclosed(batch) / batch, 4)
         report.eve_allowance = plan.eve.mean if plan.eve else 0.0
         report.samples_for_first_key = max(plan.min_batch or 0, forecast.samples_for(_KEY_BITS))
+        report.stages = {name: round(bits, 4) for name, bits in forecast.stages().items()}
         report.reasons |= {
             "scheme": _scheme(plan, forecast),
             "alphabet": _alphabet(plan),

@@ -36,7 +36,9 @@ class Assessment:
         return self.forecast.draft.model_copy(update={"min_batch": least})
 
 
-def judge(recordings: Recordings, static: bool) -> Assessment:
+def judge(
+    recordings: Recordings, static: bool, assume: str | None = None, eve_bits: float | None = None
+) -> Assessment:
     rows = len(recordings)
     if rows < LEAST_ROWS:
         return _too_little(Assessment(), rows, LEAST_ROWS, "to test a source")
