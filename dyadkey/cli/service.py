@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from dyadkey.cli.flags import SampleFlags, sample_flags
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Role
 
@@ -15,18 +16,20 @@ Format = Annotated[
     Option(help="How the samples are stored. Without it, the name and content decide."),
 ]
 Index = Annotated[str | None, Option(metavar="NAME", help="The column that numbers the rows.")]
+_SOURCES = (
+    "A file, a named pipe, a serial port (PORT or PORT@BAUD), mqtt://HOST:PORT/TOPIC, "
+    "or - for standard input."
+)
 
 
 def service_command(role: Role) -> Callable[..., None]:
 
+    @sample_flags()
     def command(
         home: Home,
-        samples: Annotated[str | None, Option(help="A file, or - for standard input.")] = None,
+        samples: Annotated[str | None, Option(metavar="SOURCE", help=_SOURCES)] = None,
         follow: Annotated[bool, Option("--follow", help="Read on as the file grows.")] = False,
         once: Annotated[bool, Option("--once", help="Exit when the samples are used up.")] = False,
-        format: Format = None,
-        column: Annotated[str | None, Option(help="The column that holds the samples.")] = None,
-        index: Index = None,
         broker: Annotated[str | None, Option(help="mqtt://HOST:PORT or mqtts://HOST:PORT.")] = None,
         api: Annotated[str | None, Option(help="HOST:PORT for the ETSI key API.")] = None,
         metrics: Annotated[str | None, Option(help="HOST:PORT for /metrics and /health.")] = None,
@@ -40,13 +43,15 @@ def service_command(role: Role) -> Callable[..., None]:
         from_end: Annotated[
             bool, Option("--from-end", help="Pass over all that the file holds now.")
         ] = False,
+        *,
+        reading: SampleFlags,
     ) -> None:
         if follow and once:
             raise InputError("--follow and --once exclude each other")
         from dyadkey.service.daemon import run_service
 
-        flags = {"samples": samples, "format": format, "column": column, "index": index}
-        flags |= {"broker": broker, "api": api, "metrics": metrics}
+        flags = {"samples": samples, "broker": broker, "api": api, "metrics": metrics}
+        flags |= reading.settings()
         limits = {"max_keys": max_keys, "timeout": timeout, "replaces": replaces}
         run_service(role, home, follow, once, {**flags, **limits, "from_end": from_end or None})
 

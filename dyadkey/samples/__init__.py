@@ -1,12 +1,32 @@
-"""Samples from users' files, growing files and pipes.
+"""Samples from users' files, growing files and live sources.
 
-Reading is a chain of generators: source -> formats -> a parser -> order -> symbols. Each stage
+Reading is a chain of generators: source -> a format's reader -> shaping -> symbols. Each stage
 yields at least once, if only an empty piece, for each piece that it takes. So when the source has
 nothing, control comes back to the reader, and no stage ever waits.
 """
 
-from dyadkey.samples.reader import SampleReader, read_recording
-from dyadkey.samples.symbols import Symbols
-from dyadkey.samples.types import Format, ReadOptions, Rows
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from dyadkey.samples.options import Format, ReadOptions
+
+if TYPE_CHECKING:
+    from dyadkey.samples.reader import SampleReader, read_recording
+    from dyadkey.samples.symbols import Symbols
+    from dyadkey.samples.types import Rows
+else:
+    # These load NumPy, which `status` and `take` must not wait for.
+    _MODULES = {
+        "Rows": "types",
+        "SampleReader": "reader",
+        "Symbols": "symbols",
+        "read_recording": "reader",
+    }
+
+    def __getattr__(name):
+        if name not in _MODULES:
+            raise AttributeError(name)
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
 
 __all__ = ["Format", "ReadOptions", "Rows", "SampleReader", "Symbols", "read_recording"]

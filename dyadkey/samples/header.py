@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from dyadkey.protocol.errors import InputError, printable
 from dyadkey.samples.fields import bare, fold, without_comment
+from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.table import Columns, split
-from dyadkey.samples.types import ReadOptions
 
 _DELIMITERS = ";\t|, "  # the comma comes late, since it may be a decimal one
 _MAX_LISTED = 30

@@ -27,8 +27,9 @@ from dyadkey.samples.header import (
     uncommented,
 )
 from dyadkey.samples.lines import BitStrings, Runs, read_lines
+from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.table import TOO_LONG, Columns, Table, split
-from dyadkey.samples.types import NOTHING, Piece, ReadOptions
+from dyadkey.samples.types import NOTHING, Piece
 
 MAX_HEAD_LINES = 1000  # above the first sample
 MAX_HEAD = 2**20  # characters in those lines

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.formats import parse
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.pipeline import parse
 from dyadkey.samples.source import Source
 from dyadkey.samples.symbols import Symbols
-from dyadkey.samples.types import NOTHING, Piece, ReadOptions, Rows
+from dyadkey.samples.types import NOTHING, Piece, Rows
 
 _MAX_EMPTY_PIECES = 16  # in a row, so that endless comments cannot hold up the caller
 

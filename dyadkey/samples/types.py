@@ -1,29 +1,10 @@
-"""What goes into the readers, and what passes between their stages."""
+"""What the readers give, and what passes between their stages."""
 
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from dyadkey.protocol.types import Array, Mask
-
-Format: TypeAlias = Literal["bits", "bytes", "hex", "npy", "text"]
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The flags that say how to read a file."""
-
-    format: Format | None = None
-    column: str | None = None
-    index: str | None = None
-    word: str | None = None
-    where: tuple[str, ...] = ()
-    missing: str | None = None
-    iq: bool = False
-    transpose: bool = False
-    match: str | None = None
-    public: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)  # samples are secret, so they have no repr

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples import ReadOptions
-from dyadkey.samples.formats import parse
+from dyadkey.samples.pipeline import parse
 
 EXAMPLES = 250
 

@@ -13,9 +13,10 @@ from dyadkey.samples import npy
 from dyadkey.samples.decoding import decode, decode_stream, plain
 from dyadkey.samples.hex_dump import read_hex
 from dyadkey.samples.layout import read_text
+from dyadkey.samples.options import Format, ReadOptions
 from dyadkey.samples.order import in_order
 from dyadkey.samples.source import CHUNK
-from dyadkey.samples.types import NOTHING, Format, Piece, ReadOptions
+from dyadkey.samples.types import NOTHING, Piece
 
 _HEAD = 256  # bytes that a guess may rest on
 _GZIP = b"\x1f\x8b\x08"

@@ -1,0 +1,37 @@
+"""The table of formats. The command line reads it too, so it imports nothing heavy.
+
+To add a format, write a module here with `read(chunks, reading)`, which takes an iterator of bytes
+and yields at least one `Piece` for each, and add a line to the table. `wav.py` is a short example.
+"""
+
+from typing import NamedTuple
+
+
+class FileFormat(NamedTuple):
+    module: str
+    title: str
+    suffixes: tuple[str, ...] = ()
+    magic: tuple[bytes, ...] = ()
+    """How such a file may start."""
+    has_columns: bool = True
+
+
+FORMATS = {
+    "text": FileFormat("text", "text", (".csv", ".tsv", ".txt", ".log")),
+    "jsonl": FileFormat("json_lines", "JSON lines", (".jsonl", ".ndjson")),
+    "hex": FileFormat("hex_dump", "a hex dump", (".hex",), has_columns=False),
+    "bits": FileFormat("raw", "packed bits", has_columns=False),
+    "bytes": FileFormat("raw", "bytes", has_columns=False),
+    "npy": FileFormat("npy", "a NumPy array", (".npy",), (b"\x93NUMPY",)),
+    "wav": FileFormat("wav", "WAV audio", (".wav",), (b"RIFF", b"RIFX", b"RF64")),
+    "mat": FileFormat("mat", "a MATLAB file", (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3")),
+    "intel": FileFormat("intel", "an Intel 5300 capture"),
+    "atheros": FileFormat("atheros", "an Atheros capture"),
+    "nexmon": FileFormat(
+        "nexmon",
+        "a Nexmon capture",
+        (".pcap",),
+        (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"),
+    ),
+    "esp32": FileFormat("esp32", "an ESP32 CSI log"),
+}

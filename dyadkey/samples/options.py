@@ -1,0 +1,27 @@
+"""What a user says about a file. The command line needs this, so it imports nothing heavy."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from dyadkey.samples.formats import FORMATS
+
+if TYPE_CHECKING:
+    Format: TypeAlias = str
+else:
+    Format = Literal[tuple(FORMATS)]  # so that flags and settings check the name
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The flags that say how to read a file."""
+
+    format: Format | None = None
+    column: str | None = None
+    index: str | None = None
+    word: str | None = None
+    where: tuple[str, ...] = ()
+    missing: str | None = None
+    iq: bool = False
+    transpose: bool = False
+    match: str | None = None
+    public: tuple[str, ...] = ()
