@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark mutation
 
 demo: .venv/.run
 	@$(BIN)/dyadkey demo
@@ -16,10 +16,13 @@ lint: .venv/.lint
 	@rm -rf .view/dyadkey && mkdir -p .view/dyadkey && cp -rs $(CURDIR)/dyadkey/* \
 		$(addprefix $(CURDIR)/,protocol alice bob) .view/dyadkey && rm .view/dyadkey/*/__main__.py
 	cd .view && $(CURDIR)/$(BIN)/mypy --config-file ../pyproject.toml
-	cd .view && $(CURDIR)/$(BIN)/lint-imports --no-logo --config ../pyproject.toml
+	cd .view && $(CURDIR)/$(BIN)/lint-imports --no-logo ../pyproject.toml
 
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks
+
+mutation: .venv/.test .venv/.mutation
+	$(BIN)/python -m benchmarks.mutation
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
