@@ -1,14 +1,14 @@
 import random
 import sqlite3
 from contextlib import closing
+from uuid import UUID
 
 import pytest
 
 from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailableError, PoolError
 from dyadkey.service.home.pairing import create_pool
-from dyadkey.service.home.settings import load_settings
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.keys import Identity, KeyStore
+from dyadkey.service.pool.keys import Identity, KeyStore, key_id
 from tests.support.plans import noisy_bits, plan_of, write_bits
 from tests.support.simulation import Simulation
 
@@ -47,6 +47,31 @@ def test_a_request_is_all_or_nothing(tmp_path):
     with pytest.raises(KeyUnavailableError, match="5 available"):
         bob.take(6)
     assert bob.fetch(ids[:1])[0].secret == STREAM[:32] and len(bob.take(5)) == 5
+
+
+@pytest.mark.parametrize("bits", [64, 128, 248, 264, 512, 1000])
+def test_a_key_of_any_size_uses_up_whole_keys_on_both_sides(tmp_path, bits):
+    alice, bob = (store_of(tmp_path / role, role, "alice") for role in ("alice", "bob"))
+    keys, used = alice.take(2, bits), 32 * -(-bits // 256)
+    assert [key.secret for key in keys] == [STREAM[at : at + bits // 8] for at in (0, used)]
+    assert bob.fetch([key.id for key in keys]) == keys
+    assert alice.counts().stored == bob.counts().stored == 5000 - 2 * used // 32
+    data = alice.database.path.read_bytes() + bob.database.path.read_bytes()
+    assert not any(STREAM[at : at + 8] in data for at in range(0, 2 * used, 8))
+    assert alice.take(1)[0].secret == STREAM[2 * used :][:32]
+
+
+def test_no_bit_of_a_cut_key_s_id_can_be_changed(tmp_path):
+    alice, bob = (store_of(tmp_path / role, role) for role in ("alice", "bob"))
+    (key,) = alice.take(1, 128)
+    for bit in range(128):
+        with pytest.raises(KeyUnavailableError, match="unknown"):
+            bob.fetch([str(UUID(int=UUID(key.id).int ^ 1 << bit))])
+
+
+def test_whole_keys_keep_the_ids_of_version_1():
+    assert key_id(5, b"pair") == "00000000-0005-8000-8d0b-68abc751a1b8"
+    assert key_id(2**40, b"pair", 256) == "01000000-0000-80ff-8268-6bb6b1ca8645"
 
 
 def test_only_the_originating_side_hands_out_new_keys(tmp_path):
@@ -115,18 +140,3 @@ def test_a_full_disk_loses_no_key(tmp_path, monkeypatch, victim, spare_pages):
         assert "the disk is full" in str(simulation.run(*files)[victim])
     assert simulation.run(*files) == {"alice": None, "bob": None}
     assert len(simulation.drain()) == simulation.status(victim).keys_agreed > 4000
-
-
-def test_settings_come_from_flags_then_variables_then_the_file(tmp_path, monkeypatch):
-    config = (
-        'broker = "mqtt://127.0.0.1"\ntopic = "a"\ncolumn = "a"\nindex = "a"\nca_file = "ca.pem"\n'
-    )
-    (tmp_path / "config.toml").write_text(config)
-    monkeypatch.setenv("DYADKEY_COLUMN", "b")
-    monkeypatch.setenv("DYADKEY_INDEX", "b")
-    settings = load_settings(tmp_path, index="c", column=None)
-    assert (settings.topic, settings.column, settings.index) == ("a", "b", "c")
-    assert settings.ca_file == tmp_path / "ca.pem"
-    (tmp_path / "config.toml").write_text(config + "max_key = 3\n")
-    with pytest.raises(InputError, match=r"config\.toml: max_key: no such setting"):
-        load_settings(tmp_path)

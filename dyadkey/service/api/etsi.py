@@ -12,13 +12,12 @@ from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailable
 from dyadkey.protocol.types import PEER
 from dyadkey.service.api.pool_thread import PoolThread
 from dyadkey.service.home.settings import Settings
-from dyadkey.service.pool.keys import KeyStore, key_container
+from dyadkey.service.pool.keys import MAX_PARTS, MIN_KEY_BITS, KeyStore, key_container
 
 # The bodies and queries of ETSI GS QKD 014, and their limits.
 
 MAX_BODY = 2**17
 MAX_KEYS = 1024  # in one request
-MAX_PARTS = 256  # of the pool's keys in one key
 
 
 class NewKeys(BaseModel):
@@ -27,19 +26,11 @@ class NewKeys(BaseModel):
     additional_slave_SAE_IDs: list[str] | None = None
     extension_mandatory: list[dict[str, Any]] | None = None
 
-    def parts(self, key_bits: int) -> int:
-        """How many of the pool's keys make one of the size asked for."""
+    def check_supported(self) -> None:
         if self.additional_slave_SAE_IDs:
             raise InputError("additional_slave_SAE_IDs is not supported: a pair has two sides")
         if self.extension_mandatory and any(self.extension_mandatory):
             raise InputError("not all extension_mandatory parameters are supported")
-        parts, rest = divmod(key_bits if self.size is None else self.size, key_bits)
-        if rest or not 1 <= parts <= MAX_PARTS:
-            raise InputError(
-                f"size must be a multiple of {key_bits} bits: {key_bits}, {2 * key_bits}, "
-                f"{3 * key_bits} and so on up to {MAX_PARTS * key_bits}"
-            )
-        return parts
 
 
 class _KeyId(BaseModel):
@@ -125,16 +116,17 @@ class _Routes:
                 "max_key_count": max(stored, self._max_keys),
                 "max_key_per_request": MAX_KEYS,
                 "max_key_size": MAX_PARTS * identity.key_bits,
-                "min_key_size": identity.key_bits,
+                "min_key_size": MIN_KEY_BITS,
                 "max_SAE_ID_count": 0,
             }
         )
 
     async def enc_keys(self, request: web.Request) -> web.Response:
         wanted = await parse(request, NewKeys, dict(request.query))
-        parts = wanted.parts(self._identity.key_bits)
+        wanted.check_supported()
+        number = wanted.number or 1
         try:
-            keys = await self._pool_thread.ask(lambda pool: pool.take(wanted.number or 1, parts))
+            keys = await self._pool_thread.ask(lambda pool: pool.take(number, wanted.size))
         except KeyUnavailableError as error:
             return _error(503, str(error))
         return web.json_response(key_container(keys))

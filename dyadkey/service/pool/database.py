@@ -14,6 +14,7 @@ from dyadkey.protocol.errors import InputError, PoolError
 
 FILE_NAME = "pool.sqlite"
 FORMAT = 2
+OLDEST_SQLITE = (3, 24)  # the first with upserts. RHEL 9 has 3.34, so use nothing newer
 
 SECRET_OFFSET = 4096
 """Zeros in front of every secret. They push it into overflow pages, which SQLite wipes when it
@@ -46,6 +47,11 @@ class Database:
         if not self.path.is_file():
             raise InputError(
                 f"{home}: not a home, as it has no {FILE_NAME}. `dyadkey pair` makes homes"
+            )
+        if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+            raise PoolError(
+                f"this Python has SQLite {sqlite3.sqlite_version}, and a pool needs "
+                f"{OLDEST_SQLITE[0]}.{OLDEST_SQLITE[1]} or later"
             )
         self._turn = os.open(home, os.O_RDONLY)
         self._depth = 0
@@ -100,7 +106,7 @@ class Database:
     def damaged(self, cause: str) -> PoolError:
         return PoolError(
             f"{self.path} is damaged: {cause}. Nothing was changed. Take the keys that can still "
-            "be read, and pair again"
+            "be read, pair again, and start the new homes with --replaces"
         )
 
     def read(self, name: str) -> Any:
@@ -124,10 +130,11 @@ class Database:
         return stored[:-4]
 
     def _put(self, name: str, value: bytes) -> None:
-        upsert = (
-            "INSERT INTO records VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value"
+        self.sql.execute(
+            "INSERT INTO records VALUES (?, ?) "
+            "ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+            [name, value + _checksum(name, value)],
         )
-        self.sql.execute(upsert, [name, value + _checksum(name, value)])
 
     def _outermost(self, write: bool) -> Iterator[None]:
         with self._my_turn(fcntl.LOCK_EX if write else fcntl.LOCK_SH):

@@ -41,18 +41,30 @@ class Identity:
         return range(agreed if self.originate == self.role else 0)
 
 
-# Key IDs: version 8 UUIDs that say which key is meant, with 62 bits that only the pair can make.
+# Key IDs: version 8 UUIDs that say which key is meant, and end in a check that only the pair can
+# make.
 #
-# A long key joins several of the pool's keys. Its ID has the number of the first, and their count.
+# A long key joins several of the pool's keys, and a key of any other size leaves off the end of
+# its last part. An ID has the number of the first part, their count, and the bytes left off:
+#
+#   whole: number (48) | version (4) | 0 | parts - 1 (11) | variant (2) | check (62)
+#   cut:   number (48) | version (4) | 1 | parts - 1 (11) | variant (2) | cut (10) | check (52)
 
+MIN_KEY_BITS = 64
+MAX_PARTS = 256
 _VERSION = 0x8000
+_IS_CUT = 0x800
 _VARIANT = 1 << 63
+_CUT_SHIFT = 52
 
 
-def key_id(number: int, id_key: bytes, parts: int = 1) -> str:
-    head = number << 16 | _VERSION | parts - 1
-    check = int.from_bytes(hmac.digest(id_key, head.to_bytes(8), "sha256")[:8]) >> 2
-    return str(UUID(int=head << 64 | _VARIANT | check))
+def key_id(number: int, id_key: bytes, parts: int = 1, cut: int = 0) -> str:
+    head = number << 16 | _VERSION | (_IS_CUT if cut else 0) | parts - 1
+    named = head.to_bytes(8) + (cut.to_bytes(2) if cut else b"")
+    tail = int.from_bytes(hmac.digest(id_key, named, "sha256")[:8]) >> 2
+    if cut:
+        tail = cut << _CUT_SHIFT | tail % 2**_CUT_SHIFT
+    return str(UUID(int=head << 64 | _VARIANT | tail))
 
 
 def parse_id(text: str) -> UUID:
@@ -68,7 +80,12 @@ def key_number(identifier: UUID) -> int:
 
 
 def key_parts(identifier: UUID) -> int:
-    return (identifier.int >> 64 & 0xFFF) + 1
+    return (identifier.int >> 64) % _IS_CUT + 1
+
+
+def key_cut(identifier: UUID) -> int:
+    """How many bytes of the last part are erased, and not handed out."""
+    return identifier.int >> _CUT_SHIFT & 0x3FF if identifier.int >> 64 & _IS_CUT else 0
 
 
 @dataclass(frozen=True)
@@ -110,8 +127,12 @@ class KeyStore:
         """The numbers of the keys that `take` can hand out."""
         return self.identity.own_numbers(counts.agreed)[counts.taken :]
 
-    def take(self, count: int | None, parts: int = 1) -> list[Key]:
-        """The next `count` keys of this side's share, or all. Each joins `parts` of the pool's."""
+    def take(self, count: int | None, bits: int | None = None) -> list[Key]:
+        """The next `count` keys of this side's share, or all. They have the pool's size, or `bits`.
+
+        Each uses up whole keys of the pool: what it leaves of the last one is erased with it.
+        """
+        parts, cut = self._shape(self.identity.key_bits if bits is None else bits)
         with self.database.transaction():
             counts = self._trusted_counts()
             available = self.available(counts)
@@ -123,30 +144,33 @@ class KeyStore:
                 raise self.database.damaged("a key is missing")
             self._save(replace(counts, taken=counts.taken + wanted))
         return [
-            Key(key_id(available[at], self._id_key, parts), b"".join(secrets[at : at + parts]))
+            Key(
+                key_id(available[at], self._id_key, parts, cut),
+                _joined(secrets[at : at + parts], cut),
+            )
             for at in range(0, wanted, parts)
         ]
 
     def fetch(self, ids: Sequence[str]) -> list[Key]:
         """The keys that the peer handed out under these IDs: all of them, or none."""
         wanted = [self._resolve(text) for text in ids]
-        in_order = sorted({number for _, numbers in wanted for number in numbers})
-        if len(in_order) < sum(len(numbers) for _, numbers in wanted):
+        in_order = sorted({number for _, numbers, _ in wanted for number in numbers})
+        if len(in_order) < sum(len(numbers) for _, numbers, _ in wanted):
             raise InputError("a key ID is given twice")
         with self.database.transaction():
             counts = self._trusted_counts()
-            for name, numbers in wanted:
+            for name, numbers, _ in wanted:
                 if numbers[-1] >= counts.agreed:
                     raise KeyNotReadyError(
                         f"key {name} has not arrived yet: try again once the services are connected"
                     )
             secrets = dict(zip(in_order, self._slots.withdraw(in_order), strict=True))
             keys = []
-            for name, numbers in wanted:
+            for name, numbers, cut in wanted:
                 parts = [secrets[number] for number in numbers]
                 if not all(parts):
                     raise KeyUnavailableError(f"key {name} was already handed out")
-                keys.append(Key(name, b"".join(parts)))
+                keys.append(Key(name, _joined(parts, cut)))
             self._save(replace(counts, fetched=counts.fetched + len(in_order)))
         return keys
 
@@ -176,11 +200,21 @@ class KeyStore:
             )
         return f"too few keys: {wanted:,} asked for, {available:,} available. None was taken"
 
-    def _resolve(self, text: str) -> tuple[str, range]:
-        """An ID in its usual spelling, and the numbers of the key's parts."""
+    def _shape(self, bits: int) -> tuple[int, int]:
+        """How many of the pool's keys make one of this size, and how many bytes are left over."""
+        key_bits = self.identity.key_bits
+        if bits % 8:
+            raise InputError("size shall be a multiple of 8")  # in the words of ETSI GS QKD 014
+        if not MIN_KEY_BITS <= bits <= MAX_PARTS * key_bits:
+            raise InputError(f"size shall be from {MIN_KEY_BITS} to {MAX_PARTS * key_bits} bits")
+        return -(-bits // key_bits), -bits % key_bits // 8
+
+    def _resolve(self, text: str) -> tuple[str, range, int]:
+        """An ID in its usual spelling, the numbers of the key's parts, and its cut."""
         identifier = parse_id(text)
         name, first, parts = str(identifier), key_number(identifier), key_parts(identifier)
-        if not hmac.compare_digest(key_id(first, self._id_key, parts), name):
+        cut = key_cut(identifier)
+        if not hmac.compare_digest(key_id(first, self._id_key, parts, cut), name):
             raise KeyUnavailableError(f"key {name} is unknown to this pair")
         own = self.identity.own_numbers(first + 1)
         if first in own:
@@ -188,10 +222,14 @@ class KeyStore:
             raise KeyUnavailableError(
                 f"key {name} is this side's to hand out: fetch it by ID from {peer}"
             )
-        return name, range(first, first + parts * own.step, own.step)
+        return name, range(first, first + parts * own.step, own.step), cut
 
     def _save(self, counts: Counts) -> None:
         self.database.write("counts", vars(counts))
+
+
+def _joined(parts: Sequence[bytes], cut: int) -> bytes:
+    return b"".join(parts)[: -cut or None]
 
 
 @contextmanager

@@ -50,12 +50,12 @@ class Slots:
                 continue
             found = self._erase(span.start, list(group))
             secrets += found
-            (remaining,) = self._sql.execute(
-                "UPDATE chunks SET remaining = remaining - ? WHERE first = ? RETURNING remaining",
+            self._sql.execute(
+                "UPDATE chunks SET remaining = remaining - ? WHERE first = ?",
                 [len(found) - found.count(b""), span.start],
-            ).fetchall()[0]
-            if not remaining:
-                self._sql.execute("DELETE FROM chunks WHERE first = ?", [span.start])
+            )
+            emptied = "DELETE FROM chunks WHERE first = ? AND remaining = 0"
+            if self._sql.execute(emptied, [span.start]).rowcount:
                 self._sql.execute("DELETE FROM slots WHERE first = ?", [span.start])
         return secrets
 

@@ -99,8 +99,8 @@ def test_only_this_side_s_application_gets_a_key(running, tmp_path):
 @pytest.mark.parametrize(
     ("route", "options", "expected"),
     [
-        ("enc_keys?size=100", {}, "256, 512, 768 and so on up to 65536"),
-        ("enc_keys?size=0", {}, "multiple of 256"),
+        ("enc_keys?size=100", {}, "size shall be a multiple of 8"),
+        ("enc_keys?size=0", {}, "from 64 to 65536"),
         ("enc_keys?number=many", {}, "number"),
         ("enc_keys", {"body": {"number": 1025}}, "1024"),
         ("enc_keys", {"body": {"number": True}}, "number"),
