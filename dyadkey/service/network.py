@@ -7,6 +7,7 @@ import re
 import secrets
 import socket
 import ssl
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,14 +16,14 @@ from urllib.parse import urlsplit
 from dyadkey.protocol.errors import InputError
 
 if TYPE_CHECKING:
-    import ssl
-
     import aiomqtt
 
-DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+MAX_BROKERS = 16
 INCOMING_LIMIT = 1024  # messages; aiomqtt drops those that do not fit
 IN_FLIGHT = 256
 KEEPALIVE_SECONDS = 30
+_SEPARATOR = re.compile(r"[,;\s]+")
 
 _library_log = logging.getLogger("dyadkey.mqtt")
 _library_log.setLevel(logging.CRITICAL)  # callers report failures in their own words
@@ -36,12 +37,14 @@ class BrokerAccess:
     key_file: Path | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    client_id: str | None = None
 
 
 class Address(NamedTuple):
     host: str
     port: int
     tls: bool
+    websocket_path: str | None = None
 
 
 def parse_url(url: str) -> Address:
@@ -52,8 +55,8 @@ def parse_url(url: str) -> Address:
             "give the password in a file, or in DYADKEY_PASSWORD"
         )
     unusable = InputError(
-        f"the broker URL must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT], "
-        f"not {url.partition('?')[0]!r}"
+        "the broker URL must be mqtt://HOST[:PORT], mqtts://HOST[:PORT], ws://HOST[:PORT][/PATH] "
+        f"or wss://HOST[:PORT][/PATH], not {url.partition('?')[0][:200]!r}"
     )
     try:
         parts = urlsplit(url)
@@ -61,11 +64,33 @@ def parse_url(url: str) -> Address:
         host.encode("idna")
     except ValueError:
         raise unusable from None
-    has_extras = parts.path not in ("", "/") or parts.query or parts.fragment
+    websocket = parts.scheme in ("ws", "wss")
+    bad_path = not parts.path.isascii() if websocket else parts.path not in ("", "/")
+    has_extras = bad_path or parts.query or parts.fragment
     has_blanks = " " in url or not url.isprintable()
     if parts.scheme not in DEFAULT_PORTS or not host or port == 0 or has_extras or has_blanks:
         raise unusable
-    return Address(host, port or DEFAULT_PORTS[parts.scheme], tls=parts.scheme == "mqtts")
+    tls, path = parts.scheme in ("mqtts", "wss"), (parts.path or "/mqtt") if websocket else None
+    return Address(host, port or DEFAULT_PORTS[parts.scheme], tls, path)
+
+
+def split_urls(given: str | Iterable[str]) -> tuple[str, ...]:
+    """One URL or several, each once. A text may list them with commas or spaces, or as in JSON."""
+    texts = [given] if isinstance(given, str) else given
+    urls = (url.strip("\"'") for text in texts for url in _SEPARATOR.split(_unbracketed(text)))
+    return tuple(dict.fromkeys(filter(None, urls)))
+
+
+def check_urls(urls: Sequence[str]) -> None:
+    if not 1 <= len(urls) <= MAX_BROKERS:
+        raise InputError(f"give 1 to {MAX_BROKERS} broker URLs, not {len(urls)}")
+    for url in urls:
+        parse_url(url)
+
+
+def _unbracketed(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if text.startswith("[") and text.endswith("]") else text
 
 
 def new_client(access: BrokerAccess, name: str) -> aiomqtt.Client:
@@ -73,26 +98,42 @@ def new_client(access: BrokerAccess, name: str) -> aiomqtt.Client:
     import aiomqtt
 
     address = parse_url(access.url)
-    if not address.tls and (access.ca_file or access.cert_file or access.key_file):
-        raise InputError(f"certificates are set, but {access.url} has no TLS: use mqtts://")
-    if access.password is not None and access.username is None:
-        raise InputError("a broker password is set, but no user name")
     return aiomqtt.Client(
         address.host,
         address.port,
         username=access.username,
         password=access.password,
-        # Whoever knows a client's ID can take its connection over.
-        identifier=f"{name}-{secrets.token_hex(8)}",
+        identifier=access.client_id or random_client_id(name),
+        transport="websockets" if address.websocket_path else "tcp",
+        websocket_path=address.websocket_path,
         protocol=aiomqtt.ProtocolVersion.V311,
         clean_session=True,
         keepalive=KEEPALIVE_SECONDS,
         max_queued_incoming_messages=INCOMING_LIMIT,
         max_inflight_messages=IN_FLIGHT,
-        tls_context=_tls_context(access) if address.tls else None,
+        tls_context=check_access(access),
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         logger=_library_log,
     )
+
+
+def random_client_id(name: str) -> str:
+    """Whoever knows a client's ID can take its connection over, so it must be hard to guess.
+    MQTT 3.1.1 promises only that a broker takes 23 letters and digits."""
+    return name[:7] + secrets.token_hex(8)
+
+
+def check_access(access: BrokerAccess) -> ssl.SSLContext | None:
+    """Raises for settings that cannot work. Reads the certificates, if the URL has TLS."""
+    if access.password is not None and access.username is None:
+        raise InputError("a broker password is set, but no user name")
+    if parse_url(access.url).tls:
+        return _tls_context(access)
+    if access.ca_file or access.cert_file or access.key_file:
+        raise InputError(
+            f"certificates are set, but {access.url} has no TLS: use mqtts:// or wss://"
+        )
+    return None
 
 
 async def subscribe(client: aiomqtt.Client, topic: str) -> None:
@@ -105,8 +146,6 @@ async def subscribe(client: aiomqtt.Client, topic: str) -> None:
 
 
 def _tls_context(access: BrokerAccess) -> ssl.SSLContext:
-    import ssl
-
     try:
         context = ssl.create_default_context(cafile=access.ca_file)
     except OSError as error:

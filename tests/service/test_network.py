@@ -5,15 +5,18 @@ import sys
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.service.network import BrokerAccess, new_client, parse_url
+from dyadkey.service.network import BrokerAccess, new_client, parse_url, random_client_id
 
 
 @pytest.mark.parametrize(
     ("url", "address"),
     [
-        ("mqtt://broker.example", ("broker.example", 1883, False)),
-        ("mqtts://broker.example/", ("broker.example", 8883, True)),
-        ("mqtt://[::1]:7", ("::1", 7, False)),
+        ("mqtt://broker.example", ("broker.example", 1883, False, None)),
+        ("mqtts://broker.example/", ("broker.example", 8883, True, None)),
+        ("mqtt://[::1]:7", ("::1", 7, False, None)),
+        ("ws://broker.example", ("broker.example", 80, False, "/mqtt")),
+        ("wss://broker.example/", ("broker.example", 443, True, "/")),
+        ("WSS://broker.example:8084/a/b", ("broker.example", 8084, True, "/a/b")),
     ],
 )
 def test_urls(url, address):
@@ -33,11 +36,19 @@ def test_urls(url, address):
         "mqtt://[::1",
         "mqtt://a..b",
         "mqtt://a b",
+        "ws://h/mqtt?token=1",
+        "ws://h/\r\nHost:x",
     ],
 )
 def test_other_urls_are_refused(url):
     with pytest.raises(InputError, match="must be mqtt://HOST"):
         parse_url(url)
+
+
+@pytest.mark.parametrize("name", ["alice", "bob", "recorder", "a" * 40])
+def test_every_broker_must_take_a_default_client_id(name):
+    first, second = random_client_id(name), random_client_id(name)
+    assert len(first.encode()) <= 23 and first.isalnum() and first != second
 
 
 def test_passwords_are_never_shown():
@@ -66,5 +77,5 @@ def test_unusable_certificates_are_named(tmp_path, url, field, message):
 
 
 def test_parsing_a_url_does_not_load_the_client():
-    code = "import sys, agent.mqtt; print('aiomqtt' in sys.modules)"
+    code = "import sys, dyadkey.service.network; print('aiomqtt' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

@@ -10,7 +10,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, Setting
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples import Format, ReadOptions
 from dyadkey.samples.decoding import read_toml
-from dyadkey.service.network import BrokerAccess, parse_url
+from dyadkey.service.network import BrokerAccess, check_urls, split_urls
 
 CONFIG = "config.toml"
 TOPIC = r"^[^#+$\x00-\x1f][^#+\x00-\x1f]{0,199}$"
@@ -18,7 +18,10 @@ TOPIC_RULE = "must be 1 to 200 characters, without #, + or a leading $"
 _CAUSES = {
     "extra_forbidden": "no such setting",
     "missing": "is missing. The other home's config.toml shows it",
-    "string_pattern_mismatch": TOPIC_RULE,
+}
+_PATTERN_RULES = {
+    "topic": TOPIC_RULE,
+    "client_id": "must be 1 to 256 characters, without control characters",
 }
 
 
@@ -30,6 +33,13 @@ Several = Annotated[
 ]
 
 
+def _urls(given: Any) -> tuple[str, ...]:
+    texts = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(text, str) for text in texts):
+        raise ValueError("must be a URL, or a list of URLs")
+    return split_urls(texts)
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="DYADKEY_", env_ignore_empty=True, frozen=True, coerce_numbers_to_str=True
@@ -37,7 +47,7 @@ class Settings(BaseSettings):
 
     version: Literal[1] = 1
 
-    broker: str
+    broker: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_urls)]
     topic: Annotated[str, Field(pattern=TOPIC)]
     lobby: bool = True
     ca_file: Path | None = None
@@ -46,6 +56,8 @@ class Settings(BaseSettings):
     username: str | None = None
     password_file: Path | None = None
     password: SecretStr | None = None
+    client_id: Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]{1,256}$")] | None = None
+    max_payload: Annotated[int, Field(ge=2000)] | None = None  # bytes
 
     samples: str | Path | None = None
     format: Format | None = None
@@ -60,6 +72,7 @@ class Settings(BaseSettings):
     public: Several = ()
     replaces: Path | None = None
     from_end: bool = False
+    skip_rows: Annotated[int, Field(ge=0)] = 0
 
     api: str | None = None
     api_ca_file: Path | None = None
@@ -77,18 +90,16 @@ class Settings(BaseSettings):
     def read_options(self) -> ReadOptions:
         return ReadOptions(**{each.name: getattr(self, each.name) for each in fields(ReadOptions)})
 
-    def broker_access(self) -> BrokerAccess:
+    def brokers(self) -> list[BrokerAccess]:
+        """In the order of preference. The credentials are the same for all."""
         password = self.password and self.password.get_secret_value()
         if self.password_file and not password:
             password = self.password_file.read_text("utf-8-sig", "replace").rstrip("\r\n")
-        return BrokerAccess(
-            url=self.broker,
-            ca_file=self.ca_file,
-            cert_file=self.cert_file,
-            key_file=self.key_file,
-            username=self.username,
-            password=password or None,
-        )
+        files = self.ca_file, self.cert_file, self.key_file
+        return [
+            BrokerAccess(url, *files, self.username, password or None, self.client_id)
+            for url in self.broker
+        ]
 
 
 def load_settings(home: Path, **flags: Any) -> Settings:
@@ -112,7 +123,9 @@ def load_settings(home: Path, **flags: Any) -> Settings:
         place = f"{home / CONFIG}: {name}"
         if name in given or name in variables:
             place = f"--{name.replace('_', '-')}" if name in given else f"DYADKEY_{name.upper()}"
-        cause = _CAUSES.get(problem["type"], problem["msg"])
+        cause = _CAUSES.get(problem["type"], problem["msg"].removeprefix("Value error, "))
+        if problem["type"] == "string_pattern_mismatch":
+            cause = _PATTERN_RULES[name]
         raise InputError(f"{place}: {cause}") from None
-    parse_url(settings.broker)
+    check_urls(settings.broker)
     return settings

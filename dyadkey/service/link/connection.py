@@ -30,7 +30,7 @@ class Connection:
         pair: str,
         role: Role,
     ) -> None:
-        access, topic, lobby = settings.broker_access(), settings.topic, settings.lobby
+        access, topic, lobby = settings.brokers()[0], settings.topic, settings.lobby
         self.failure = f"connecting to {access.url}"
         """Why there is no connection. Empty while there is one."""
         self.stranger: tuple[str, float] | None = None

@@ -23,6 +23,10 @@ class SessionEndedError(Exception):
 class PeerStoppedError(DyadkeyError):
     """The peer has said that it cannot go on."""
 
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"the other side has stopped, over {reason}: see its log")
+        self.reason = reason
+
 
 class Sessions:
     """Make this on the I/O loop. Only `next` is for the agreement's loop."""
@@ -102,9 +106,7 @@ class SessionChannel(Channel):
         if not self._messages:
             self._arrived.clear()
         if isinstance(message, Abort):
-            raise PeerStoppedError(
-                f"the other side has stopped, over {message.reason}: see its log"
-            )
+            raise PeerStoppedError(message.reason)
         return message
 
     async def has_message(self, timeout: float) -> bool:
