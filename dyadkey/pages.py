@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from html import escape
-from math import floor, log10
+from importlib.resources import files
+from math import ceil, floor, log10
+from pathlib import Path
 from typing import TypeAlias
 
 
@@ -37,44 +39,100 @@ def _markup(content: Content) -> str:
     return "".join(map(_markup, content or ()))
 
 
+_HEAD = (
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+)
+
+
+def write_document(path: Path, title: str, *content: Content) -> None:
+    """One page that needs no script, font or network."""
+    style = files("dyadkey").joinpath("eavesdropper/report/page.css").read_text("utf-8")
+    head = tag("head", Element(_HEAD), tag("title", title), tag("style", Element(style)))
+    page = tag("html", head, tag("body", tag("main", content)), lang="en")
+    path.write_text(f"<!doctype html>\n{page.markup}\n", "utf-8", "backslashreplace")
+
+
+def section(title: str, *content: Content) -> Element:
+    return tag("section", tag("h2", title), content)
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def definitions(entries: Iterable[tuple[str, Content]]) -> Element:
+    return tag("dl", ([tag("dt", name), tag("dd", value)] for name, value in entries))
+
+
+def facts(values: dict[str, str]) -> Element:
+    """A row of large figures, each above its name."""
+    return tag("div.facts", (tag("p", tag("b", value), name) for name, value in values.items()))
+
+
+def figure(title: str, caption: str, *content: Content) -> Element:
+    return tag("figure", tag("figcaption", tag("h3", title), tag("p", caption)), content)
+
+
+def legend(entries: Iterable[tuple[str, str]]) -> Element:
+    return tag("ul.legend", (tag("li", tag(f"i.{style}"), text) for style, text in entries))
+
+
+def waterfall(total: int, parts: Iterable[tuple[str, int, str]]) -> Element:
+    """Each part, given as name, size and style, is taken from what the earlier ones left."""
+    rows, remaining = [], 1.0
+    for name, size, style in parts:
+        share = min(remaining, max(0, size) / max(total, 1))
+        remaining -= share
+        bar = tag(f"span.{style}", style=f"margin-left:{remaining:.2%};width:{share:.2%}")
+        cells = tag("td.track", bar if share else None), tag("td.number", f"{max(0, size):,}")
+        rows.append(tag("tr", tag("th", name), cells))
+    return tag("table.flow", rows)
+
+
 WIDTH, HEIGHT = 460, 250
 _LEFT, _RIGHT, _TOP, _BOTTOM = 48, 444, 12, 206
 
 
 def short(number: float) -> str:
     for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if number >= size:
-            return f"{number / size:.3g}{suffix}"
-    return f"{number:.3g}"
+        if abs(number) >= size:
+            return f"{number / size:.4g}{suffix}"
+    return f"{number:.4g}"
 
 
-def ticks(top: float) -> list[float]:
-    """Up to six round values, from 0 to `top` or just beyond."""
-    unit = 10.0 ** floor(log10(top / 5))
-    step = next(unit * factor for factor in (1, 2, 5, 10, 20) if 5 * unit * factor >= top)
-    return [step * number for number in range(6) if step * (number - 1) < top]
+def ticks(top: float, bottom: float = 0) -> list[float]:
+    """About six round values, from `bottom` to `top` or just beyond them."""
+    unit = 10.0 ** floor(log10((top - bottom) / 5))
+    step = next(unit * factor for factor in (1, 2, 5, 10, 20) if 5 * unit * factor >= top - bottom)
+    return [step * number for number in range(floor(bottom / step), ceil(top / step) + 1)]
 
 
 class Axes:
-    def __init__(self, x_top: float, y_top: float) -> None:
-        self._x_top = x_top or 1
-        self._y_ticks = ticks(y_top or 1)
+    def __init__(
+        self, x_top: float, y_top: float, x_bottom: float = 0, y_bottom: float = 0
+    ) -> None:
+        self._x_bottom, self._x_top = x_bottom, _above(x_bottom, x_top)
+        self._y_ticks = ticks(_above(y_bottom, y_top), y_bottom)
 
     def x(self, value: float) -> float:
-        return _LEFT + (_RIGHT - _LEFT) * value / self._x_top
+        return _LEFT + (_RIGHT - _LEFT) * (value - self._x_bottom) / (self._x_top - self._x_bottom)
 
     def y(self, value: float) -> float:
-        return _BOTTOM - (_BOTTOM - _TOP) * value / self._y_ticks[-1]
+        bottom, top = self._y_ticks[0], self._y_ticks[-1]
+        return _BOTTOM - (_BOTTOM - _TOP) * (value - bottom) / (top - bottom)
 
     def round_x_labels(self) -> list[tuple[float, str]]:
-        return [(value, short(value)) for value in ticks(self._x_top) if value <= self._x_top]
+        bottom, top = self._x_bottom, self._x_top
+        return [(value, short(value)) for value in ticks(top, bottom) if bottom <= value <= top]
 
     def line(self, style: str, points: Iterable[tuple[float, float]]) -> Element:
         path = " ".join(f"{self.x(x):.1f},{self.y(y):.1f}" for x, y in points)
         return tag(f"polyline.{style}", points=path)
 
-    def dot(self, style: str, x: float, y: float) -> Element:
-        return tag(f"circle.{style}", cx=self.x(x), cy=self.y(y), r=3)
+    def dot(self, style: str, x: float, y: float, radius: float = 3) -> Element:
+        return tag(f"circle.{style}", cx=self.x(x), cy=self.y(y), r=radius)
 
     def bar(self, style: str, left: float, right: float, value: float, title: str) -> Element:
         x, y = self.x(left), self.y(value)
@@ -98,3 +156,8 @@ class Axes:
         labels = [tag("text", text, x=self.x(value), y=_BOTTOM + 18) for value, text in x_labels]
         title = tag("text", x_title, x=(_LEFT + _RIGHT) / 2, y=HEIGHT - 6)
         return tag("svg", grid, labels, title, marks, viewBox=f"0 0 {WIDTH} {HEIGHT}", role="img")
+
+
+def _above(bottom: float, top: float) -> float:
+    """An axis needs a length, even where all values are the same."""
+    return top if top - bottom > 1e-9 * abs(bottom) + 1e-300 else bottom + max(1, abs(bottom) / 100)

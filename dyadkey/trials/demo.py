@@ -4,23 +4,20 @@ import hashlib
 import json
 import shutil
 import tempfile
-import time
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.sizing import complete
 from dyadkey.protocol.types import PEER, Role
-from dyadkey.service.console import log, progress_bar
-from dyadkey.service.home.pairing import make_pair
-from dyadkey.service.pool.keys import Key, key_container, open_keys
-from dyadkey.service.status import Status, read_status
+from dyadkey.service.console import log
+from dyadkey.service.pool.keys import Key, key_container
+from dyadkey.service.status import Status
 from dyadkey.trials import simulation as sources
-from dyadkey.trials.processes import Child, child
+from dyadkey.trials.processes import BROKER_LOG, agree, deferred_signals, drain
 from dyadkey.trials.simulation import write_samples
 
 _SAMPLES = 400_000
@@ -56,10 +53,12 @@ def run_demo(folder: Path | None) -> Result:
     from dyadkey.eavesdropper.report.html import write_page
 
     with tempfile.TemporaryDirectory() as scratch:
-        keys = _keys_of_copies(folder, Path(scratch))
+        for role in PEER:  # the homes keep their keys, for the user to take
+            shutil.copytree(folder / role, Path(scratch, role))
+        keys = drain(Path(scratch))
         keys_file = Path(scratch, "keys.json")
         keys_file.write_text(json.dumps(key_container(keys["alice"])))
-        report = audit_log(folder / "eve.jsonl", keys=keys_file)
+        report = audit_log(folder / BROKER_LOG, keys=keys_file)
     write_page(report, folder / "audit.html")
     bound, information = table_rates(plan)
     return Result(
@@ -79,54 +78,17 @@ def run_demo(folder: Path | None) -> Result:
 
 
 def _agree(folder: Path) -> tuple[Plan, Status]:
-    with ExitStack() as stack:
-        broker = stack.enter_context(
-            child(folder, "broker", "--listen", "127.0.0.1:0", "--log", folder / "eve.jsonl")
-        )
-        source = sources.table()
-        log.info(f"source: {source.description}")
-        plan, files = complete(source.plan), {role: folder / f"{role}.txt" for role in PEER}
-        stream = source.stream(np.random.default_rng())
-        write_samples(stream, plan.alphabet, list(files.values()), _SAMPLES)
-        address = broker.line_after("listening on ")
-        make_pair(folder, plan, f"mqtt://{address}", hybrid=False)  # the audit must see any bias
-        log.info(f"Alice and Bob talk through the logging broker on {address}")
-        services = [
-            stack.enter_context(
-                child(folder, role, folder / role, "--samples", files[role], "--once")
-            )
-            for role in PEER
-        ]
-        return plan, _watch(services, folder / "alice")
-
-
-def _watch(services: list[Child], home: Path) -> Status:
-    quarters = 0
-    with open_keys(home) as keys, progress_bar("agreeing") as update:
-        while True:
-            running = [service.running() for service in services]
-            status = read_status(keys)
-            if not any(running):
-                return status
-            done = status.samples_used / _SAMPLES
-            words = f"{status.samples_used:,} samples, {status.keys_agreed:,} keys"
-            update(done, words)
-            if int(4 * done) > quarters:
-                quarters = int(4 * done)
-                log.info(words)
-            time.sleep(0.1)
-
-
-def _keys_of_copies(folder: Path, scratch: Path) -> dict[Role, list[Key]]:
-    """Every key of each side. Taking a key erases it, so this drains copies of the homes."""
-    with ExitStack() as stack:
-        stores = {}
-        for role in PEER:
-            copy = shutil.copytree(folder / role, scratch / role)
-            stores[role] = stack.enter_context(open_keys(copy))
-        taken = {role: stores[role].take(None) for role in PEER}
-        fetched = {role: stores[role].fetch([key.id for key in taken[PEER[role]]]) for role in PEER}
-    return {role: sorted(taken[role] + fetched[role], key=lambda key: key.id) for role in PEER}
+    source = sources.table()
+    log.info(f"source: {source.description}")
+    plan, files = complete(source.plan), {role: folder / f"{role}.txt" for role in PEER}
+    stream = source.stream(np.random.default_rng())
+    write_samples(stream, plan.alphabet, list(files.values()), _SAMPLES)
+    flags = {role: ["--samples", str(files[role])] for role in PEER}
+    with deferred_signals() as pause:
+        status, failure = agree(folder, plan, flags, _SAMPLES, pause)
+    if failure:
+        raise DyadkeyError(f"{failure} (see the logs in {folder})")
+    return plan, status
 
 
 def _digest(keys: list[Key]) -> str:

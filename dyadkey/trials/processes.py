@@ -1,51 +1,170 @@
-"""The demo's child processes."""
+"""A broker and both services as child processes on loopback, for `demo` and `trial`."""
 
+import ctypes
 import os
+import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from dyadkey.protocol.errors import DyadkeyError
+from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.types import PEER, Role
+from dyadkey.service.console import log, progress_bar
+from dyadkey.service.home.pairing import make_pair
+from dyadkey.service.pool.keys import Key, open_keys
+from dyadkey.service.status import Status, read_status
+
+BROKER_LOG = "eve.jsonl"
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_GRACE = 5.0  # seconds from SIGTERM to SIGKILL
+_PR_SET_PDEATHSIG = 1
+
+Pause = Callable[[float], None]
+
+
+@contextmanager
+def deferred_signals() -> Iterator[Pause]:
+    """Ctrl-C, SIGTERM and SIGHUP take effect only in the pause that this yields, or on leaving.
+
+    So no signal can fall between starting a process and noting it, or cut a clean-up short.
+    """
+    received: list[int] = []
+
+    def pause(seconds: float) -> None:
+        time.sleep(seconds)
+        if received:
+            raise SystemExit(128 + received[0])
+
+    before = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in _STOPPING
+        if signal.getsignal(number) != signal.SIG_IGN  # as under nohup
+    }
+    try:
+        yield pause
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        pause(0)  # Ctrl-C reaches the children too, and their failure is not the news
+
+
+def agree(
+    folder: Path, plan: Plan, flags: Mapping[Role, Sequence[str]], samples: int, pause: Pause
+) -> tuple[Status, str]:
+    """Pair two homes in the folder, and run their services until about `samples` are used up.
+
+    Returns Alice's status, and the error that a service ended with, if one did.
+    """
+    with ExitStack() as stack:
+        listening = ("--listen", "127.0.0.1:0", "--log", str(folder / BROKER_LOG))
+        broker = stack.enter_context(_child(folder, "broker", *listening))
+        address = broker.line_after("listening on ", pause)
+        make_pair(folder, plan, f"mqtt://{address}", hybrid=False)  # the floor would hide a bias
+        log.info(f"Alice and Bob talk through the logging broker on {address}")
+        services = [
+            stack.enter_context(_child(folder, role, str(folder / role), *flags[role], "--once"))
+            for role in PEER
+        ]
+        return _watch(broker, services, folder / "alice", samples, pause)
+
+
+def drain(folder: Path) -> dict[Role, list[Key]]:
+    """Take every key of both homes, which erases it."""
+    with ExitStack() as stack:
+        stores = {role: stack.enter_context(open_keys(folder / role)) for role in PEER}
+        taken = {role: stores[role].take(None) for role in PEER}
+        fetched = {role: stores[role].fetch([key.id for key in taken[PEER[role]]]) for role in PEER}
+    return {role: sorted(taken[role] + fetched[role], key=lambda key: key.id) for role in PEER}
 
 
 @dataclass(frozen=True)
-class Child:
+class _Child:
     name: str
     process: "subprocess.Popen[bytes]"
     output: Path
 
+    @property
     def running(self) -> bool:
-        """Raises if it has failed."""
-        if self.process.poll():
-            last_line = self.output.read_text().strip().rpartition("\n")[2]
-            raise DyadkeyError(f"{self.name} failed: {last_line} (see {self.output})")
-        return self.process.returncode is None
+        return self.process.poll() is None
 
-    def line_after(self, prefix: str) -> str:
-        while self.running():
-            for line in self.output.read_text().splitlines(keepends=True):
+    @property
+    def failure(self) -> str:
+        if (code := self.process.poll() or 0) < 0:
+            return f"{self.name} was ended by signal {-code}"
+        last_line = self._printed().strip().rpartition("\n")[2] if code else ""
+        return last_line and f"{self.name}: {last_line.removeprefix('error: ')}"
+
+    def insist(self) -> None:
+        if not self.running:
+            raise DyadkeyError(self.failure or f"{self.name} ended early")
+
+    def line_after(self, prefix: str, pause: Pause) -> str:
+        while True:
+            for line in self._printed().splitlines(keepends=True):
                 if line.startswith(prefix) and line.endswith("\n"):
                     return line.removeprefix(prefix).strip()
-            time.sleep(0.02)
-        raise DyadkeyError(f"{self.name} ended early (see {self.output})")
+            self.insist()
+            pause(0.02)
+
+    def _printed(self) -> str:
+        return self.output.read_text(errors="replace")
 
 
 @contextmanager
-def child(folder: Path, command: str, *arguments: str | Path) -> Iterator[Child]:
+def _child(folder: Path, command: str, *arguments: str) -> Iterator[_Child]:
     """Runs a dyadkey command, and stops it on leaving. It ignores the user's DYADKEY_* settings."""
     output = folder / f"{command}.log"
     environment = {k: v for k, v in os.environ.items() if not k.upper().startswith("DYADKEY_")}
     with output.open("wb") as file:
-        line = [sys.executable, "-P", "-m", "dyadkey", command, *map(str, arguments)]
         process = subprocess.Popen(
-            line, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=environment
+            [sys.executable, "-P", "-m", "dyadkey", command, *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=file,
+            stderr=file,
+            env=environment,
+            preexec_fn=_end_with_parent(),
         )
     try:
-        yield Child(command, process, output)
+        yield _Child(command, process, output)
     finally:
         process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_GRACE)
+        process.kill()
         process.wait()
+
+
+def _end_with_parent() -> Callable[[], object] | None:
+    """On Linux, a child ends even if its parent is killed outright."""
+    prctl = getattr(ctypes.CDLL(None), "prctl", None)
+    return (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None
+
+
+def _watch(
+    broker: _Child, services: list[_Child], home: Path, samples: int, pause: Pause
+) -> tuple[Status, str]:
+    quarters, failed_at = 0, None
+    with open_keys(home) as keys, progress_bar("agreeing") as update:
+        while True:
+            running = any(service.running for service in services)
+            status = read_status(keys)
+            if any(service.failure for service in services):
+                failed_at = failed_at or time.monotonic()  # its peer may know more of the cause
+            if not running or (failed_at and time.monotonic() > failed_at + _GRACE):
+                worst = max(services, key=lambda service: abs(service.process.returncode or 0))
+                return status, worst.failure
+            if status.state == "pool full":  # the services would wait for room for ever
+                return status, status.reason
+            broker.insist()
+            done = min(1.0, status.samples_used / max(samples, 1))
+            words = f"{status.samples_used:,} samples, {status.keys_agreed:,} keys"
+            update(done, words)
+            if int(4 * done) > quarters:
+                quarters = int(4 * done)
+                log.info(words)
+            pause(0.1)

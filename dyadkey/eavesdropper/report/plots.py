@@ -1,12 +1,12 @@
 """The four figures of a pair."""
 
-from collections.abc import Iterable
 from itertools import pairwise
 
 from dyadkey.eavesdropper.report import model as wording
 from dyadkey.eavesdropper.report.model import Pair
 from dyadkey.eavesdropper.statistics import chance
-from dyadkey.pages import Axes, Content, Element, tag
+from dyadkey.pages import Axes, Content, Element, legend, waterfall
+from dyadkey.pages import figure as figure
 
 _FEW_POINTS = 40  # up to here, each gets a dot
 _TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
@@ -26,32 +26,25 @@ def bit_flow(pair: Pair) -> Element:
         ("Held back for now", ledger.credit - charges - keys, "kept"),
         ("Released as keys", keys, "key"),
     ]
-    rows, remaining = [], 1.0
-    for name, bits, style in parts:
-        share = min(remaining, max(0, bits) / max(total, 1))
-        remaining -= share
-        bar = tag(f"span.{style}", style=f"margin-left:{remaining:.2%};width:{share:.2%}")
-        cells = tag("td.track", bar if share else None), tag("td.number", f"{max(0, bits):,}")
-        rows.append(tag("tr", tag("th", name), cells))
     caption = f"The samples fill {total:,} bits."
-    return figure("Where each bit went", caption, tag("table.flow", rows))
+    return figure("Where each bit went", caption, waterfall(total, parts))
 
 
 def key_growth(pair: Pair) -> Element:
     references = wording.references(pair)
     rate = wording.key_rate(pair)
     axes = Axes(pair.samples, pair.samples * max([rate, *(other for _, other in references)]))
-    marks, legend = [], [("key", f"Released: {rate:.3f}")]
+    marks, entries = [], [("key", f"Released: {rate:.3f}")]
     for name, slope in references:
         style = "bound" if name.startswith("Theorem") else "limit"
         marks.append(axes.line(style, [(0, 0), (pair.samples, pair.samples * slope)]))
-        legend.append((style, f"{name}: {slope:.3f}"))
+        entries.append((style, f"{name}: {slope:.3f}"))
     curve = _curve(axes, "key", [(point.samples, point.key_bits) for point in pair.timeline])
     caption = "Key bits, with bits a sample in the legend."
     if not pair.rates or pair.rates.information is None:
         caption += " I(X;Y) needs a joint table in the plan."
     plot = axes.draw([marks, curve], axes.round_x_labels(), "samples")
-    return figure("Key against samples", caption, plot, _legend(legend))
+    return figure("Key against samples", caption, plot, legend(entries))
 
 
 def levels(pair: Pair) -> Element:
@@ -69,8 +62,8 @@ def levels(pair: Pair) -> Element:
     labels = [(at + 0.5, label) for at, label in enumerate(found.labels)]
     fit = "within chance" if found.p_value > 0.001 else f"unlikely: {chance(found.p_value)}"
     caption = f"{sum(found.observed):,} confirmed rounds. The deviation is {fit}."
-    legend = _legend([("key", "Observed"), ("expected", "Expected under the plan")])
-    return figure("Levels", caption, axes.draw(marks, labels, found.meaning), legend)
+    key = legend([("key", "Observed"), ("expected", "Expected under the plan")])
+    return figure("Levels", caption, axes.draw(marks, labels, found.meaning), key)
 
 
 def mismatches(pair: Pair) -> Element:
@@ -96,11 +89,3 @@ def mismatches(pair: Pair) -> Element:
 def _curve(axes: Axes, style: str, points: list[tuple[float, float]]) -> Content:
     dots = [axes.dot(style, *point) for point in points if len(points) <= _FEW_POINTS]
     return [axes.line(style, points), dots]
-
-
-def _legend(entries: Iterable[tuple[str, str]]) -> Element:
-    return tag("ul.legend", (tag("li", tag(f"i.{style}"), text) for style, text in entries))
-
-
-def figure(title: str, caption: str, *content: Content) -> Element:
-    return tag("figure", tag("figcaption", tag("h3", title), tag("p", caption)), content)
