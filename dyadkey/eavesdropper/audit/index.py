@@ -128,7 +128,8 @@ class Index:
     def _add_receipt(self, packet: Packet) -> None:
         self.sql.execute(
             "INSERT INTO receipts VALUES (?, ?, ?) "
-            "ON CONFLICT DO UPDATE SET received = max(received, excluded.received)",
+            "ON CONFLICT (session, sender) "
+            "DO UPDATE SET received = max(received, excluded.received)",
             [self._session_id(packet.pair, packet.session), PEER[packet.sender], packet.seq],
         )
 
