@@ -21,7 +21,7 @@ lint: .venv/.lint
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks
 
-mutation: .venv/.test .venv/.mutation
+mutation: .venv/.mutation
 	$(BIN)/python -m benchmarks.mutation
 
 $(BIN)/pip:
