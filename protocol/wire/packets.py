@@ -5,7 +5,7 @@ pair, the direction and the position. It is checked before anything is parsed.
 """
 
 import hmac
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal, Union
 
 from pydantic import Field, ValidationError
@@ -17,16 +17,18 @@ from dyadkey.protocol.wire.messages import Count, Message, Strict
 
 MAX_PAYLOAD = 128_000  # the strictest common broker allows 128 KB
 MAX_MESSAGE = 2**27  # of the bytes fields of one message
-_PART = 90_000  # bytes a packet, before base64
+_ENVELOPE = 260  # bytes of a payload around its body, at most
+_LEAST_PART = 300
 _OPEN, _MIDDLE, _CLOSE = b'{"mac":"', b'","packet":', b"}"
 _MAC = slice(len(_OPEN), len(_OPEN) + 64)
 _PACKET = slice(_MAC.stop + len(_MIDDLE), -len(_CLOSE))
 
 
 class Signal(Message):
-    """The link's own traffic. `seq` of a receipt is the number of packets received in order."""
+    """The link's own traffic. `seq` of a receipt is the number of packets received in order, and
+    a pong repeats that of its ping."""
 
-    type: Literal["connect", "accept", "reset", "receipt"]
+    type: Literal["connect", "accept", "reset", "receipt", "ping", "pong"]
 
 
 MESSAGES = tuple(
@@ -61,8 +63,9 @@ class RejectedError(Exception):
         self.reason = reason
 
 
-def seal(packet: Packet, key: bytes) -> bytes:
-    text = packet.model_dump_json().encode()
+def seal(packet: Packet, key: bytes, size: int = 0) -> bytes:
+    """Spaces pad the payload to `size`."""
+    text = packet.model_dump_json().encode().ljust(size - _PACKET.start - len(_CLOSE))
     return b"".join([_OPEN, _mac(key, text), _MIDDLE, text, _CLOSE])
 
 
@@ -88,19 +91,27 @@ def bulk(message: Message) -> dict[str, bytes]:
 
 def held_size(part: Message) -> int:
     """What a part counts towards MAX_MESSAGE. Empty ones count too, or they could come for ever."""
-    return sum(map(len, bulk(part).values())) + 1000
+    return max(sum(map(len, bulk(part).values())), 1000)
 
 
-def cut(message: Message) -> Iterator[tuple[Message, bool]]:
-    """The message in parts that each fit a packet, and whether more follow."""
+def cut(message: Message, payload_size: Callable[[], int]) -> Iterator[tuple[Message, bool]]:
+    """The message in parts, and whether more follow. Each fits the size that holds at its turn."""
     fields = bulk(message)
     total = sum(map(len, fields.values()))
-    for start in range(0, max(total, 1), _PART):
+    if total <= _LEAST_PART:
+        yield message, False
+        return
+    empty = message.model_copy(update=dict.fromkeys(fields, b"")).model_dump_json().encode()
+    overhead = _ENVELOPE + len(empty) + 4 * len(fields)  # base64 pads each field
+    start = 0
+    while start < total:
+        room = max((payload_size() - overhead) // 4 * 3, _LEAST_PART)
         part, offset = {}, start
         for name, data in fields.items():
-            part[name] = data[max(offset, 0) : max(offset + _PART, 0)]
+            part[name] = data[max(offset, 0) : max(offset + room, 0)]
             offset -= len(data)
-        yield message.model_copy(update=part), start + _PART < total
+        start += room
+        yield message.model_copy(update=part), start < total
 
 
 def join(parts: Sequence[Message]) -> Message:

@@ -88,13 +88,15 @@ def test_fuzzed_packets_are_taken_or_counted(data):
     assert link.session is None and link.rejected.total() == 3
 
 
-@given(st.lists(st.integers(0, 250_000), min_size=3, max_size=3))
-def test_a_long_message_is_cut_to_fit_and_joined_again(sizes):
+@given(st.lists(st.integers(0, 250_000), min_size=3, max_size=3), st.integers(1750, MAX_PAYLOAD))
+def test_a_long_message_is_cut_to_fit_and_joined_again(sizes, limit):
     histograms, tags, seed = map(random.Random(0).randbytes, sizes)
     message = W1(rounds=2**62, histograms=histograms, tags=tags, seed=seed)
-    parts, more = zip(*cut(message), strict=True)
+    parts, more = zip(*cut(message, lambda: limit), strict=True)
     assert list(more) == [True] * (len(parts) - 1) + [False]
-    assert all(len(seal(PACKET.model_copy(update={"body": p}), KEY)) <= MAX_PAYLOAD for p in parts)
+    longest = {"session": "f" * 64, "seq": 2**63 - 1}
+    packets = [PACKET.model_copy(update={"body": part, **longest}) for part in parts]
+    assert all(len(seal(packet, KEY)) <= limit for packet in packets)
     assert join(parts) == message
 
 
@@ -109,7 +111,7 @@ def test_packing_is_reversible_and_checks_the_length(width, count):
 def test_a_message_longer_than_the_window_survives_heavy_loss():
     chance = random.Random(1)
     alice, bob = (Link(Credentials(PAIR, role, KEY), chance.randbytes) for role in ("alice", "bob"))
-    message, sent = W1(rounds=1, seed=chance.randbytes(7_000_000)), False
+    message, sent = W1(rounds=1, seed=chance.randbytes(1_000_000)), False
     for tick in range(5000):
         for sender, receiver in ((alice, bob), (bob, alice)):
             for payload in list(sender.outgoing(tick / 10)):

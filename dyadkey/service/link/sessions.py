@@ -9,8 +9,10 @@ from contextlib import suppress
 
 from dyadkey.protocol.errors import DyadkeyError
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.link import Link, Session
+from dyadkey.protocol.wire.link import Link
 from dyadkey.protocol.wire.messages import Abort, Message
+from dyadkey.protocol.wire.session import Session
+from dyadkey.service.console import log
 
 _FLUSH_TIMEOUT = 3.0
 _PAUSE_AFTER_FAULT = 1.0
@@ -43,9 +45,12 @@ class Sessions:
     async def next(self) -> "SessionChannel":
         return await self._new.get()
 
-    def receive(self, payload: bytes) -> None:
-        self.link.receive(payload, self.loop.time())
+    def receive(self, payload: bytes, on_heard: Callable[[], None] = lambda: None) -> bool:
+        """Whether the payload is of the session. If so, `on_heard` is called before the answer."""
+        if heard := self.link.receive(payload, self.loop.time()):
+            on_heard()
         self._step()
+        return heard
 
     def nudge(self) -> None:
         self.link.nudge()
@@ -64,6 +69,11 @@ class Sessions:
             self._step()
 
     def _step(self) -> None:
+        if refused := self.link.give_up_if_stuck():
+            log.warning(
+                f"the broker keeps dropping a payload of {refused:,} bytes: starting a new "
+                "session, with smaller ones"
+            )
         session, hand_over = self.link.session, self._agreement_loop.call_soon_threadsafe
         if self._channel and self._channel.session is not session:
             hand_over(self._channel.deliver, None)
