@@ -92,7 +92,7 @@ class _Service:
         thread.start()
         sessions = Sessions(Link(self._credentials, os.urandom), worker)
         connection = Connection(sessions, settings, pair, role)
-        presence = Presence(connection, sessions, pair, role, self._once)
+        presence = Presence(connection, sessions, pair, role)
         async with serving(self._home, settings):
             agreement = asyncio.run_coroutine_threadsafe(self._agreement.run(sessions), worker)
             try:

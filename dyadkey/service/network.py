@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import random
 import re
 import secrets
 import socket
 import ssl
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,6 +25,9 @@ MAX_BROKERS = 16
 INCOMING_LIMIT = 1024  # messages; aiomqtt drops those that do not fit
 IN_FLIGHT = 256
 KEEPALIVE_SECONDS = 30
+STABLE_SECONDS = 5.0  # a connection that lasts this long has worked
+_FIRST_PAUSE = 0.1
+_NO_DELAY = socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
 _SEPARATOR = re.compile(r"[,;\s]+")
 
 _library_log = logging.getLogger("dyadkey.mqtt")
@@ -112,9 +117,38 @@ def new_client(access: BrokerAccess, name: str) -> aiomqtt.Client:
         max_queued_incoming_messages=INCOMING_LIMIT,
         max_inflight_messages=IN_FLIGHT,
         tls_context=check_access(access),
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        socket_options=[_NO_DELAY],
         logger=_library_log,
     )
+
+
+@asynccontextmanager
+async def connect(access: BrokerAccess, name: str) -> AsyncIterator[aiomqtt.Client]:
+    """A connected client, with two things that aiomqtt leaves undone."""
+    client = new_client(access, name)
+    paho = client._client
+    try:
+        async with client:
+            # It sets no options on a WebSocket, where each round trip would wait for an ACK.
+            if wrapped := getattr(paho.socket(), "_socket", None):
+                wrapped.setsockopt(*_NO_DELAY)
+            yield client
+    finally:
+        paho.disconnect()  # it leaves the socket open if the broker did not answer in time
+
+
+class Backoff:
+    """Pauses between connections. They are random, so that a broker's clients do not all return
+    at once, and they keep growing while connections are dropped soon after they are made."""
+
+    def __init__(self, longest: float = 5.0) -> None:
+        self._longest, self._next = longest, _FIRST_PAUSE
+
+    def pause(self, lasted: float) -> float:
+        """After a connection that lasted this long, or 0 for an attempt that failed."""
+        most = _FIRST_PAUSE if lasted >= STABLE_SECONDS else self._next
+        self._next = min(2 * most, self._longest)
+        return random.uniform(most / 2, most)
 
 
 def random_client_id(name: str) -> str:

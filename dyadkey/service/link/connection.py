@@ -1,152 +1,132 @@
-"""Keeps a connection to the broker, and carries the link's packets over it."""
+"""Carries the link's packets over one of the brokers, and says why the peer cannot be reached."""
 
 import asyncio
-import re
-from contextlib import suppress
+from functools import partial
 
-import aiomqtt
-
-from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import PEER, Role
-from dyadkey.protocol.wire.link import HEARTBEAT
 from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
+from dyadkey.service.link.failover import SILENCE, Failover
+from dyadkey.service.link.route import TICK, Route, RouteOwner
 from dyadkey.service.link.sessions import Sessions
-from dyadkey.service.network import new_client, subscribe
+from dyadkey.service.network import check_access
 
-LOBBY = "dyadkey/lobby"
-_FIRST_PAUSE, _LAST_PAUSE = 0.1, 5.0
-_SILENCE = 20.0  # a broker can stop delivering without closing the connection
-_LONELY = 2.0
-_MAX_BACKLOG = 1024
-_ANNOUNCEMENT = re.compile(rb'\{"v":1,"pair":"([0-9a-f]{16})"\}')
+_SIGNAL = 512  # bytes. Larger payloads wait for the end of a search, and are then resent
+_HINT_LASTS = 15.0
 
 
 class Connection:
-    def __init__(
-        self,
-        sessions: Sessions,
-        settings: Settings,
-        pair: str,
-        role: Role,
-    ) -> None:
-        access, topic, lobby = settings.brokers()[0], settings.topic, settings.lobby
-        self.failure = f"connecting to {access.url}"
-        """Why there is no connection. Empty while there is one."""
+    """For new settings or certificates, cancel `run` and run a new one: the session lives on."""
+
+    def __init__(self, sessions: Sessions, settings: Settings, pair: str, role: Role) -> None:
+        """Raises for settings that cannot work. Nothing changes until `run`, which never ends."""
         self.stranger: tuple[str, float] | None = None
         """Another pairing whose peer is waiting too, and when it last said so. Only a hint: the
         lobby is not authenticated."""
-        self._sessions, self._access, self._topic = sessions, access, topic
-        self._pair, self._role, self._lobby = pair, role, lobby
-        self._backlog: asyncio.Queue[bytes] = asyncio.Queue(_MAX_BACKLOG)
-        sessions.transmit = self._transmit
+        self._sessions, self._settings, self._role = sessions, settings, role
+        self._routes: list[Route] = []
+        for number, access in enumerate(settings.brokers()):
+            check_access(access)
+            self._routes.append(Route(access, settings.topic, pair, role, self._owner(number)))
+        self._failover = Failover(len(self._routes), role)
+        self._in_use: int | None = None
+
+    @property
+    def failure(self) -> str:
+        """Why there is no connection. Empty while there is one."""
+        if any(route.up for route in self._routes):
+            return ""
+        failures = "; ".join(route.failure for route in self._routes if route.failure)
+        return failures or f"connecting to {self._routes[0].url}"
 
     async def run(self) -> None:
-        pause = _FIRST_PAUSE
-        while True:
-            try:
-                async with new_client(self._access, self._role) as client:
-                    await self._serve(client)
-            except* (aiomqtt.MqttError, OSError) as errors:
-                failure = f"no connection to {self._access.url}: {errors.exceptions[0]}"
-                if self._access.url.startswith("mqtts") and "Operation timed out" in failure:
-                    failure += ". The broker may want a client certificate, or another one"
-                if failure != self.failure:
-                    log.warning(failure)
-                pause = min(2 * pause, _LAST_PAUSE) if self.failure else _FIRST_PAUSE
-                self.failure = failure
-            await asyncio.sleep(pause)
+        self._sessions.link.path.configure(self._settings.max_payload)
+        self._sessions.transmit = self._transmit
+        async with asyncio.TaskGroup() as tasks:
+            for route in self._routes:
+                tasks.create_task(route.run())
+            while True:
+                await asyncio.sleep(TICK)
+                self._failover.check_silence(self._sessions.loop.time())
+
+    def _owner(self, number: int) -> RouteOwner:
+        sessions = self._sessions
+        return RouteOwner(
+            may_connect=lambda: self._failover.may_connect(number, sessions.loop.time()),
+            may_stay=lambda: self._failover.may_stay(number),
+            wants_lobby=lambda: self._settings.lobby and sessions.link.last_heard is None,
+            on_open=sessions.nudge,
+            on_closed=lambda: self._failover.on_closed(number),
+            on_payload=lambda payload: sessions.receive(payload, partial(self._on_heard, number)),
+            on_stranger=self._on_stranger,
+        )
 
     def _transmit(self, payload: bytes) -> None:
-        if not self.failure:
-            with suppress(asyncio.QueueFull):  # the link resends what is lost
-                self._backlog.put_nowait(payload)
+        if self._failover.current is not None:
+            self._routes[self._failover.current].publish(payload)
+        elif len(payload) <= _SIGNAL or len(self._routes) == 1:
+            for route in self._routes:
+                route.publish(payload)
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        await subscribe(client, f"{self._topic}/{PEER[self._role]}")
-        if self.failure:
-            log.info(f"connected to {self._access.url}")
-        self.failure = ""
-        self._sessions.nudge()
-        async with asyncio.TaskGroup() as tasks:
-            workers = [
-                tasks.create_task(self._listen(client)),
-                tasks.create_task(self._publish(client, tasks)),
-            ]
-            await self._watch_silence(client)
-            for worker in workers:
-                worker.cancel()
+    def _on_heard(self, number: int) -> None:
+        failover, link = self._failover, self._sessions.link
+        met = failover.current is None
+        failover.on_heard(number, self._sessions.loop.time())
+        if len(self._routes) == 1 or failover.current is None:
+            return
+        if met:
+            link.nudge()  # shows the peer where to answer
+        if (met or failover.settled) and failover.current != self._in_use:
+            self._in_use = failover.current
+            link.path.forget()
+            log.info(f"reaching {PEER[self._role].title()} at {self._routes[self._in_use].url}")
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        async for message in client.messages:
-            payload = bytes(message.payload)
-            if message.topic.value != f"{LOBBY}/{PEER[self._role]}":
-                self._sessions.receive(payload)
-            elif (found := _ANNOUNCEMENT.fullmatch(payload)) and found[1].decode() != self._pair:
-                self.stranger = found[1].decode(), self._sessions.loop.time()
-
-    async def _publish(self, client: aiomqtt.Client, tasks: asyncio.TaskGroup) -> None:
-        in_flight = asyncio.Semaphore(128)
-        while True:
-            payload = await self._backlog.get()
-            await in_flight.acquire()
-            publishing = client.publish(f"{self._topic}/{self._role}", payload, qos=1, timeout=60)
-            tasks.create_task(publishing).add_done_callback(lambda _: in_flight.release())
-
-    async def _watch_silence(self, client: aiomqtt.Client) -> None:
-        """Returns when the peer has been silent so long that a new connection is worth a try."""
-        link, clock = self._sessions.link, self._sessions.loop.time
-        connected, in_lobby = clock(), False
-        while clock() - max(connected, link.last_heard or connected) < _SILENCE:
-            await asyncio.sleep(_LONELY)
-            if self._lobby and link.last_heard is None:
-                if not in_lobby:
-                    await client.subscribe(f"{LOBBY}/{PEER[self._role]}")  # an ACL may refuse
-                    in_lobby = True
-                await client.publish(f"{LOBBY}/{self._role}", f'{{"v":1,"pair":"{self._pair}"}}')
-
-
-# Why the peer cannot be reached, if it cannot.
-
-_HINT_LASTS = 5.0
-_PATIENCE = 15.0  # with --once, for a peer of another pairing
+    def _on_stranger(self, pair: str) -> None:
+        """Keeps to one stranger while it is there, so that the reason does not keep changing."""
+        now = self._sessions.loop.time()
+        if (
+            not self.stranger
+            or self.stranger[0] == pair
+            or now - self.stranger[1] > _HINT_LASTS / 2
+        ):
+            self.stranger = pair, now
 
 
 class Presence:
-    def __init__(
-        self, connection: Connection, sessions: Sessions, pair: str, role: Role, once: bool
-    ) -> None:
-        self._connection, self._sessions, self._pair, self._once = connection, sessions, pair, once
+    """Why the peer cannot be reached, if it cannot."""
+
+    def __init__(self, connection: Connection, sessions: Sessions, pair: str, role: Role) -> None:
+        self._connection, self._sessions, self._pair = connection, sessions, pair
         self._peer = PEER[role].title()
-        self._stranger_since: float | None = None
 
     def trouble(self) -> tuple[str, str] | None:
         """A state and its reason."""
-        if self._connection.failure:
-            return "connecting", self._connection.failure
+        if failure := self._connection.failure:
+            return "connecting", failure
+        reason = self._reason()
+        return ("waiting for peer", reason) if reason else None
+
+    def _reason(self) -> str:
         link, now = self._sessions.link, self._sessions.loop.time()
         if link.last_heard is not None:
-            if now - link.last_heard < 2.5 * HEARTBEAT:
-                return None
-            return "waiting for peer", f"{self._peer} has stopped answering"
+            if now - link.last_heard >= SILENCE:
+                return f"{self._peer} has stopped answering"
+            if link.session and link.session.stuck:
+                return (
+                    f"the broker keeps dropping a payload of {link.session.stuck:,} bytes: raise "
+                    "its limit, or set max_payload below it"
+                )
+            return ""
         stranger = self._connection.stranger
-        if stranger and now - stranger[1] < _HINT_LASTS:
-            return "waiting for peer", self._other_pairing(stranger[0], now)
-        self._stranger_since = None
         if link.rejected["forged"]:
-            return "waiting for peer", (
+            return (
                 f"messages on this topic fail authentication: if they are {self._peer}'s, the "
                 "homes are from different pairings"
             )
-        return "waiting for peer", f"waiting for {self._peer}"
-
-    def _other_pairing(self, stranger: str, now: float) -> str:
-        reason = (
-            f"the homes may be from different pairings: this is pair {self._pair}, and the "
-            f"{self._peer} waiting on this broker is of pair {stranger}. Use the two homes that "
-            "one `dyadkey pair` made"
-        )
-        self._stranger_since = self._stranger_since or now
-        if self._once and now - self._stranger_since > _PATIENCE:
-            raise InputError(f"no key was agreed: {reason}")
-        return reason
+        if stranger and now - stranger[1] < _HINT_LASTS:
+            return (
+                f"waiting for {self._peer}. The {self._peer} of pair {stranger[0]} is waiting on "
+                f"this broker, and this is pair {self._pair}: if that is the one meant, the homes "
+                "are from different pairings. Use the two homes that one `dyadkey pair` made"
+            )
+        return f"waiting for {self._peer}"
