@@ -34,7 +34,8 @@ def joined(parts: Sequence[Rows]) -> Rows:
     if len(filled) == 1:
         return filled[0]
     arrays = [_arrays(part) for part in filled]
-    return replace(filled[0], **{n: np.concatenate([a[n] for a in arrays]) for n in arrays[0]})
+    whole: dict[str, Any] = {n: np.concatenate([each[n] for each in arrays]) for n in arrays[0]}
+    return replace(filled[0], **whole)
 
 
 def _arrays(rows: Rows) -> dict[str, Any]:
