@@ -56,7 +56,12 @@ def broker(
 
 def record(
     broker: Annotated[
-        str, Option(metavar="URL", envvar="DYADKEY_BROKER", help="mqtt://HOST or mqtts://HOST")
+        list[str],
+        Option(
+            metavar="URL",
+            envvar="DYADKEY_BROKER",
+            help="mqtt, mqtts, ws or wss://HOST:PORT. Repeat it to record on several.",
+        ),
     ],
     log_file: LogFile,
     topic: Annotated[str, Option(metavar="FILTER", help="What to subscribe to.")] = "#",
@@ -69,6 +74,9 @@ def record(
     password_file: Annotated[
         Path | None, Option(metavar="FILE", help="Holds the password. Or set DYADKEY_PASSWORD.")
     ] = None,
+    client_id: Annotated[
+        str | None, Option(metavar="ID", help="The MQTT client ID.", show_default="random")
+    ] = None,
     rotate_bytes: RotateBytes = 2**30,
 ) -> None:
     """Write the audit log as a subscriber on another broker."""
@@ -76,14 +84,17 @@ def record(
     from dyadkey.eavesdropper.log import open_log
     from dyadkey.eavesdropper.recorder import announce, run_until_signal
     from dyadkey.service.console import start_logging
-    from dyadkey.service.network import BrokerAccess, parse_url
+    from dyadkey.service.network import BrokerAccess, check_access, check_urls, split_urls
 
-    parse_url(broker)
+    check_urls(urls := split_urls(" ".join(broker)))
     recorder.check_filter(topic)
-    access = BrokerAccess(broker, ca_file, cert_file, key_file, username, _password(password_file))
+    login = username, _password(password_file), client_id
+    brokers = [BrokerAccess(url, ca_file, cert_file, key_file, *login) for url in urls]
+    for access in brokers:
+        check_access(access)
     start_logging("recorder")
     with open_log(log_file, f"recorder of {topic}", rotate_bytes, announce) as writer:
-        run_until_signal(recorder.record(access, topic, writer, announce))
+        run_until_signal(recorder.record(brokers, topic, writer, announce))
 
 
 def _password(path: Path | None) -> str | None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 
 import aiomqtt
@@ -12,9 +12,8 @@ from aiomqtt.exceptions import MqttConnectError
 from dyadkey.eavesdropper.log import MAX_PAYLOAD, LogWriter, Publish
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.service.console import log
-from dyadkey.service.network import INCOMING_LIMIT, BrokerAccess, new_client, subscribe
+from dyadkey.service.network import INCOMING_LIMIT, Backoff, BrokerAccess, connect, subscribe
 
-FIRST_RETRY_SECONDS = 0.1
 LAST_RETRY_SECONDS = 2.0
 SYNC_SECONDS = 1.0
 
@@ -28,31 +27,42 @@ def check_filter(topic: str) -> None:
 
 
 async def record(
-    access: BrokerAccess, topic: str, writer: LogWriter, announce: Callable[[str], None]
+    brokers: Sequence[BrokerAccess], topic: str, writer: LogWriter, announce: Callable[[str], None]
 ) -> None:
-    """Runs until it is cancelled, and waits for a broker that is away."""
+    """Listens on all the brokers, since a pair may move between them, until it is cancelled."""
     if writer.resumed:
         writer.mark("gap", "the recorder was not running")
-    delay, complaint, has_recorded = FIRST_RETRY_SECONDS, "", False
+    tasks = [asyncio.create_task(_follow(access, topic, writer, announce)) for access in brokers]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+async def _follow(
+    access: BrokerAccess, topic: str, writer: LogWriter, announce: Callable[[str], None]
+) -> None:
+    clock, backoff = asyncio.get_running_loop().time, Backoff(LAST_RETRY_SECONDS)
+    complaint, has_recorded = "", False
     while True:
-        subscribed = False
+        subscribed = None
         try:
-            async with new_client(access, "recorder") as client:
+            async with connect(access, "recorder") as client:
                 await subscribe(client, topic)
-                subscribed = has_recorded = True
+                subscribed, has_recorded = clock(), True
                 announce(f"recording {topic} at {access.url}")
                 await _copy(client, writer)
         except aiomqtt.MqttError as error:
-            if subscribed:
+            if subscribed is not None:
                 writer.mark("gap", "the recorder lost its connection")
-                delay, complaint = FIRST_RETRY_SECONDS, ""
+                complaint = ""
             elif not has_recorded and _is_refusal(error):
                 raise DyadkeyError(f"{access.url}: {error}") from None
             if str(error) != complaint:
                 complaint = str(error)
                 log.warning("%s: %s; trying again", access.url, complaint)
-        await asyncio.sleep(delay)
-        delay = min(2 * delay, LAST_RETRY_SECONDS)
+        await asyncio.sleep(backoff.pause(0.0 if subscribed is None else clock() - subscribed))
 
 
 def _is_refusal(error: aiomqtt.MqttError) -> bool:

@@ -16,6 +16,7 @@ from dyadkey.eavesdropper.broker.connection import read_passwords
 from dyadkey.eavesdropper.log import parse
 from dyadkey.protocol.errors import InputError
 from dyadkey.service.network import BrokerAccess, new_client, parse_address, subscribe
+from tests.support.processes import wait_until
 
 
 @pytest.fixture
@@ -59,10 +60,10 @@ def packet(kind, body):
     return bytes([kind, len(body)]) + body
 
 
-def raw_connection(broker, flags=0x02, rest=b"", keepalive=0):
+def raw_connection(broker, flags=0x02, rest=b"", keepalive=0, version=4):
     host, port = broker.address.split(":")
     connection = socket.create_connection((host, int(port)), timeout=20)
-    opening = field(b"MQTT") + bytes([4, flags, 0, keepalive])
+    opening = field(b"MQTT") + bytes([version, flags, 0, keepalive])
     connection.sendall(packet(0x10, opening + field(b"raw") + rest))
     return connection, connection.recv(4)[3]
 
@@ -155,6 +156,22 @@ def test_oversized_malformed_and_silent_clients_are_dropped(launch, log):
     assert all(reason in broker.errors for reason in ("over 1024", "malformed", "fell silent"))
 
 
+def test_an_mqtt_5_client_is_told_to_use_another_version(launch, log):
+    broker = launch("broker", "--listen", 0, "--log", log)
+    connection, code = raw_connection(broker, version=5)
+    assert code == 1 and is_closed(connection)
+
+    async def connect():
+        host, port = broker.address.split(":")
+        async with aiomqtt.Client(host, int(port), protocol=aiomqtt.ProtocolVersion.V5):
+            pass
+
+    with pytest.raises(aiomqtt.MqttError, match="Unsupported protocol version"):
+        run(connect())
+    assert run(echo(broker.url)) and broker.stop() == 0
+    assert broker.errors.count("it speaks MQTT 5") == len(broker.errors.splitlines()) == 2
+
+
 def test_a_wrong_password_is_refused_and_disturbs_nobody(launch, log, tmp_path):
     (tmp_path / "passwords").write_text("# who may connect\r\nalice:open:sesame\r\n")
     broker = launch("broker", "--listen", 0, "--log", log, "--passwords", tmp_path / "passwords")
@@ -237,6 +254,17 @@ def test_the_recorder_logs_what_the_broker_does_and_marks_its_gaps(launch, log, 
     assert logged(copy) == logged(log) == [("echo", b"\xff before"), ("echo", b"after")]
     assert [e.kind for e in entries(copy)][:4] == ["start", "publish", "gap", "publish"]
     assert recorder.output == f"head {entries(copy)[-1].hash}\n"
+
+
+def test_the_recorder_listens_on_every_broker(launch, tmp_path):
+    urls = [launch("broker", "--listen", 0, "--log", tmp_path / name).url for name in "ab"]
+    copy = tmp_path / "copy"
+    recorder = launch("record", "--broker", urls[0], "--broker", urls[1], "--log", copy)
+    assert recorder.popen.stdout.readline().startswith("recording #")
+    for url in urls:
+        run(echo(url, url.encode()))
+    wait_until(lambda: len(logged(copy)) == 2)
+    assert recorder.stop() == 0 and {payload.decode() for _, payload in logged(copy)} == set(urls)
 
 
 def test_a_recorder_that_is_refused_says_so(launch, log, tmp_path):

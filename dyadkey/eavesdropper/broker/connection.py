@@ -70,6 +70,10 @@ def _digest(password: str) -> bytes:
 
 CONNECT_SECONDS = 10
 MAX_UNSENT = 2**26  # bytes that a subscriber may fall behind
+_CONNECT = 0x10
+_PROTOCOLS = {b"\0\x04MQTT\x05": "MQTT 5", b"\0\x06MQIsdp\x03": "MQTT 3.1"}
+_MQTT_3_1_1 = b"\0\x04MQTT\x04"
+_UNACCEPTABLE_VERSION = b"\x20\x02\x00\x01"  # a CONNACK that clients of every version understand
 
 
 class Connection:
@@ -108,9 +112,20 @@ class Connection:
                 header, length = await self._fixed_header()
                 if length > self._max_packet:
                     raise self.drop(f"its packet of {length} bytes is over {self._max_packet}")
-                return header + await self._reader.readexactly(length)
+                body = await self._reader.readexactly(length)
         except TimeoutError:
             raise self.drop("it fell silent") from None
+        if header[0] == _CONNECT and not body.startswith(_MQTT_3_1_1):
+            raise self._refuse_version(body)
+        return header + body
+
+    def _refuse_version(self, connect: bytes) -> ConnectionResetError:
+        known = (name for start, name in _PROTOCOLS.items() if connect.startswith(start))
+        reason = f"it speaks {next(known, 'an unknown protocol')}, and this broker only MQTT 3.1.1"
+        log.warning("refused the client at %s: %s", self.get_peer_info()[0], reason)
+        self.write(_UNACCEPTABLE_VERSION)
+        self._writer.close()
+        return ConnectionResetError(reason)
 
     async def _fixed_header(self) -> tuple[bytes, int]:
         """A type byte, then the length in up to four groups of seven bits, lowest first."""
