@@ -1,23 +1,26 @@
 """`dyadkey pair`"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.service.pool.keys import Originate
 
-if TYPE_CHECKING:
-    pass
-
 Api = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the ETSI key API there.")]
+SaeId = Annotated[
+    str | None, Option(metavar="ID", help="The ETSI name of that side's application.")
+]
 
 
 def pair(
     folder: Annotated[Path, Argument(metavar="DIR", help="Gets the homes DIR/alice and DIR/bob.")],
     plan: Annotated[Path, Option(help="From `dyadkey assess` or `simulate`, or your own.")],
-    broker: Annotated[str, Option(metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")],
+    broker: Annotated[
+        list[str],
+        Option(metavar="URL", help="mqtt, mqtts, ws or wss://HOST:PORT. Repeat it for failover."),
+    ],
     originate: Annotated[Originate, Option(help="Who hands out new keys.")] = "both",
     key_bits: Annotated[int, Option(help="The size of a key.")] = 256,
     topic: Annotated[
@@ -25,6 +28,8 @@ def pair(
     ] = None,
     alice_api: Api = None,
     bob_api: Api = None,
+    alice_sae_id: SaeId = None,
+    bob_sae_id: SaeId = None,
     hybrid: Annotated[
         bool, Option(help="Add a ChaCha20 keystream to the keys, as a floor.")
     ] = True,
@@ -48,6 +53,7 @@ def pair(
         key_bits=key_bits,
         topic=topic,
         apis=apis,
+        sae_ids={"alice": alice_sae_id, "bob": bob_sae_id},
         hybrid=hybrid,
     )
     print(f"Pair {name}: {terms.scheme}, assuming {terms.assumption}, with {key_bits}-bit keys.")

@@ -11,6 +11,8 @@ from pydantic import BaseModel, Field, ValidationError
 from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailableError, PoolError
 from dyadkey.protocol.types import PEER
 from dyadkey.service.api.pool_thread import PoolThread
+from dyadkey.service.home.certificates import kme_name, name_in
+from dyadkey.service.home.files import API
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.pool.keys import MAX_PARTS, MIN_KEY_BITS, KeyStore, key_container
 
@@ -38,19 +40,18 @@ class _KeyId(BaseModel):
 
 
 class KnownKeys(BaseModel):
-    key_IDs: Annotated[list[_KeyId], Field(min_length=1, max_length=MAX_KEYS)]
+    key_IDs: Annotated[list[_KeyId], Field(min_length=1, max_length=MAX_KEYS)] | None = None
 
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
 async def parse(request: web.Request, model: type[Model], query: dict[str, Any]) -> Model:
-    """From the body of a POST that has one, and else from the query."""
+    """From the query and the body together, whatever the method. They must not differ."""
     try:
-        body = await request.read() if request.method == "POST" else b""
-        if body.strip():
-            return model.model_validate_json(body, strict=True)
-        return model.model_validate(query)
+        body = await request.read()
+        from_query = model.model_validate(query)
+        from_body = model.model_validate_json(body.strip() or b"{}", strict=True)
     except web.HTTPRequestEntityTooLarge:
         raise InputError(f"the body is over {MAX_BODY:,} bytes") from None
     except (web.RequestPayloadError, ConnectionError):
@@ -59,8 +60,21 @@ async def parse(request: web.Request, model: type[Model], query: dict[str, Any])
         problem = error.errors()[0]
         place = ".".join(map(str, problem["loc"])) or "the body"
         raise InputError(f"{place}: {problem['msg']}") from None
+    given = {name: value for name, value in from_body if value is not None}
+    for name, value in given.items():
+        if getattr(from_query, name) not in (None, value):
+            raise InputError(f"{name}: the query and the body differ")
+    return from_query.model_copy(update=given)
 
 
+def _single_values(request: web.Request) -> dict[str, str]:
+    for name in NewKeys.model_fields:
+        if len(set(request.query.getall(name, []))) > 1:
+            raise InputError(f"{name}: the query gives several values")
+    return dict(request.query)
+
+
+_NOT_FOUND = "one or more keys specified are not found on KME"  # the standard's words
 _IN_FLIGHT = 5.0  # seconds that dec_keys waits for a commit
 _PAUSE = 0.05
 
@@ -73,7 +87,7 @@ def key_api(pool_thread: PoolThread, settings: Settings) -> web.Application:
     handlers = {"status": routes.status, "enc_keys": routes.enc_keys, "dec_keys": routes.dec_keys}
     for name, handler in handlers.items():
         for method in ("GET", "POST"):  # not HEAD, which would spend a key and show nothing
-            app.router.add_route(method, f"/api/v1/keys/{{peer}}/{name}", handler)
+            app.router.add_route(method, f"/api/v1/keys/{{peer:[^/]+}}/{name}", handler)
     return app
 
 
@@ -83,11 +97,19 @@ class _Routes:
         self._own = settings.sae_id or self._identity.role
         self._peer = settings.peer_sae_id or PEER[self._identity.role]
         self._max_keys = settings.max_keys
+        issued, role = pool_thread.home / API, self._identity.role
+        self._admitted = {self._own}
+        if not settings.api_ca_file:  # the pair's CA can sign no certificate for a new SAE ID
+            self._admitted.add(name_in(issued / "client.pem") or self._own)
+        issued_name = name_in(issued / "server.pem") or kme_name(self._identity.pair, role)
+        self._own_kme = name_in(settings.api_cert_file or issued / "server.pem") or issued_name
+        self._peer_kme = settings.peer_kme_id or issued_name.removesuffix(role) + PEER[role]
 
     @web.middleware
     async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """Admit only this side's application, and give every error a JSON message."""
-        if _common_names(request) != [self._own]:
+        names = _common_names(request)
+        if len(names) != 1 or names[0] not in self._admitted:
             return _error(401, "this certificate is not that of the application served here")
         if request.match_info.get("peer", self._peer) != self._peer:
             return _error(400, f"unknown SAE ID: the application on the other side is {self._peer}")
@@ -95,7 +117,7 @@ class _Routes:
             response = await handler(request)
         except web.HTTPException as error:
             return _error(error.status, error.reason)
-        except (InputError, KeyUnavailableError) as error:
+        except InputError as error:
             return _error(400, str(error))
         except PoolError:  # its message has a path
             return _error(503, "the pool cannot be used: `dyadkey take` on its host says why")
@@ -107,8 +129,8 @@ class _Routes:
         stored = await self._pool_thread.ask(_available)
         return web.json_response(
             {
-                "source_KME_ID": f"{identity.pair}-{identity.role}",
-                "target_KME_ID": f"{identity.pair}-{PEER[identity.role]}",
+                "source_KME_ID": self._own_kme,
+                "target_KME_ID": self._peer_kme,
                 "master_SAE_ID": self._own,
                 "slave_SAE_ID": self._peer,
                 "key_size": identity.key_bits,
@@ -122,7 +144,7 @@ class _Routes:
         )
 
     async def enc_keys(self, request: web.Request) -> web.Response:
-        wanted = await parse(request, NewKeys, dict(request.query))
+        wanted = await parse(request, NewKeys, _single_values(request))
         wanted.check_supported()
         number = wanted.number or 1
         try:
@@ -132,8 +154,11 @@ class _Routes:
         return web.json_response(key_container(keys))
 
     async def dec_keys(self, request: web.Request) -> web.Response:
-        query = {"key_IDs": [{"key_ID": text} for text in request.query.getall("key_ID", [])]}
-        ids = [entry.key_ID for entry in (await parse(request, KnownKeys, query)).key_IDs]
+        in_query = [{"key_ID": text} for text in request.query.getall("key_ID", [])]
+        wanted = await parse(request, KnownKeys, {"key_IDs": in_query or None})
+        if wanted.key_IDs is None:
+            raise InputError("give key_ID in the query, or key_IDs in the body")
+        ids = [entry.key_ID for entry in wanted.key_IDs]
         deadline = time.monotonic() + _IN_FLIGHT
         while True:
             try:
@@ -143,6 +168,8 @@ class _Routes:
                 await asyncio.sleep(_PAUSE)
                 if time.monotonic() > deadline or request.transport is None:
                     return _error(503, str(error))
+            except KeyUnavailableError as error:
+                return _error(400, _NOT_FOUND, details=[{"cause": str(error)}])
             else:
                 return web.json_response(key_container(keys))
 
@@ -156,5 +183,5 @@ def _common_names(request: web.Request) -> list[str]:
     return [value for part in subject for name, value in part if name == "commonName"]
 
 
-def _error(status: int, message: str) -> web.Response:
-    return web.json_response({"message": message}, status=status)
+def _error(status: int, message: str, **more: Any) -> web.Response:
+    return web.json_response({"message": message, **more}, status=status)

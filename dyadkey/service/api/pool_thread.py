@@ -16,6 +16,7 @@ Job = Callable[[KeyStore], Any]
 
 class PoolThread:
     def __init__(self, home: Path) -> None:
+        self.home = home
         self._keys = KeyStore(Database(home))
         self.identity = self._keys.identity
         self._thread = ThreadPoolExecutor(1, "pool")

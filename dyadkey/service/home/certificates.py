@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from dyadkey.protocol.types import Role
 from dyadkey.service.home.files import write_secret
 
 _LIFETIME = timedelta(days=3653)
@@ -17,25 +18,43 @@ _LOCAL_NAMES = ("localhost", "127.0.0.1", "::1")
 _WILDCARDS = ("0.0.0.0", "::")
 
 
+def kme_name(pair: str, role: Role) -> str:
+    """A service's name in its certificate, and so its KME ID."""
+    return f"{pair}-{role}"
+
+
+def name_in(certificate_file: Path) -> str | None:
+    """The common name, or else the first DNS name. None if there is neither, or no certificate."""
+    try:
+        certificate = x509.load_pem_x509_certificate(certificate_file.read_bytes())
+        if names := certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME):
+            return str(names[0].value)
+        others = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+        return next(iter(others.value.get_values_for_type(x509.DNSName)), None)
+    except (OSError, ValueError, x509.ExtensionNotFound):
+        return None
+
+
 class Authority:
     def __init__(self, pair: str) -> None:
+        self._pair = pair
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _name(f"dyadkey pair {pair}")
         self._certificate = self._sign(self._name, self._key, is_ca=True)
 
-    def equip(self, folder: Path, application: str, hosts: list[str]) -> None:
+    def equip(self, folder: Path, role: Role, sae_id: str, hosts: list[str]) -> None:
         """Write the CA's certificate, the server's, and that of the one application it serves."""
         folder.mkdir(0o700)
         write_secret(folder / "ca.pem", self._certificate)
         names = dict.fromkeys(host for host in (*hosts, *_LOCAL_NAMES) if host not in _WILDCARDS)
         self._issue(
             folder / "server",
-            f"dyadkey service for {application}",
+            kme_name(self._pair, role),
             x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]),
             x509.SubjectAlternativeName(map(_host, names)),
         )
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
-        self._issue(folder / "client", application, usage)
+        self._issue(folder / "client", sae_id, usage)
 
     def _issue(self, stem: Path, subject: str, *extensions: x509.ExtensionType) -> None:
         key = ec.generate_private_key(ec.SECP256R1())

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -15,21 +15,24 @@ from dyadkey.protocol.hybrid import MIXING_SECRET_BYTES
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Random
 from dyadkey.service.home.certificates import Authority
-from dyadkey.service.home.files import API, LINK_KEY, PLAN, write_secret
+from dyadkey.service.home.files import API, LINK_KEY, PLAN, sync, write_secret
 from dyadkey.service.home.plan_file import write_plan
 from dyadkey.service.home.settings import CONFIG, TOPIC, TOPIC_RULE
-from dyadkey.service.network import parse_address, parse_url
+from dyadkey.service.network import check_urls, parse_address, split_urls
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.keys import Counts, Identity, Originate
 from dyadkey.service.pool.records import Totals
 
 _SUGGESTIONS = """
-# For mqtts://. Paths are relative to this folder.
+# For mqtts:// and wss://. Paths are relative to this folder.
 # ca_file = "broker-ca.pem"
 # cert_file = "broker-client.pem"
 # key_file = "broker-client.key"
 # username = "{role}"
 # password_file = "broker.password"
+
+# For a broker that ties its rules to the client ID. Each side needs its own.
+# client_id = "{role}"
 
 # Prometheus metrics and /health.
 # metrics = "127.0.0.1:9464"
@@ -42,17 +45,19 @@ _SUGGESTIONS = """
 def make_pair(
     folder: Path,
     plan: Plan,
-    broker: str,
+    broker: str | Sequence[str],
     *,
     originate: Originate = "both",
     key_bits: int = 256,
     topic: str | None = None,
     apis: Mapping[str, str | None] | None = None,
+    sae_ids: Mapping[str, str | None] | None = None,
     hybrid: bool = True,
     random: Random = os.urandom,
 ) -> str:
     """Write `folder/alice` and `folder/bob`, or nothing. Returns the pair's ID."""
-    parse_url(broker)
+    check_urls(urls := split_urls(broker))
+    applications = _applications(sae_ids or {})
     if key_bits % 8 or not 64 <= key_bits <= 8192:
         raise InputError(f"--key-bits must be a multiple of 8 from 64 to 8192, not {key_bits}")
     if topic is not None and not re.fullmatch(TOPIC, topic):
@@ -68,6 +73,7 @@ def make_pair(
     reserve = random(FULL_RESERVE * COMMIT_BITS // 8)
     mixing_secret = random(MIXING_SECRET_BYTES) if hybrid else b""
     authority = Authority(pair)
+    made = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=".pairing-", dir=folder))
     try:
@@ -78,17 +84,37 @@ def make_pair(
             write_plan(home / PLAN, plan, header="Public, and the same in both homes.")
             identity = Identity(pair, role, key_bits, originate, id_key, hybrid)
             create_pool(home, identity, reserve, mixing_secret)
-            authority.equip(home / API, role, [hosts[role]] if role in hosts else [])
-            entries = {"broker": broker, "topic": topic or f"dyadkey/{pair}", "api": apis.get(role)}
+            own, peer = applications[role], applications[PEER[role]]
+            authority.equip(home / API, role, own, [hosts[role]] if role in hosts else [])
+            entries = {
+                "broker": urls if len(urls) > 1 else urls[0],
+                "topic": topic or f"dyadkey/{pair}",
+                "api": apis.get(role),
+                "sae_id": None if own == role else own,
+                "peer_sae_id": None if peer == PEER[role] else peer,
+            }
             write_secret(home / CONFIG, _config(role, pair, entries))
+        sync(*staging.rglob("*"))
         for role in PEER:
             (staging / role).rename(folder / role)
     finally:
         shutil.rmtree(staging)
+    sync(folder, *(path.parent for path in made))
     return pair
 
 
-def _config(role: str, pair: str, entries: Mapping[str, str | None]) -> str:
+def _applications(sae_ids: Mapping[str, str | None]) -> dict[str, str]:
+    """Each side's SAE ID, which is a certificate's common name and a segment of a URL."""
+    names = {role: role if (name := sae_ids.get(role)) is None else name for role in PEER}
+    for role, name in names.items():
+        if not name.isprintable() or not 1 <= len(name.encode()) <= 64 or name in (".", ".."):
+            raise InputError(f"--{role}-sae-id must be 1 to 64 bytes of printable text")
+    if names["alice"] == names["bob"]:
+        raise InputError("the two SAE IDs must differ, or each application could ask both sides")
+    return {str(role): name for role, name in names.items()}
+
+
+def _config(role: str, pair: str, entries: Mapping[str, object]) -> str:
     lines = [
         f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
         for name, value in entries.items()

@@ -80,6 +80,7 @@ class Settings(BaseSettings):
     api_key_file: Path | None = None
     sae_id: str | None = None
     peer_sae_id: str | None = None
+    peer_kme_id: str | None = None
     metrics: str | None = None
 
     max_keys: Annotated[int, Field(ge=1)] = 10_000_000

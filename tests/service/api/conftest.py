@@ -27,10 +27,10 @@ class Side:
     def ca(self):
         return str(self.home / "api/ca.pem")
 
-    def ask(self, route, body=None, session=requests, peer=None, **options):
+    def ask(self, route, body=None, session=requests, peer=None, method=None, **options):
         peer = peer or ROLES[self.role == "alice"]
         url = f"https://127.0.0.1:{self.port}/api/v1/keys/{peer}/{route}"
-        method = "GET" if body is None and "data" not in options else "POST"
+        method = method or ("GET" if body is None and "data" not in options else "POST")
         options = {"cert": self.certificate, "verify": self.ca, "timeout": 60, **options}
         return session.request(method, url, json=body, **options)
 

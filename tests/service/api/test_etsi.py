@@ -15,6 +15,8 @@ from dyadkey.service.pool.keys import key_id, open_keys
 from tests.service.api.conftest import PLAN
 from tests.support.processes import Pair, dyadkey
 
+NOT_FOUND = "one or more keys specified are not found on KME"
+
 
 @pytest.fixture(params=["alice to bob", "bob to alice"])
 def ends(request, running):
@@ -33,7 +35,7 @@ def test_etsi_qkd_014_client_gets_equal_keys(ends):
     master, slave = (QKD014Client(f"127.0.0.1:{s.port}", *s.certificate, s.ca) for s in ends)
     code, status = master.get_status(ends[1].role)
     assert (code, status.key_size, status.master_sae_id) == (200, 256, ends[0].role)
-    for options in ({}, {"number": 3, "size": 512}):
+    for options in ({}, {"number": 3, "size": 512}, {"number": 2, "size": 128}):
         _, new = master.get_key(ends[1].role, **options)
         _, same = slave.get_key_with_key_IDs(ends[0].role, [key.key_id for key in new.keys])
         assert [key.key for key in same.keys] == [key.key for key in new.keys]
@@ -62,7 +64,21 @@ def test_a_long_key_can_be_fetched_once_and_only_on_the_other_side(ends):
     assert master.ask(f"dec_keys?key_ID={key['key_ID']}").status_code == 400
     assert slave.ask(f"dec_keys?key_ID={key['key_ID']}").json() == new
     again = slave.ask("dec_keys", ids_of(new))
-    assert again.status_code == 400 and "already handed out" in again.json()["message"]
+    assert again.status_code == 400 and again.json()["message"] == NOT_FOUND
+    assert "already handed out" in again.json()["details"][0]["cause"]
+
+
+@pytest.mark.parametrize("method", ["GET", "POST"])
+@pytest.mark.parametrize(
+    "body", [{"size": 64}, {"size": 64, "number": 2}, {"size": 64, "number": None}]
+)
+def test_the_query_and_the_body_both_count(running, method, body):
+    new = running.alice.ask("enc_keys?number=2", body, method=method).json()
+    assert [len(base64.b64decode(key["key"])) for key in new["keys"]] == [8, 8]
+    first, second = ({"keys": [key]} for key in new["keys"])
+    assert running.bob.ask("dec_keys", ids_of(first), method=method).json() == first
+    route = f"dec_keys?key_ID={second['keys'][0]['key_ID']}"
+    assert running.bob.ask(route, {}, method=method).json() == second
 
 
 def test_a_request_is_all_or_nothing(running):
@@ -110,7 +126,10 @@ def test_only_this_side_s_application_gets_a_key(running, tmp_path):
         ("enc_keys", {"data": b" " * 200_000}, "over 131,072 bytes"),
         ("dec_keys", {}, "key_IDs"),
         ("dec_keys?key_ID=7", {}, "not a key ID"),
-        (f"dec_keys?key_ID={key_id(1, b'guess')}", {}, "unknown"),
+        (f"dec_keys?key_ID={key_id(1, b'guess')}", {}, NOT_FOUND),
+        ("enc_keys?number=2", {"body": {"number": 3}}, "number: the query and the body differ"),
+        ("enc_keys?size=128&size=256", {}, "size: the query gives several"),
+        ("dec_keys?key_ID=1", {"body": {"key_IDs": [{"key_ID": "2"}]}}, "and the body differ"),
     ],
 )
 def test_a_bad_request_is_a_400_that_says_why(running, route, options, expected):
