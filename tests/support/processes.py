@@ -77,11 +77,15 @@ class Process:
 
 
 class Broker:
-    """Mosquitto, or with `log` the embedded broker. It can be started again on the same port."""
+    """Mosquitto, or with `log` the embedded broker. It can be started again on the same port.
 
-    def __init__(self, folder, log=None):
+    `config` is more lines for Mosquitto, and `scheme` is that of the URL which they lead to.
+    """
+
+    def __init__(self, folder, log=None, config="", scheme="mqtt"):
         self.folder, self.log, self.port = Path(folder), log, free_port()
-        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.url, self._config = f"{scheme}://127.0.0.1:{self.port}", config
+        self.folder.mkdir(parents=True, exist_ok=True)
 
     def start(self):
         if self.log:
@@ -89,7 +93,9 @@ class Broker:
         else:
             config = self.folder / "mosquitto.conf"
             config.write_text(
-                f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+                f"listener {self.port} 127.0.0.1\n"
+                "socket_domain ipv4\n"  # or a WebSocket listener would not keep to loopback
+                f"allow_anonymous true\nset_tcp_nodelay true\n{self._config}\n"
             )
             command = [MOSQUITTO, "-c", config]
         self.process = Process(command, self.folder / "broker.out")
