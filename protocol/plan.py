@@ -170,6 +170,8 @@ class Draft(BaseModel):
     quantiser: Quantiser | None = None
     predictors: Predictors = Predictors()
     eve: Eve | None = None
+    width: Annotated[Whole, Field(ge=1, le=2**17)] | None = None
+    """The values in a row, as `assess` read them at Alice's."""
     transform: Transform | None = None
     public: Annotated[Whole, Field(ge=1, le=16)] | None = None
     """How many public columns the samples must come with."""
