@@ -20,6 +20,8 @@ _SOURCES = (
     "A file, a named pipe, a serial port (PORT or PORT@BAUD), mqtt://HOST:PORT/TOPIC, "
     "or - for standard input."
 )
+_BROKERS = "mqtt://, mqtts://, ws:// or wss://HOST:PORT. Repeat it for failover."
+_SKIP_ROWS = "Pass over the first N rows of the first recording, such as those used to calibrate."
 
 
 def service_command(role: Role) -> Callable[..., None]:
@@ -30,7 +32,13 @@ def service_command(role: Role) -> Callable[..., None]:
         samples: Annotated[str | None, Option(metavar="SOURCE", help=_SOURCES)] = None,
         follow: Annotated[bool, Option("--follow", help="Read on as the file grows.")] = False,
         once: Annotated[bool, Option("--once", help="Exit when the samples are used up.")] = False,
-        broker: Annotated[str | None, Option(help="mqtt://HOST:PORT or mqtts://HOST:PORT.")] = None,
+        broker: Annotated[list[str] | None, Option(metavar="URL", help=_BROKERS)] = None,
+        client_id: Annotated[
+            str | None, Option(metavar="ID", help="For a broker that ties access to it.")
+        ] = None,
+        max_payload: Annotated[
+            int | None, Option(metavar="BYTES", help="The largest packet that the broker takes.")
+        ] = None,
         api: Annotated[str | None, Option(help="HOST:PORT for the ETSI key API.")] = None,
         metrics: Annotated[str | None, Option(help="HOST:PORT for /metrics and /health.")] = None,
         max_keys: Annotated[int | None, Option(help="Pause at this many stored keys.")] = None,
@@ -43,6 +51,7 @@ def service_command(role: Role) -> Callable[..., None]:
         from_end: Annotated[
             bool, Option("--from-end", help="Pass over all that the file holds now.")
         ] = False,
+        skip_rows: Annotated[int | None, Option(metavar="N", help=_SKIP_ROWS)] = None,
         *,
         reading: SampleFlags,
     ) -> None:
@@ -50,10 +59,20 @@ def service_command(role: Role) -> Callable[..., None]:
             raise InputError("--follow and --once exclude each other")
         from dyadkey.service.daemon import run_service
 
-        flags = {"samples": samples, "broker": broker, "api": api, "metrics": metrics}
-        flags |= reading.settings()
-        limits = {"max_keys": max_keys, "timeout": timeout, "replaces": replaces}
-        run_service(role, home, follow, once, {**flags, **limits, "from_end": from_end or None})
+        flags = {
+            "samples": samples,
+            "broker": broker or None,
+            "client_id": client_id,
+            "max_payload": max_payload,
+            "api": api,
+            "metrics": metrics,
+            "max_keys": max_keys,
+            "timeout": timeout,
+            "replaces": replaces,
+            "from_end": from_end or None,
+            "skip_rows": skip_rows,
+        }
+        run_service(role, home, follow, once, flags | reading.settings())
 
     command.__name__ = role
     command.__doc__ = f"Run {role.title()}'s service: agree keys from samples, and pool them."

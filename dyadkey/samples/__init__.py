@@ -11,15 +11,25 @@ from typing import TYPE_CHECKING
 from dyadkey.samples.options import Format, ReadOptions
 
 if TYPE_CHECKING:
-    from dyadkey.samples.reader import SampleReader, read_recording
+    from dyadkey.samples.checkpoints import Checkpoint
+    from dyadkey.samples.description import Description
+    from dyadkey.samples.errors import SampleError
+    from dyadkey.samples.live import mqtt_address
+    from dyadkey.samples.reader import DescribedRows, SampleReader, read_columns, read_recording
     from dyadkey.samples.symbols import Symbols
     from dyadkey.samples.types import Rows
 else:
     # These load NumPy, which `status` and `take` must not wait for.
     _MODULES = {
+        "Checkpoint": "checkpoints",
+        "DescribedRows": "reader",
+        "Description": "description",
         "Rows": "types",
+        "SampleError": "errors",
         "SampleReader": "reader",
         "Symbols": "symbols",
+        "mqtt_address": "live",
+        "read_columns": "reader",
         "read_recording": "reader",
     }
 
@@ -29,4 +39,17 @@ else:
         return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
-__all__ = ["Format", "ReadOptions", "Rows", "SampleReader", "Symbols", "read_recording"]
+__all__ = [
+    "Checkpoint",
+    "DescribedRows",
+    "Description",
+    "Format",
+    "ReadOptions",
+    "Rows",
+    "SampleError",
+    "SampleReader",
+    "Symbols",
+    "mqtt_address",
+    "read_columns",
+    "read_recording",
+]

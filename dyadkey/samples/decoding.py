@@ -47,6 +47,11 @@ def decode_stream(chunks: Iterable[bytes]) -> Iterator[str]:
     return _unify_line_ends(text.replace("\ufeff", "") for text in _decode(iter(chunks)))
 
 
+def is_wide(head: bytes) -> bool:
+    """Whether text that starts like this has several bytes for each digit."""
+    return _encoding_of(head) != "utf-8"
+
+
 def decode(data: bytes) -> str:
     return "".join(decode_stream([data]))
 
@@ -99,12 +104,15 @@ def name_of(path: Path) -> str:
 
 
 def unreadable(path: Path, error: OSError | ValueError) -> InputError:
+    return InputError(f"{name_of(path)}: {why_unreadable(error)}")
+
+
+def why_unreadable(error: OSError | ValueError) -> str:
     if isinstance(error, FileNotFoundError):
-        return InputError(f"{name_of(path)}: no such file")
+        return "no such file"
     if isinstance(error, IsADirectoryError):
-        return InputError(f"{name_of(path)}: this is a folder; name a file")
-    cause = getattr(error, "strerror", None) or error
-    return InputError(f"{name_of(path)}: cannot be read: {cause}")
+        return "this is a folder; name a file"
+    return f"cannot be read: {getattr(error, 'strerror', None) or error}"
 
 
 def _decode(chunks: Iterator[bytes]) -> Iterator[str]:

@@ -4,32 +4,40 @@ Every decision rests on a fixed prefix of the text, so it is the same however th
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from typing import NamedTuple
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.samples.columns import (
+    ALL,
+    Names,
+    by_name,
+    conditions,
+    first_position,
+    position,
+    side_columns,
+)
 from dyadkey.samples.fields import (
     MAX_LINE,
+    Numbers,
     bare,
     is_comment,
     is_missing,
     is_number,
     without_comment,
 )
+from dyadkey.samples.formats.json_lines import JsonLines, has_columns, is_object
 from dyadkey.samples.header import (
-    choose_columns,
     delimiter_of,
+    filled,
     find_header,
     names_in,
     no_such_column,
-    position,
     uncommented,
 )
-from dyadkey.samples.lines import BitStrings, Runs, read_lines
-from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.table import TOO_LONG, Columns, Table, split
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.lines import TOO_LONG, TORN, BitStrings, Runs
+from dyadkey.samples.reading import Reading
+from dyadkey.samples.table import Columns, split, untagged, values_in, with_arrays_joined
 
 MAX_HEAD_LINES = 1000  # above the first sample
 MAX_HEAD = 2**20  # characters in those lines
@@ -41,142 +49,251 @@ _WORD = re.compile(r"(?!nan|inf|null|none)(?<![^\W\d_])[^\W\d_]{3}", re.IGNORECA
 
 
 @dataclass(frozen=True)
-class _Layout:
-    parser: Columns | Runs | BitStrings
-    skipped: int
-    """Lines above the first that holds samples."""
+class Layout:
+    parser: Columns | Runs | BitStrings | JsonLines
+    start: int
+    """The number of the first line that the parser gets."""
 
 
-def read_text(texts: Iterator[str], options: ReadOptions) -> Iterator[Piece]:
-    head = _Head(options)
-    layout = None
-    for text in texts:
-        if layout := head.feed(text):
-            break
-        yield NOTHING
-    if not (layout := layout or head.finish()):
-        return
-    body = chain([head.text_from(layout.skipped)], texts)
-    if isinstance(layout.parser, Columns):
-        yield from Table(layout.parser, layout.skipped + 1).read(body)
-    else:
-        yield from read_lines(body, layout.parser, layout.skipped + 1)
+class _Row(NamedTuple):
+    delimiter: str
+    fields: list[str]
+    tagged: bool
 
 
-class _Head:
+class Head:
     """Takes lines until one of them shows the layout."""
 
-    def __init__(self, options: ReadOptions) -> None:
-        self._options = options
-        self._wanted = [name for name in (options.column, options.index) if name is not None]
-        self._by_name = any(position(name) is None for name in self._wanted)
-        self._every_value = options.column == "all" and options.index is None
-        self._lines: list[str] = []
+    def __init__(self, reading: Reading) -> None:
+        self._reading = reading
+        self._options = options = reading.options
+        self._by_name = bool(by_name(options))
+        in_table = options.transpose or bool(side_columns(options))
+        self._every_value = options.column == ALL and not in_table
+        self._wanted = in_table or options.column is not None
+        self._filters = [] if self._by_name else conditions(options)
+        self._number = 1  # of the line in hand
+        self._lines: list[str] = []  # those just above it
+        self._size = 0
         self._rest = ""
         self._titles: list[str] = []
-        self._undecided: _Layout | None = None
+        self._filtered_header = ""
+        self._undecided: Layout | None = None
         """A first line of a few numbers: a run if it is the only line, and otherwise unclear."""
+        self._unconfirmed: tuple[int, _Row] | None = None
+        """Where rows that may be torn start, and the last of them."""
 
-    def feed(self, text: str) -> _Layout | None:
-        self._rest += text
-        while len(self._lines) < MAX_HEAD_LINES and sum(map(len, self._lines)) < MAX_HEAD:
-            line, end, rest = self._rest.partition("\n")
-            if len(line) > _GLANCE and (layout := self._long_run(line[:_GLANCE])):
-                return layout
-            if len(line) > MAX_LINE:
-                raise InputError(f"line {len(self._lines) + 1}: {TOO_LONG}")
-            if not end:
-                return None
-            if layout := self._consider(line):
+    def feed(self, text: str) -> Layout | None:
+        text, start = self._rest + text, 0
+        while len(self._lines) < MAX_HEAD_LINES and self._size < MAX_HEAD:
+            end = text.find("\n", start)
+            line = text[start:] if end < 0 else text[start:end]
+            layout = self._long_run(line[:_GLANCE]) if len(line) > _GLANCE else None
+            if not layout and len(line) > MAX_LINE:
+                raise self._reading.fault(self._number, InputError(TOO_LONG))
+            if layout or end < 0 or (layout := self._consider(line)):
+                self._rest = text[start:]
                 return layout
             self._lines.append(line)
-            self._rest = rest
+            self._size += len(line)
+            self._number += 1
+            if self._filters and not self._unconfirmed:  # any number of lines may fail --where
+                self._lines, self._size = [], 0
+            start = end + 1
+        self._rest = text[start:]
+        if self._unconfirmed:
+            return self._table(*self._unconfirmed)
         raise self._no_samples()
 
-    def finish(self) -> _Layout | None:
-        if self._titles and not self._undecided:
+    def finish(self) -> Layout | None:
+        if self._unconfirmed:
+            return self._table(*self._unconfirmed)
+        if self._titles and is_object(self._titles[-1]) and self._titles[-1] in self._lines:
+            return Layout(JsonLines(self._reading), self._number_of(self._titles[-1]))
+        if (self._titles or self._filters) and not self._undecided:
             raise self._no_samples()
         return self._undecided
 
-    def text_from(self, line: int) -> str:
-        return "\n".join([*self._lines[line:], self._rest])
+    def text_from(self, number: int) -> str:
+        if number > self._number:
+            return self._rest.partition("\n")[2]
+        return "\n".join([*self._lines[len(self._lines) - (self._number - number) :], self._rest])
 
-    def _long_run(self, start: str) -> _Layout | None:
+    def _long_run(self, start: str) -> Layout | None:
         """A run need never end its line, so it is recognised by its start."""
-        if self._undecided or not _is_data(start):
+        if self._undecided or not _is_data(start) or re.search(r'\{\s*"', start):
+            return None
+        if self._wanted and not self._every_value:
             return None
         delimiter = delimiter_of(start)
         width = len(split(start, delimiter))
-        is_run = _is_run(start, width) and not self._names_above(delimiter, width)
-        if self._every_value or (is_run and not self._wanted):
-            return self._starting_here(_run_parser(start))
+        if self._every_value or (_is_run(start, width) and not self._names_above(delimiter, width)):
+            return self._starting_here(self._run_parser(start))
         return None
 
-    def _consider(self, line: str) -> _Layout | None:
-        if self._by_name and (columns := find_header(line, self._options)):
-            return _Layout(columns, len(self._lines))  # the table skips its own header
-        if _is_blank(line) or is_comment(line):
+    def _consider(self, line: str) -> Layout | None:
+        reading = self._reading
+        if "\0" in line and reading.tolerant:
+            line = line.rpartition("\0")[2]
+            torn = True
+        else:
+            torn = reading.origin.torn and self._number == 1
+        if self._after_json() and is_object(line):
+            return Layout(JsonLines(reading), self._number - 1)
+        if self._by_name and not is_comment(line) and has_columns(line, self._options):
+            return Layout(JsonLines(reading), self._number)
+        if is_object(line):  # alone, it may be a title
+            self._titles.append(line)
             return None
+        if self._by_name and (columns := find_header(line, self._options)):
+            return Layout(columns, self._number + 1)
+        if _is_blank(line) or is_comment(line):
+            self._filtered_header = self._filtered_header or line.strip()
+            return None
+        if torn and not (_WORD.search(line) and names_in(line, delimiter_of(line))):
+            reading.skip(self._number, InputError(TORN))
+            return None
+        return self._filtered(line) if self._filters else self._unfiltered(line)
+
+    def _after_json(self) -> bool:
+        return bool(self._lines) and is_object(self._lines[-1])
+
+    def _filtered(self, line: str) -> Layout | None:
+        row = self._split(line)
+        places = [(int(each.column) - 1, each) for each in self._filters]
+        if all(at < len(row.fields) and each.holds(row.fields[at]) for at, each in places):
+            return self._confirmed(row)
+        if len(row.fields) > 1 and row.delimiter != " " and names_in(line, row.delimiter):
+            self._filtered_header = line
+        return None
+
+    def _unfiltered(self, line: str) -> Layout | None:
         if self._undecided:
-            raise InputError(
-                f"line {self._undecided.skipped + 1}: a few numbers a line, and no names above "
-                "them. If they are columns, choose one, as in --column 2; if each is a sample, "
-                "give --column all; if the commas are decimal, put a name on a line above"
+            advice = (
+                "a few numbers a line, and no names above them. If they are columns, choose one, "
+                "as in --column 2; if each is a sample, give --column all; if the commas are "
+                "decimal, put a name on a line above"
             )
-        if self._every_value and _is_data(line):
-            return self._starting_here(_run_parser(line))
-        if not self._by_name and (_is_data(line) or self._has_number_in_column(line)):
-            return self._first_row(without_comment(line))
+            raise self._reading.fault(self._undecided.start, InputError(advice))
+        row = self._with_lost_as_zeros(line)
+        if self._every_value and _is_data(row):
+            return self._starting_here(self._run_parser(row))
+        if self._by_name and (columns := self._header_for(row)):
+            return Layout(columns, self._number)
+        if not self._by_name and (_is_data(row) or self._has_number_in_column(row)):
+            return self._confirmed(self._split(row)) if self._wanted else self._first_row(row)
         self._titles.append(line)
         if len(self._titles) > _PATIENCE and all(map(_is_data, self._titles[-_PATIENCE:])):
             raise self._no_samples()
         return None
 
-    def _has_number_in_column(self, line: str) -> bool:
-        column = position(self._options.column or "")
-        fields = split(line, delimiter_of(line))
-        return column is not None and any(is_number(bare(f)) for f in fields[column : column + 1])
+    def _with_lost_as_zeros(self, line: str) -> str:
+        """So that a first row of lost readings is not taken for a title."""
+        if (marker := self._options.missing) is None:
+            return line
+        numbers = Numbers(False, marker)
+        return re.sub(r"[^\s,;|]+", lambda f: "0" if numbers.is_missing(f[0]) else f[0], line)
 
-    def _first_row(self, line: str) -> _Layout | None:
+    def _header_for(self, line: str) -> Columns | None:
+        """A doubtful header right above this row, or that of the file before, if the row fits."""
+        for header in *self._titles[-1:], self._reading.header:
+            if header and (columns := find_header(header, self._options, above_data=True)):
+                fields = with_arrays_joined(split(line, columns.delimiter))
+                fits = columns.names.filled <= len(fields) and filled(fields) <= columns.width
+                if fits and _holds_number(fields[columns.selection.values[0]]):
+                    return columns
+        return None
+
+    def _split(self, line: str) -> _Row:
+        """One plain column is counted as if there were no tags or arrays, if it is a number so."""
+        line, options = without_comment(line), self._options
         delimiter = delimiter_of(line)
         fields = split(line, delimiter)
-        names = self._names_above(delimiter, len(fields))
-        header = self._titles[-1] if self._titles else None
-        if names or self._wanted:
-            columns = choose_columns(names or [""] * len(fields), delimiter, self._options)
-            return self._starting_here(replace(columns, header=header))
+        place = None if options.where else position(options.column or "")
+        if place is not None and any(is_number(bare(f)) for f in fields[place : place + 1]):
+            return _Row(delimiter, fields, False)
+        outside = re.sub(r"\[[^\[\]]*\]", "x", line)
+        if outside != line and len(split(outside, delimiter_of(outside))) > 1:
+            delimiter = delimiter_of(outside)
+        several = options.where or (options.column is not None and place is None)
+        plain = untagged(line, delimiter) if several else line
+        return _Row(delimiter, with_arrays_joined(split(plain, delimiter)), plain != line)
+
+    def _has_number_in_column(self, line: str) -> bool:
+        place = first_position(self._options.column or "")
+        cells = [] if place is None else self._split(line).fields[place : place + 1]
+        return any(map(_holds_number, cells))
+
+    def _confirmed(self, row: _Row) -> Layout | None:
+        """Where lines may be torn, the table's shape is taken from two in a row that agree."""
+        if not self._reading.tolerant:
+            return self._table(self._number, row)
+        start, before = self._unconfirmed or (self._number, None)
+        self._unconfirmed = start, row
+        if before and (before.delimiter, len(before.fields)) == (row.delimiter, len(row.fields)):
+            return self._table(start, row)
+        return None
+
+    def _first_row(self, line: str) -> Layout | None:
+        """Without any flag that names a column."""
+        line = without_comment(line)
+        delimiter = delimiter_of(line)
+        fields = split(line, delimiter)
+        if self._names_above(delimiter, len(fields)):
+            return self._table(self._number, _Row(delimiter, fields, False))
+        header = self._titles[-1] if self._titles else self._reading.header
         count = sum(not re.fullmatch(r"[\s&]*", field) for field in fields)
         if _is_run(line, count):
-            return self._starting_here(_run_parser(line))
+            return self._starting_here(self._run_parser(line))
         has_decimal_comma = re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", line)
         if count <= 1 or (header and has_decimal_comma):
             has_padding = count <= 1 < len(fields)
-            return self._starting_here(
-                Columns(delimiter if has_padding else "\t", 1, header=header)
-            )
-        self._undecided = self._starting_here(Runs(delimiter))
+            return self._starting_here(Columns(delimiter if has_padding else "\t", header=header))
+        self._undecided = self._starting_here(Runs(delimiter, self._options.missing))
         return None
 
-    def _starting_here(self, parser: Columns | Runs | BitStrings) -> _Layout:
+    def _table(self, start: int, row: _Row) -> Layout:
+        names = self._names_above(row.delimiter, len(row.fields), start)
+        table = Names(names or [""] * len(row.fields), filled(names or row.fields))
+        selection = table.select(self._options, ALL if self._options.transpose else None)
+        header = self._titles[-1] if self._titles else self._above(start) if names else None
+        columns = Columns(row.delimiter, table, selection, header, row.tagged)
+        return replace(self._starting_here(columns), start=start)
+
+    def _starting_here(self, parser: Columns | Runs | BitStrings) -> Layout:
         """Refuses to skip a line above that may be the first sample, damaged."""
-        title = self._titles[-1] if self._titles else "none above"
+        title = "none above"
+        if self._titles and not self._reading.tolerant and not self._filters:
+            title = self._titles[-1]
         sign = "-?" if len(self._titles) > 1 else "-"  # `Channel 1` on its own is a name
         ends_in_value = re.search(rf"[\s=]{sign}\d[\d.]*+\s*$", title[-_GLANCE:])
         if is_missing(title) or ends_in_value or re.match(r"(?i)\W*inf(inity)?\b", title):
-            number = len(self._lines) - self._lines[::-1].index(title)
-            raise InputError(
-                f"line {number}: this is either a title or a missing or damaged first sample: "
+            advice = (
+                "this is either a title or a missing or damaged first sample: "
                 "put # before a title, or mend the sample"
             )
-        return _Layout(parser, len(self._lines))
+            raise self._reading.fault(self._number_of(title), InputError(advice))
+        return Layout(parser, self._number)
 
-    def _names_above(self, delimiter: str, width: int) -> list[str]:
+    def _number_of(self, line: str) -> int:
+        return self._number - 1 - self._lines[::-1].index(line)
+
+    def _above(self, number: int) -> str:
+        above = self._lines[: len(self._lines) - (self._number - number)]
+        nearest = next((line for line in reversed(above) if not _is_blank(line)), "")
+        return (self._filtered_header if self._filters else nearest) or self._reading.header or ""
+
+    def _names_above(self, delimiter: str, width: int, number: int = 0) -> list[str]:
         """The header, if the nearest line of text is about as wide as the first row."""
-        above = next((line for line in reversed(self._lines) if not _is_blank(line)), "")
-        names = names_in(uncommented(above), delimiter)
+        names = names_in(uncommented(self._above(number or self._number)), delimiter)
         slack = 0 if delimiter == " " else 1  # for a delimiter that ends the line
         fits = abs(len(names) - width) <= slack or min(len(names), width) >= MIN_RUN
         return names if fits and any(map(bare, names[1:])) else []
+
+    def _run_parser(self, line: str) -> Runs | BitStrings:
+        if _is_bit_string(line):
+            return BitStrings()
+        return Runs(delimiter_of(line[:_GLANCE]), self._options.missing)
 
     def _no_samples(self) -> InputError:
         return no_such_column([line for line in self._titles if not _is_data(line)], self._options)
@@ -184,6 +301,11 @@ class _Head:
 
 def _is_blank(line: str) -> bool:
     return not line.strip(" \t,;|")
+
+
+def _holds_number(cell: str) -> bool:
+    first = (values_in(cell) or [""])[0]
+    return is_number(bare(first).replace(",", "."))
 
 
 def _is_data(line: str) -> bool:
@@ -200,7 +322,3 @@ def _is_run(line: str, count: int) -> bool:
 
 def _is_bit_string(line: str) -> bool:
     return bool(re.match(r"\s*[01]{8}[01\s]*$", without_comment(line[:_GLANCE])))
-
-
-def _run_parser(line: str) -> Runs | BitStrings:
-    return BitStrings() if _is_bit_string(line) else Runs(delimiter_of(line[:_GLANCE]))

@@ -3,19 +3,20 @@
 import re
 import zlib
 from collections.abc import Callable, Generator, Iterator
+from importlib import import_module
 from itertools import chain
 from pathlib import PurePath
 
-import numpy as np
-
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import npy
-from dyadkey.samples.decoding import decode, decode_stream, plain
-from dyadkey.samples.hex_dump import read_hex
-from dyadkey.samples.layout import read_text
+from dyadkey.samples.columns import conditions, side_columns
+from dyadkey.samples.decoding import decode
+from dyadkey.samples.errors import require
+from dyadkey.samples.formats import FORMATS
+from dyadkey.samples.formats.raw import word_type
 from dyadkey.samples.options import Format, ReadOptions
-from dyadkey.samples.order import in_order
-from dyadkey.samples.source import CHUNK
+from dyadkey.samples.reading import Reading
+from dyadkey.samples.shaping import shaped
+from dyadkey.samples.streams import CHUNK
 from dyadkey.samples.types import NOTHING, Piece
 
 _HEAD = 256  # bytes that a guess may rest on
@@ -27,52 +28,59 @@ _FOREIGN = {
     b"BZh91AY&SY": "compressed with bzip2: unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it, or use gzip",
     b"\x89HDF\r\n": "an HDF5 file: save the samples as .npy or CSV",
-    b"MATLAB 5.0": "a MATLAB file: save the samples as .npy or CSV",
-    b"RIFF": "a WAV file: save the samples as .npy or CSV",
+    b"\n\r\r\n\x1c": "a pcapng capture: convert it with editcap -F pcap",
     b"PAR1": "a Parquet file: save the samples as .npy or CSV",
     _GZIP: "compressed twice: unpack it once",
 }
-_BY_SUFFIX: dict[str, Format] = {
-    ".csv": "text",
-    ".tsv": "text",
-    ".txt": "text",
-    ".log": "text",
-    ".hex": "hex",
-    ".npy": "npy",
-}
+_BY_SUFFIX = {suffix: name for name, form in FORMATS.items() for suffix in form.suffixes}
+_BY_MAGIC = {magic: name for name, form in FORMATS.items() for magic in form.magic}
 _BINARY_SUFFIXES = {".bin", ".raw", ".bits"}
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
 
 
-def parse(chunks: Iterator[bytes], name: str, options: ReadOptions, bits: bool) -> Iterator[Piece]:
-    """`bits` says whether binary data of no stated format is packed bits or bytes."""
+def parse(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+    options = reading.options
     head, chunks = yield from _peek(chunks, lambda head: not _GZIP.startswith(head))
     if head.startswith(_GZIP):
-        chunks = _gunzip(chunks)
-    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+        chunks, reading.seekable = _gunzip(chunks), False
+    suffix = PurePath(reading.origin.name.lower().removesuffix(".gz")).suffix
     stated = options.format or _BY_SUFFIX.get(suffix)
-    if options.column is not None or options.index is not None:
+    if _names_columns(options) or (reading.origin.usually_text and options.word is None):
         stated = stated or "text"
 
-    head, chunks = yield from _peek(chunks, lambda head: _settles(head, stated))
+    head, chunks = yield from _peek(chunks, lambda head: _settles(head, stated, options))
     if not head:
         return
+    bits = reading.bits and options.word is None
     form = options.format or _recognise(head) or stated or _guess(head, suffix, bits)
-    if form != "text" and (options.column, options.index) != (None, None):
-        raise InputError(f"--column and --index are for text, and this is read as --format {form}")
-    pieces = _read_as(form, chunks, options)
-    yield from pieces if options.index is None else in_order(pieces)
+    check_options(options, form)
+    reading.format, reading.head = form, head
+    reader = import_module(f"dyadkey.samples.formats.{FORMATS[form].module}")
+    yield from shaped(reader.read(chunks, reading), reading)
 
 
-def _read_as(form: Format, chunks: Iterator[bytes], options: ReadOptions) -> Iterator[Piece]:
-    if form == "npy":
-        return npy.read_npy(chunks)
-    if form == "bytes":
-        return (Piece(np.frombuffer(chunk, np.uint8)) for chunk in chunks)
-    if form == "bits":
-        return (Piece(np.unpackbits(np.frombuffer(chunk, np.uint8))) for chunk in chunks)
-    texts = chain(map(plain, decode_stream(chunks)), ["\n"])  # the end of the file ends a line
-    return read_hex(texts) if form == "hex" else read_text(texts, options)
+def check_options(options: ReadOptions, form: Format | None) -> None:
+    """Refuses flags that make no sense, or none for this format."""
+    conditions(options)
+    if options.word is not None:
+        word_type(options.word)
+    if form is None:
+        return
+    if _names_columns(options) and not FORMATS[form].has_columns:
+        raise InputError(
+            "--column, --index and the like are for tables and arrays, "
+            f"and this is read as --format {form}"
+        )
+    if options.word is not None and form not in ("bytes", "hex"):
+        raise InputError(f"--word is for --format bytes or hex, and this is read as {form}")
+    if options.transpose and form not in ("text", "npy", "mat"):
+        raise InputError(f"--transpose is for text, npy and mat, and this is read as {form}")
+    if needs := FORMATS[form].needs:
+        require(*needs)
+
+
+def _names_columns(options: ReadOptions) -> bool:
+    return options.column is not None or options.transpose or bool(side_columns(options))
 
 
 def _peek(
@@ -88,9 +96,11 @@ def _peek(
     return seen[:_HEAD], chain([seen], chunks)
 
 
-def _settles(head: bytes, stated: Format | None) -> bool:
+def _settles(head: bytes, stated: Format | None, options: ReadOptions) -> bool:
     """Whether no further bytes could change the format, so that a slow source need not wait."""
-    if any(magic.startswith(head) for magic in (npy.MAGIC, *_FOREIGN)):
+    if options.format in ("bits", "bytes"):
+        return bool(head)
+    if any(magic.startswith(head) for magic in (*_BY_MAGIC, *_FOREIGN)):
         return False
     if stated:
         return True
@@ -101,7 +111,7 @@ def _recognise(head: bytes) -> Format | None:
     for magic, advice in _FOREIGN.items():
         if head.startswith(magic):
             raise InputError(f"this is {advice}")
-    return "npy" if head.startswith(npy.MAGIC) else None
+    return next((form for magic, form in _BY_MAGIC.items() if head.startswith(magic)), None)
 
 
 def _guess(head: bytes, suffix: str, bits: bool) -> Format:
@@ -112,7 +122,7 @@ def _guess(head: bytes, suffix: str, bits: bool) -> Format:
         if suffix not in _BINARY_SUFFIXES:
             if re.fullmatch(r"[\s0-9a-fA-F]{32,}", text) and re.search("[a-dfA-DF]", text):
                 return "hex"
-            if mostly_ascii and numeric:
+            if mostly_ascii and (numeric or re.match(r'\s*\{\s*"', text)):
                 return "text"
             if mostly_ascii:
                 raise InputError("this could be text or binary: give --format text, bits or bytes")

@@ -1,121 +1,321 @@
-"""The two ways to read: values as they come, for a service, and a whole recording's raw values."""
+"""The two ways to read: rows as they come, for a service, and a whole recording's raw values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
+from copy import copy
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Array
+from dyadkey.samples.checkpoints import Checkpoint, Checkpoints
+from dyadkey.samples.description import Description, describe
+from dyadkey.samples.errors import SampleError, located
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.pipeline import parse
+from dyadkey.samples.order import in_order
+from dyadkey.samples.pipeline import check_options, parse
+from dyadkey.samples.reading import MAX_VALUES, Reading, Restarted, Skips
 from dyadkey.samples.source import Source
+from dyadkey.samples.streams import File
 from dyadkey.samples.symbols import Symbols
-from dyadkey.samples.types import NOTHING, Piece, Rows
+from dyadkey.samples.types import NOTHING, Piece, Rows, join
 
 _MAX_EMPTY_PIECES = 16  # in a row, so that endless comments cannot hold up the caller
 
 
 class SampleReader:
-    """Values from a file, or from standard input for the path `-`."""
+    """Rows from a file, a pipe, a serial port, a topic, or standard input for `-`."""
 
     def __init__(
-        self, location: str | Path, options: ReadOptions, symbols: Symbols, follow: bool
+        self,
+        location: str | Path,
+        options: ReadOptions,
+        symbols: Symbols,
+        follow: bool,
+        *,
+        tolerant: bool = False,
+        header: str | None = None,
     ) -> None:
-        path = Path(location)
-        self._source = Source(path, follow)
+        """A `tolerant` reader drops damaged rows if there is an index, and waits for a live source.
+
+        `header` is an earlier reader's, for a file that has none.
+        """
+        check_options(options, options.format)
+        self._source = Source(location, options, follow, stays=tolerant)
         self.name = self._source.name
-        values = parse(self._source.chunks(), path.name, options, symbols.fit_bits)
-        self._queue = _Queue(symbols.check(values), self._source, options)
-        self._dtype = symbols.dtype
-        self.skipped = 0
-        """Damaged rows that were dropped."""
+        self._options, self._symbols = options, symbols
+        self._tolerant = tolerant and options.index is not None
+        self._skips = Skips()
+        self._owns_source = True
+        self._start(header)
 
     def read(self, limit: int) -> Rows:
-        """Up to `limit` rows, as many as are there now. Raises InputError at a bad one."""
-        return self._queue.join(self._queue.take(limit), self._dtype)
+        """Up to `limit` rows, as many as are there now. The call after the last good row raises."""
+        queue = self._queue
+        pieces = queue.take(limit)
+        if queue.replaced and self._tolerant and self.live:  # the index bridges the break
+            self._source.renew(queue.unread)
+            self._start(self.header, queue)
+        if pieces:
+            return join(pieces, self._symbols.dtype)
+        if queue.first:
+            return join([queue.first[:0]], self._symbols.dtype)
+        index = None if self._options.index is None else np.empty(0, np.int64)
+        return Rows(np.empty(0, self._symbols.dtype or np.float64), index)
+
+    @property
+    def position(self) -> int:
+        """The number in the file of the next row, from 0."""
+        return self._queue.position
+
+    @property
+    def description(self) -> Description | None:
+        """None until the first row has come."""
+        queue = self._queue
+        return describe(queue.reading, queue.first, queue.position) if queue.first else None
+
+    @property
+    def header(self) -> str | None:
+        """The line of column names. It holds no sample."""
+        return self._queue.reading.header
+
+    @property
+    def skipped(self) -> int:
+        """Damaged rows that were dropped, in this file and those before it."""
+        return self._skips.count
+
+    @property
+    def last_skip(self) -> str | None:
+        """The place and cause of the last of them, without any value."""
+        return self._skips.last
+
+    @property
+    def waiting(self) -> str | None:
+        """Why the source is away, if it is. It names no path."""
+        return self._source.waiting
+
+    @property
+    def live(self) -> bool:
+        """Whether the source is one that cannot be read twice, and may come back."""
+        return self._source.origin.live
 
     @property
     def ended(self) -> bool:
         """Nothing more will come."""
-        return self._queue.finished and not self._source.replaced
+        return self._queue.finished and not self._queue.replaced
 
     @property
     def replaced(self) -> bool:
-        """A followed file is used up, and was rotated or truncated: open a new reader."""
-        return self._queue.finished and self._source.replaced
+        """The rows are used up, and those after a rotation or a break do not continue them."""
+        return self._queue.replaced
+
+    def successor(self) -> Self:
+        """A reader of what comes after that. It takes over the source, and the header."""
+        self._source.renew(self._queue.unread)
+        successor = copy(self)
+        successor._start(self.header)
+        self._owns_source = False
+        return successor
 
     @property
     def progress(self) -> float | None:
         """The fraction of the file that has been read; None for a pipe."""
         return self._source.progress
 
+    @property
+    def backlog(self) -> bool:
+        """Whether rows that the file held when it was opened may be unread."""
+        return self._queue.backlog
+
+    def checkpoint(self, row: int) -> Checkpoint | None:
+        """The last one that this reader has passed at or before that row."""
+        return self._queue.checkpoints.before(row)
+
+    def resume(self, checkpoint: Checkpoint) -> bool:
+        """Goes on from there, once some rows have been read. If False, nothing has changed."""
+        queue = self._queue
+        if checkpoint.row < queue.position or not queue.checkpoints.jump_to(checkpoint):
+            return False
+        queue.pass_over(checkpoint.row)
+        return True
+
+    def jump_to_end(self) -> None:
+        """Leaves out most of the backlog if there is an index. Else each row must be counted."""
+        if self._options.index is not None:
+            self._queue.checkpoints.jump_to_end()
+
     def close(self) -> None:
-        self._source.close()
+        if self._owns_source:
+            self._source.close()
+
+    def _start(self, header: str | None, before: "_Queue | None" = None) -> None:
+        reading = Reading(
+            self._options,
+            self._source.origin,
+            bits=self._symbols.fit_bits,
+            tolerant=self._tolerant,
+            width=self._symbols.width,
+            header=header,
+            skips=self._skips,
+        )
+        self._queue: _Queue = _Queue(self._source, reading, self._symbols)
+        if before:
+            self._queue.continue_from(before)
 
 
-def read_recording(path: Path, options: ReadOptions, limit: int = 2**24) -> Rows:
-    """The first `limit` values as they are in the file: int64, or float64 if any has a fraction."""
-    with closing(Source(path, follow=False)) as source:
-        queue = _Queue(parse(source.chunks(), path.name, options, bits=True), source, options)
+@dataclass(frozen=True, eq=False, repr=False)
+class DescribedRows(Rows):
+    description: Description = field(kw_only=True)
+
+
+def read_recording(path: str | Path, options: ReadOptions, limit: int = 2**24) -> DescribedRows:
+    """The first `limit` rows as they are in the file: int64, or float64 if any has a fraction."""
+    return _read_whole(path, options, limit, survey=False)
+
+
+def read_columns(
+    path: str | Path, options: ReadOptions, names: Sequence[str], limit: int = 2**24
+) -> dict[str, Array]:
+    """Other columns, row for row with `read_recording`, for a look at what they hold.
+
+    All are int64: whole numbers as they are, fractions and times in millionths, words as labels.
+    """
+    if not names:
+        return {}
+    public = (*options.public, *names)
+    table = _read_whole(path, replace(options, public=public), limit, survey=True).public
+    assert table is not None
+    return dict(zip(names, table.T[len(options.public) :], strict=True))
+
+
+def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool) -> DescribedRows:
+    check_options(options, options.format)
+    with closing(Source(path, options, follow=False)) as source:
+        reading = Reading(options, source.origin, limit=limit, survey=survey)
+        queue = _Queue(source, reading)
         pieces: list[Piece] = []
-        while limit > 0 and not queue.finished:
-            if source.dry:
-                source.wait()
-            taken = queue.take(limit)
-            limit -= sum(map(len, taken))
-            pieces += taken
+        while queue.position < limit and not queue.finished:
+            if source.dry and source.stream:
+                source.stream.wait()
+            pieces += queue.take(limit - queue.position if pieces else 1)
+            if pieces and pieces[0].values.size > 1:
+                limit = min(limit, MAX_VALUES // pieces[0].values.size)
     if not pieces:
-        raise InputError(f"{source.name}: there are no samples in it")
-    return queue.join(pieces, np.int64 if all(map(_is_whole, pieces)) else np.float64)
+        cause = "no row passes --where" if options.where else "there are no samples in it"
+        raise located(InputError(cause), source.name, public=False)
+    if not queue.finished:
+        reading.note("not read to its end")
+    rows = join(pieces, np.int64 if all(map(_is_whole, pieces)) else np.float64)
+    return DescribedRows(**vars(rows), description=describe(reading, rows, len(rows)))
 
 
 class _Queue:
     """Hands out the pieces of the last stage in the sizes asked for."""
 
-    def __init__(self, pieces: Iterator[Piece], source: Source, options: ReadOptions) -> None:
-        self._pieces = pieces
+    def __init__(self, source: Source, reading: Reading, symbols: Symbols | None = None) -> None:
+        self.reading = reading
+        self.checkpoints = Checkpoints(source, reading)
         self._source = source
-        self._indexed = options.index is not None
+        self._pieces: Iterator[Piece] = parse(self.checkpoints.chunks(), reading)
+        if reading.options.index is not None:
+            self._pieces = _ordered(self._pieces, reading)
+        if symbols:
+            self._pieces = symbols.check(self._pieces, reading)
         self._rest = NOTHING
-        self._failure: InputError | None = None
+        self._failure: SampleError | None = None
+        self._wanted_from = 0
+        self._caught_up = False
+        self.first: Piece | None = None
         self.finished = False
+        self.unread = b""
+        """What was taken from the source, but belongs to the next reader."""
+
+    @property
+    def position(self) -> int:
+        return max(self.checkpoints.rows - len(self._rest), self._wanted_from)
+
+    @property
+    def replaced(self) -> bool:
+        return self.finished and self.reading.origin.broken
+
+    @property
+    def backlog(self) -> bool:
+        file = self._source.stream
+        return isinstance(file, File) and not (self._caught_up or self.finished)
+
+    def continue_from(self, before: "_Queue") -> None:
+        self.first, self.checkpoints.rows = before.first, before.position
+        self.reading.format = before.reading.format
+
+    def pass_over(self, row: int) -> None:
+        self._rest, self._wanted_from = self._rest[row - self.position :], row
 
     def take(self, limit: int) -> list[Piece]:
-        taken = []
-        empty = 0
+        taken: list[Piece] = []
+        empty, self._source.dry = 0, False  # only a fresh look shows that nothing is there
         while limit > 0 and not self.finished and empty < _MAX_EMPTY_PIECES:
-            piece = self._rest or self._next()
-            if piece:
+            if piece := self._rest or self._next():
                 taken.append(piece[:limit])
                 self._rest = piece[limit:]
                 limit -= len(piece)
                 empty = 0
-            elif self._source.dry:
+            elif self._failure and not taken:
+                raise self._failure
+            elif self._failure or self._source.dry:
                 break
             else:
                 empty += 1
         return taken
 
-    def join(self, pieces: list[Piece], dtype: type[np.generic]) -> Rows:
-        values = np.concatenate(
-            [piece.values for piece in pieces or [NOTHING]], dtype=dtype, casting="unsafe"
-        )
-        if not self._indexed:
-            return Rows(values)
-        indices = [piece.index for piece in pieces if piece.index is not None]
-        return Rows(values, np.concatenate([np.empty(0, np.int64), *indices]))
-
     def _next(self) -> Piece:
-        if self._failure is None:
-            try:
-                return next(self._pieces)
-            except StopIteration:
-                self.finished = True
-                return NOTHING
-            except InputError as error:
-                self._failure = InputError(f"{self._source.name}: {error}")
-        raise self._failure
+        if self._failure:
+            return NOTHING
+        file, origin = self._source.stream, self.reading.origin
+        start = file.offset if isinstance(file, File) else 0
+        try:
+            piece = self._alike(next(self._pieces))
+        except StopIteration:
+            self.finished = True
+        except Restarted as restart:
+            self.finished = origin.broken = True
+            self.unread = restart.unread
+        except InputError as error:
+            self.finished = origin.broken  # a file that is cut off may end anyhow
+            self._failure = None if origin.broken else located(error, self._source.name, False)
+        else:
+            if isinstance(file, File):  # a chunk is only read once the one before it is used up
+                moved_on = file.offset > start >= file.first_size
+                self._caught_up |= moved_on or (self._source.dry and not piece)
+            self.checkpoints.rows += len(piece)
+            return piece[max(0, self._wanted_from - (self.checkpoints.rows - len(piece))) :]
+        return NOTHING
+
+    def _alike(self, piece: Piece) -> Piece:
+        """A live source that comes back must not have changed its rows."""
+        if piece and not self.first:
+            self.first = piece
+        elif piece and self.first:
+            kinds = [(each.values.shape[1:], each.timed) for each in (piece, self.first)]
+            if kinds[0] != kinds[1]:
+                raise InputError(
+                    "the source came back with another kind of row: restart the service"
+                )
+        return piece
+
+
+def _ordered(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
+    """Until the feed orders rows by itself: only a service's plain rows are put in order here."""
+    options = reading.options
+    if (
+        reading.limit
+        or reading.tolerant
+        or options != ReadOptions(options.format, options.column, options.index)
+    ):
+        return pieces
+    return in_order(pieces)
 
 
 def _is_whole(piece: Piece) -> bool:

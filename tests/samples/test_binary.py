@@ -21,7 +21,9 @@ def read(tmp_path):
         if symbols is None:
             return read_recording(path, ReadOptions(**options), limit).values
         with closing(SampleReader(path, ReadOptions(**options), symbols, False)) as reader:
-            return reader.read(limit).values
+            values = reader.read(limit).values
+            reader.read(limit - len(values))  # an error comes after the good rows
+            return values
 
     return read
 
@@ -93,7 +95,6 @@ ERRORS = {
     "the array is cut short, at 2 of 3": ("a.npy", saved([1, 2, 3])[:-1]),
     "more data follows": ("a.npy", saved([1]) * 2),
     "the array holds object": ("a.npy", saved(np.array([{}]))),
-    "the array has several columns": ("a.npy", saved(np.eye(2))),
     "sample 2: nan is not a measurement": ("a.npy", saved([1, np.nan])),
     "the .npy header is damaged": ("a.npy", saved([1]).replace(b"}", b"(")),
     "this is not a .npy file": ("a.npy", bytes(99)),
@@ -114,9 +115,9 @@ def test_one_bit_a_byte_is_not_taken_for_packed_bits(read):
     assert np.array_equal(read("a.bin", data, format="bytes"), BYTES & 1)
 
 
-def test_columns_are_for_text(read):
-    with pytest.raises(InputError, match="--column and --index are for text"):
-        read("a.npy", saved([1]), column="x")
+def test_columns_are_for_tables_and_arrays(read):
+    with pytest.raises(InputError, match="are for tables and arrays"):
+        read("a.hex", b"00", column="x")
 
 
 def test_a_fault_past_the_limit_does_not_matter(read):

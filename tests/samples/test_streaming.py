@@ -110,6 +110,6 @@ def test_standard_input_without_numba():
 
 def test_what_cannot_be_opened(tmp_path, open_reader):
     with pytest.raises(InputError, match="absent: no such file"):
-        open_reader(tmp_path / "absent")
+        open_reader(tmp_path / "absent", follow=False)
     with pytest.raises(InputError, match="this is a folder"):
         open_reader(tmp_path)

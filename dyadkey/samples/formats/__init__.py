@@ -1,7 +1,8 @@
 """The table of formats. The command line reads it too, so it imports nothing heavy.
 
 To add a format, write a module here with `read(chunks, reading)`, which takes an iterator of bytes
-and yields at least one `Piece` for each, and add a line to the table. `wav.py` is a short example.
+and yields at least one `Piece` for each, and add a line to the table. `raw.py` is a short example.
+A module that has arrays of numbers gives them to `arrays.Picker`, which applies the flags.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,14 @@ class FileFormat(NamedTuple):
     magic: tuple[bytes, ...] = ()
     """How such a file may start."""
     has_columns: bool = True
+    needs: tuple[str, str] | None = None
+    """A library, and the extra that installs it."""
 
+
+_CSIREAD = "csiread", "csi"
+# The length of a record, for each number of antennas, and the code of a measurement.
+_INTEL = tuple((33 + 60 * paths).to_bytes(2, "big") + b"\xbb" for paths in (1, 2, 3, 4, 6, 9))
+_PCAP = b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"
 
 FORMATS = {
     "text": FileFormat("text", "text", (".csv", ".tsv", ".txt", ".log")),
@@ -24,14 +32,15 @@ FORMATS = {
     "bytes": FileFormat("raw", "bytes", has_columns=False),
     "npy": FileFormat("npy", "a NumPy array", (".npy",), (b"\x93NUMPY",)),
     "wav": FileFormat("wav", "WAV audio", (".wav",), (b"RIFF", b"RIFX", b"RF64")),
-    "mat": FileFormat("mat", "a MATLAB file", (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3")),
-    "intel": FileFormat("intel", "an Intel 5300 capture"),
-    "atheros": FileFormat("atheros", "an Atheros capture"),
-    "nexmon": FileFormat(
-        "nexmon",
-        "a Nexmon capture",
-        (".pcap",),
-        (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"),
+    "mat": FileFormat(
+        "mat",
+        "a MATLAB file",
+        (".mat",),
+        (b"MATLAB 5.0", b"MATLAB 7.3"),
+        needs=("pymatreader", "mat"),
     ),
+    "intel": FileFormat("intel", "an Intel 5300 capture", (), _INTEL, needs=_CSIREAD),
+    "atheros": FileFormat("atheros", "an Atheros capture", needs=_CSIREAD),
+    "nexmon": FileFormat("nexmon", "a Nexmon capture", (".pcap",), _PCAP, needs=_CSIREAD),
     "esp32": FileFormat("esp32", "an ESP32 CSI log"),
 }

@@ -1,14 +1,16 @@
 """Hex dumps: plain digits, bytes with 0x, and the output of xxd or hexdump -C."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.fields import shown, without_comment
-from dyadkey.samples.lines import read_lines
+from dyadkey.samples.fields import bad_field, without_comment
+from dyadkey.samples.formats.raw import words
+from dyadkey.samples.lines import read_lines, texts_of
+from dyadkey.samples.reading import Reading
 from dyadkey.samples.types import NOTHING, Piece
 
 _LONG_LINE = 1024  # an unfinished line is not looked at until it is this long
@@ -19,13 +21,17 @@ _OFFSET = re.compile(r"\s*(?:0x)?([0-9a-fA-F]{3,16})(?::\s+|\s+(?=[0-9a-fA-F]{2}
 _WORD = re.compile(r"(?=[^\W\d_]{3})[a-fA-F]*[^\W\d_a-fA-F]")  # letters, not all of them hex
 
 
-def read_hex(texts: Iterable[str]) -> Iterator[Piece]:
-    for piece in read_lines(texts, _HexDump()):
-        yield Piece(np.unpackbits(piece.values))
+def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+    pieces = read_lines(texts_of(chunks, reading), _HexDump(reading), reading)
+    if reading.options.word is not None:
+        return words((piece.values.tobytes() for piece in pieces), reading)
+    reading.note("each bit is a sample")
+    return (Piece(np.unpackbits(piece.values)) for piece in pieces)
 
 
 class _HexDump:
-    def __init__(self) -> None:
+    def __init__(self, reading: Reading) -> None:
+        self._reading = reading
         self._titles = 0
         self._started = False
         self._offset: int | None = None
@@ -49,6 +55,9 @@ class _HexDump:
 
     def _skips_as_title(self, line: str) -> bool:
         """Otherwise this is the first line of data, which tells whether there are offsets."""
+        if self._reading.origin.torn and not self._titles:
+            self._titles += 1
+            return True
         if re.fullmatch(r":[0-9a-fA-F]{10,}", line):
             raise InputError("this is Intel HEX: convert it with objcopy -I ihex -O binary")
         offset = _OFFSET.match(line)
@@ -58,6 +67,7 @@ class _HexDump:
             self._titles += 1
             return True
         self._started = True
+        self._reading.cuts = "lines" if self._offset is None else None
         return False
 
     def _after_offset(self, line: str, expected: int) -> bytes:
@@ -96,7 +106,7 @@ def _to_bytes(line: str) -> bytes:
         tokens = _tokens(line)
     for token in tokens:
         if stray := re.search(r"[^0-9a-fA-F]", token):
-            raise InputError(f"{shown(stray[0])} is not a hex digit: capture the dump again")
+            raise bad_field(stray[0], "is not a hex digit: capture the dump again")
         if len(token) % 2:
             raise InputError("a byte has one hex digit, not two: print each with %02X")
     return bytes.fromhex("".join(tokens))

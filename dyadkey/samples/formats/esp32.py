@@ -1,0 +1,45 @@
+"""Logs of ESP32-CSI-Tool and of Espressif's esp-csi: text, with the usual flags filled in."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from dyadkey.protocol.errors import InputError
+from dyadkey.samples.formats.text import read_text
+from dyadkey.samples.layout import MAX_HEAD
+from dyadkey.samples.lines import texts_of
+from dyadkey.samples.reading import Reading
+from dyadkey.samples.types import NOTHING, Piece
+
+_RADIO = (
+    "mac,rssi,rate,sig_mode,mcs,bandwidth,smoothing,not_sounding,aggregation,stbc,fec_coding,sgi,"
+    "noise_floor,ampdu_cnt,channel,secondary_channel,local_timestamp,ant,sig_len,rx_state"
+)
+# A port that is opened late, or a log made with grep, has no header.
+_HEADERS = (
+    f"type,id,{_RADIO},len,first_word,data",
+    f"type,role,{_RADIO},real_time_set,real_timestamp,len,CSI_DATA",
+)
+_FIRST_ROW = re.compile(r"(?m)^CSI_DATA,([^\[\n]*+)\[[^\[\]\n]*+\][^\n]*+\n")
+
+
+def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+    texts, start, row = texts_of(chunks, reading), "", None
+    for text in texts:
+        start += text
+        if (row := _FIRST_ROW.search(start, 0, MAX_HEAD)) or len(start) >= MAX_HEAD:
+            break
+        yield NOTHING
+    if not row:
+        raise InputError("no line near the start is CSI_DATA,...,[...]: check --format")
+    commas, options = 1 + row[1].count(","), reading.options
+    known = next((header for header in _HEADERS if header.count(",") == commas), None)
+    reading.header = reading.header or known
+    reading.options = replace(
+        options,
+        column=options.column or str(commas + 1),
+        iq=options.iq or options.column is None,
+        where=("1=CSI_DATA", *options.where),
+    )
+    yield from read_text(chain([start], texts), reading)
