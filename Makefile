@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test lint benchmark mutation
+.PHONY: demo test lint benchmark mutation lowest
 
 demo: .venv/.run
 	@$(BIN)/dyadkey demo
@@ -23,6 +24,14 @@ benchmark: .venv/.benchmark
 
 mutation: .venv/.mutation
 	$(BIN)/python -m benchmarks.mutation
+
+# The demo and the API tests, on the oldest versions that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n 's/^ *"\([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/lowest.txt -e '.[test]'
+	cd $(LOWEST) && bin/dyadkey demo
+	$(LOWEST)/bin/pytest -q tests/service/api
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
