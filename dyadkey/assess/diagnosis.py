@@ -25,16 +25,14 @@ def why_unusable(recordings: Recordings) -> str:
     for side, values in _sides(recordings):
         if (values == values[0]).all():
             return f"no correlation: {side}'s samples never change"
-        if (found := clocks(values)).any():
-            place = (
-                f"value {found.argmax() + 1} of {side}'s rows"
-                if values.ndim == 2
-                else f"{side}'s column"
-            )
-            return (
-                f"{place} is a clock or a counter, which Eve knows too. "
-                "Name only the measurements with --column"
-            )
+    widths = recordings.width, columns_of(recordings.bob).shape[1]
+    if widths[0] != widths[1] and len(recordings) < max(widths):
+        return (
+            f"Alice's rows hold {widths[0]:,} values and Bob's {widths[1]:,}, and there are only "
+            f"{len(recordings):,} rows. If a column is one measurement, give --transpose"
+        )
+    if refusal := why_not_measurements(recordings):
+        return refusal
     if marks := loss_marks(recordings):
         shown = " and ".join(dict.fromkeys(map(number, marks.values())))
         return (
@@ -69,7 +67,28 @@ def number(value: float) -> str:
     return f"{value:.15g}"
 
 
-# Clocks and counters.
+# Clocks, counters and settings.
+
+
+def why_not_measurements(recordings: Recordings) -> str:
+    for (side, values), marked in zip(_sides(recordings), bookkeeping(recordings), strict=True):
+        if marked.any():
+            place = f"value {marked.argmax() + 1} of {side}'s rows"
+            return (
+                f"{place if values.ndim == 2 else f'what was read for {side}'} is a clock, a "
+                "counter or a setting, which Eve knows too. Name the measurements with --column"
+            )
+    return ""
+
+
+def bookkeeping(recordings: Recordings) -> tuple[Mask, Mask]:
+    """For each side's columns, whether it counts, or is exactly the peer's where others differ."""
+    alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
+    settings = np.zeros(1, np.bool_)
+    if alice.shape == bob.shape and len(alice) >= TELLING:
+        equal, changes = (alice == bob).mean(axis=0), (alice[1:] != alice[:-1]).mean(axis=0)
+        settings = (equal > 0.999) & (changes > 0.1) & (equal.min() < 0.7)
+    return clocks(alice) | settings, clocks(bob) | settings
 
 
 def clocks(values: Array, ticks: int = _TICKS) -> Mask:

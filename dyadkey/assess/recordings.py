@@ -1,21 +1,18 @@
 """Calibration recordings, row for row, and what they have in common."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import reduce
 from math import log, sqrt
-from pathlib import Path
 
 import numpy as np
 
+from dyadkey.protocol.entropy.lags import centred
 from dyadkey.protocol.entropy.predictors import classes
-from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.types import Array
-from dyadkey.samples import ReadOptions, Rows, read_recording
+from dyadkey.samples import Rows
 
-MOST_ROWS = 2**21
 _FEW_COLUMNS = 16
-_LARGEST = 1e15  # not far beyond this, floats cannot tell neighbouring whole numbers apart
+_ROWS_TO_FIT = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,23 +68,6 @@ def columns_of(values: Array) -> Array:
     return values if values.ndim == 2 else values[:, None]
 
 
-def read_aligned(files: list[tuple[Path, ReadOptions]]) -> tuple[Recordings, list[int]]:
-    """The rows that all files have, and how many each has."""
-    read = [read_recording(path, options, MOST_ROWS) for path, options in files]
-    indices = [rows.index for rows in read if rows.index is not None]
-    if indices:
-        shared = reduce(np.intersect1d, indices)
-        columns = [rows.values[np.isin(at, shared)] for rows, at in zip(read, indices, strict=True)]
-    else:
-        columns = [rows.values[: min(map(len, read))] for rows in read]
-    for (path, _), values in zip(files, columns, strict=True):
-        if len(values) and np.abs(values.astype(np.float64)).max() > _LARGEST:
-            raise InputError(
-                f"{path}: a value is beyond ±10^15: check --column, or scale them down"
-            )
-    return Recordings(*columns), [len(rows) for rows in read]
-
-
 def labels(values: Array, most: int) -> Array:
     """Each value's rank among the distinct ones, or one of `most` classes if there are more."""
     distinct = np.unique(values)
@@ -101,6 +81,11 @@ def count_pairs(x: Array, y: Array) -> Array:
     return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
 
+def with_previous(recordings: Recordings) -> Recordings:
+    """Alice's rows, each beside the one before it."""
+    return Recordings(recordings.alice[1:], recordings.alice[:-1])
+
+
 def paired(recordings: Recordings) -> tuple[Array, Array]:
     """Alice's values as one series, and beside each, Bob's value that says most about it.
 
@@ -111,7 +96,10 @@ def paired(recordings: Recordings) -> tuple[Array, Array]:
     if alice.shape[1] == bob.shape[1] == 1:
         return alice[:, 0], bob[:, 0]
     alice, bob = _standardised(alice), _standardised(bob)
-    if alice.shape != bob.shape or bob.shape[1] <= _FEW_COLUMNS:
+    if len(bob) < _ROWS_TO_FIT:
+        width = min(alice.shape[1], bob.shape[1])
+        alice, bob = alice[:, :width], bob[:, :width]
+    elif alice.shape != bob.shape or bob.shape[1] <= _FEW_COLUMNS:
         mapped = _mapped(bob, alice)
         if alice.shape != bob.shape or _likeness(alice, mapped) > _likeness(alice, bob) + 0.05:
             bob = mapped
@@ -119,8 +107,8 @@ def paired(recordings: Recordings) -> tuple[Array, Array]:
 
 
 def _standardised(columns: Array) -> Array:
-    centred = columns - columns.mean(axis=0)
-    scaled: Array = centred / np.maximum(centred.std(axis=0), 1e-300)
+    deviations = columns - columns.mean(axis=0)
+    scaled: Array = deviations / np.maximum(deviations.std(axis=0), 1e-300)
     return scaled
 
 
@@ -134,6 +122,12 @@ def _mapped(source: Array, target: Array) -> Array:
 
 def _likeness(a: Array, b: Array) -> float:
     return abs(float(np.vdot(a, b))) / (sqrt(float(np.vdot(a, a) * np.vdot(b, b))) or 1)
+
+
+def correlation(recordings: Recordings) -> float:
+    """Of the values' ranks, which no outlier can sway. Its sign is dropped."""
+    x, y = (centred(labels(values, 256)) for values in paired(recordings))
+    return _likeness(x.astype(np.float64), y.astype(np.float64))
 
 
 def mutual_information(recordings: Recordings) -> float:

@@ -1,105 +1,216 @@
-"""`dyadkey assess`"""
+"""`dyadkey trial` and `assess`"""
 
 import json
-import textwrap
-from dataclasses import asdict
+import shlex
+from dataclasses import asdict, fields, replace
+from math import isfinite
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
-from dyadkey.cli.service import Format, Index
-from dyadkey.protocol.errors import InputError, printable
+from dyadkey.cli.flags import SampleFlags, as_flags, sample_flags
+from dyadkey.protocol.errors import InputError
+from dyadkey.samples import ReadOptions
 
 if TYPE_CHECKING:
-    from dyadkey.assess.report import Report
+    from dyadkey.assess.examination import Assertions, Findings
+    from dyadkey.assess.files import File
+    from dyadkey.assess.summary import Summary
 
-Column = Annotated[str | None, Option(metavar="NAME", help="The column in this file.")]
-_TITLES = {"min_batch": "batches", "eve": "eavesdropper"}
+Alice = Annotated[Path, Argument(metavar="A_FILE", help="Alice's recording.")]
+Bob = Annotated[Path, Argument(metavar="B_FILE", help="Bob's, of the same time.")]
+Eve = Annotated[Path | None, Option(metavar="FILE", help="An eavesdropper's recording.")]
+EveBits = Annotated[
+    float | None, Option(min=0, metavar="BITS", help="What Eve may know of each sample.")
+]
+Static = Annotated[
+    bool | None, Option(help="Whether the source is a fixed physical state, such as SRAM.")
+]
+Assume = Annotated[
+    Literal["bounded", "iid"] | None,
+    Option(help="Say iid if you know the samples to be independent.", show_default="bounded"),
+]
+Secret = Annotated[
+    list[str] | None,
+    Option(metavar="COL", help="A column that both sides have and Eve cannot know."),
+]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+
+_SIDES = ("alice", "bob", "eve")
+_PLAN, _PAGE = "plan.toml", "report.html"
 
 
-def assess(
-    alice: Annotated[Path, Argument(metavar="A_FILE", help="Alice's calibration recording.")],
-    bob: Annotated[Path, Argument(metavar="B_FILE", help="Bob's, of the same time.")],
+@sample_flags(*_SIDES)
+def trial(
+    alice: Alice,
+    bob: Bob,
     out: Annotated[
-        Path | None, Option("-o", "--out", metavar="PLAN", help="Write it here.")
+        Path | None, Option(metavar="DIR", help=f"Keep {_PLAN} and {_PAGE} there.")
     ] = None,
-    eve: Annotated[Path | None, Option(metavar="FILE", help="An eavesdropper's.")] = None,
-    static: Annotated[
-        bool | None, Option(help="Whether the source is a fixed physical state, such as SRAM.")
+    eve: Eve = None,
+    eve_bits: EveBits = None,
+    static: Static = None,
+    assume: Assume = None,
+    secret: Secret = None,
+    as_json: Json = False,
+    *,
+    reading: SampleFlags,
+) -> None:
+    """See what keys two recordings give: calibrate, then run the services. Exits 1 without keys."""
+    from dyadkey.assess.page import write_page
+    from dyadkey.service.console import start_logging
+    from dyadkey.trials.trial import run_trial, summarise_trial
+
+    files = _files(reading, alice, bob, eve)
+    assertions = _assertions(static, assume, eve_bits, secret)
+    if out:
+        _make_room(out)
+    start_logging("trial")
+    findings, run = run_trial(files, assertions, lambda options: shlex.split(as_flags(options)))
+    if out:
+        (out / _PLAN).unlink(missing_ok=True)  # an earlier trial's
+        if findings.plan:
+            findings.write_plan(out / _PLAN, "dyadkey trial")
+    summary = summarise_trial(findings, run)
+    _advise(summary, "trial", findings, assertions)
+    if out:
+        write_page(out / _PAGE, _command("trial", files, assertions), summary, findings.calibration)
+        summary.results.append(("report", str(out / _PAGE)))
+    extra = {"calibration_rows": len(findings.calibration), "report": out and str(out / _PAGE)}
+    _print(summary, findings, {**asdict(run), **extra} if as_json else None)
+    raise Exit(0 if run.keys_agreed and not run.failure else 1)
+
+
+@sample_flags(*_SIDES)
+def assess(
+    alice: Alice,
+    bob: Bob,
+    out: Annotated[
+        Path | None, Option("-o", "--out", metavar="PLAN", help="Write the plan here.")
     ] = None,
-    format: Format = None,
-    column: Annotated[str | None, Option(metavar="NAME", help="The column in every file.")] = None,
-    alice_column: Column = None,
-    bob_column: Column = None,
-    eve_column: Column = None,
-    index: Index = None,
-    as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Write a page with plots.")] = None,
+    eve: Eve = None,
+    eve_bits: EveBits = None,
+    static: Static = None,
+    assume: Assume = None,
+    secret: Secret = None,
+    as_json: Json = False,
+    *,
+    reading: SampleFlags,
 ) -> None:
     """Choose a plan from recordings that are never used for keys. Exits 1 if there is none."""
-    from dyadkey.assess.recordings import read_aligned
-    from dyadkey.assess.report import report_on
-    from dyadkey.assess.verdict import judge
-    from dyadkey.samples import ReadOptions
-    from dyadkey.service.home.plan_file import write_plan
+    from dyadkey.assess.examination import examine
+    from dyadkey.assess.page import write_page
+    from dyadkey.assess.summary import summarise
 
-    given = ((alice, alice_column), (bob, bob_column), (eve, eve_column))
-    files = [(path, ReadOptions(format, name or column, index)) for path, name in given if path]
-    if out and out.exists() and any(path.exists() and out.samefile(path) for path, _ in files):
-        raise InputError(f"{out}: -o would overwrite a recording")
-    recordings, lengths = read_aligned(files)
-    assessment = judge(recordings, bool(static))
-    report = report_on(recordings, assessment, static)
-    if out and (plan := assessment.plan):
-        header = f"From {report.samples:,} calibration samples. Forecast: {_forecast(report)}."
-        comments = {
-            name: text for name, text in report.reasons.items() if getattr(plan, name) is not None
+    files = _files(reading, alice, bob, eve)
+    assertions = _assertions(static, assume, eve_bits, secret)
+    for flag, path in (("-o", out), ("--html", html)):
+        if path and path.exists() and any(f.path.exists() and path.samefile(f.path) for f in files):
+            raise InputError(f"{path}: {flag} would overwrite a recording")
+    if out and html and out.resolve() == html.resolve():
+        raise InputError(f"{out}: -o and --html name the same file")
+    findings = examine(files, assertions)
+    if out and findings.plan:
+        findings.write_plan(out, "dyadkey assess")
+    summary = summarise(findings)
+    _advise(summary, "assess", findings, assertions)
+    if html:
+        write_page(html, _command("assess", files, assertions), summary, findings.calibration)
+        summary.results.append(("report", str(html)))
+    _print(summary, findings, {} if as_json else None)
+    raise Exit(0 if findings.plan else 1)
+
+
+def _files(reading: SampleFlags, *paths: Path | None) -> list["File"]:
+    from dyadkey.assess.files import File
+
+    if paths[-1] is None and reading.options("eve") != reading.options("nobody"):
+        raise InputError("a flag says how to read Eve's file, but there is none: give --eve FILE")
+    return [
+        File(s, path, reading.options(s)) for s, path in zip(_SIDES, paths, strict=True) if path
+    ]
+
+
+def _assertions(
+    static: bool | None, assume: Assume, eve_bits: float | None, secret: list[str] | None
+) -> "Assertions":
+    from dyadkey.assess.examination import Assertions
+
+    if eve_bits is not None and not isfinite(eve_bits):
+        raise InputError(f"--eve-bits must be a number of bits, not {eve_bits}")
+    return Assertions(static, assume, eve_bits, tuple(secret or ()))
+
+
+def _make_room(folder: Path) -> None:
+    """A trial replaces only what a trial wrote."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in (folder / _PLAN, folder / _PAGE):
+        if path.exists():
+            with path.open("rb") as file:
+                if b"dyadkey trial" not in file.read(1024):
+                    raise InputError(f"{path} exists, and no trial wrote it: choose another --out")
+
+
+def _print(summary: "Summary", findings: "Findings", extra: dict[str, Any] | None) -> None:
+    if extra is None:
+        print(summary.as_text())
+        return
+    files = {
+        reading.file.side: {
+            "path": str(reading.file.path),
+            "read_as": str(reading.description),
+            "rows": len(reading.rows),
+            "flags": as_flags(reading.file.options),
         }
-        comments["joint"] = "How often each pair of symbols occurred. It only guides the decoder."
-        write_plan(out, plan, comments, header + ("" if plan.eve else f"\n{report.reasons['eve']}"))
-        report.plan = str(out)
-    print(json.dumps(asdict(report), indent=2) if as_json else _describe(report, lengths))
-    raise Exit(1 if report.refusal else 0)
+        for reading in findings.aligned.readings
+    }
+    told = {"files": files, "warnings": findings.warnings, "next": summary.commands}
+    print(json.dumps({**extra, **asdict(findings.report), **told}, indent=2))
 
 
-def _forecast(report: "Report") -> str:
-    return (
-        f"{report.key_bits_per_sample:.3f} key bits a sample in long runs, "
-        f"beside I(X;Y) = {report.mutual_information:.3f}"
-    )
+# What to type next.
 
 
-def _describe(report: "Report", lengths: list[int]) -> str:
-    rows = {"samples": f"{report.samples:,} in common"}
-    if set(lengths) != {report.samples}:
-        rows["samples"] += f", of {' and '.join(f'{length:,}' for length in lengths)}"
-    for name, reason in report.reasons.items():
-        choice = getattr(report, name, None)
-        rows[_TITLES.get(name, name)] = f"{choice}. {reason}" if choice else reason
-    if report.refusal:
-        rows["no plan"] = f"{report.refusal[0].upper()}{report.refusal[1:]}."
-    else:
-        rows["forecast"] = (
-            f"{_forecast(report)}. A sample earns {report.credit:.3f}, and "
-            f"{report.disclosed:.3f} is disclosed. The first key takes about "
-            f"{report.samples_for_first_key:,} samples."
+def _advise(summary: "Summary", name: str, findings: "Findings", assertions: "Assertions") -> None:
+    files, plan = findings.aligned.files, findings.report.plan
+    if findings.better:
+        summary.advice = "Try again with these flags:"
+        summary.commands = [_command(name, findings.better, assertions)]
+    elif summary.tone != "fail":
+        new = "another device" if assertions.static else "new recordings"
+        summary.advice = (
+            f"Never use {'the rows of a trial' if name == 'trial' else 'these rows'} for real "
+            f"keys: both sides' samples have been in one place. Make keys from {new}:"
         )
-        rows["plan"] = (
-            f"{printable(report.plan)}. Make keys from new samples only, read with the same flags."
-            if report.plan
-            else "Not written: give -o PLAN."
-        )
-    return "\n".join(
-        textwrap.fill(
-            text,
-            96,
-            initial_indent=f"{name:<14}",
-            subsequent_indent=" " * 14,
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
-        for name, text in rows.items()
-    )
+        writing = [] if plan else [f"{_command('assess', files, assertions)} -o {_PLAN}"]
+        pairing = f"dyadkey pair pair --plan {shlex.quote(plan or _PLAN)} --broker mqtt://HOST:1883"
+        summary.commands = [*writing, pairing, *map(_service, files[:2])]
 
 
-COMMANDS = (assess,)
+def _service(file: "File") -> str:
+    samples = shlex.quote("NEW" + "".join(file.path.suffixes[-2:]))
+    start = f"dyadkey {file.side} pair/{file.side} --samples {samples}"
+    return f"{start} {as_flags(file.options)}".strip()
+
+
+def _command(name: str, files: list["File"], assertions: "Assertions") -> str:
+    """A flag that all files share stands once, and the others with their side in front."""
+    words = ["dyadkey", name, str(files[0].path), str(files[1].path)]
+    words += [word for file in files[2:] for word in ("--eve", str(file.path))]
+    for field in fields(ReadOptions):
+        values = {file.side: getattr(file.options, field.name) for file in files}
+        same = len(set(values.values())) == 1
+        for side, value in [("", values["alice"])] if same else values.items():
+            flags = shlex.split(as_flags(replace(ReadOptions(), **{field.name: value})))
+            own = f"--{field.name}"
+            words += [f"--{side}-{field.name}" if side and w == own else w for w in flags]
+    words += {True: ["--static"], False: ["--no-static"], None: []}[assertions.static]
+    words += ["--assume", assertions.assume] if assertions.assume else []
+    words += [] if assertions.eve_bits is None else ["--eve-bits", str(assertions.eve_bits)]
+    words += [word for column in assertions.secret for word in ("--secret", column)]
+    return shlex.join(words)
+
+
+COMMANDS = (trial, assess)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -11,11 +11,6 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Role
 
 Home = Annotated[Path, Argument(help="A folder that `dyadkey pair` made.", show_default=False)]
-Format = Annotated[
-    Literal["bits", "bytes", "hex", "npy", "text"] | None,
-    Option(help="How the samples are stored. Without it, the name and content decide."),
-]
-Index = Annotated[str | None, Option(metavar="NAME", help="The column that numbers the rows.")]
 _SOURCES = (
     "A file, a named pipe, a serial port (PORT or PORT@BAUD), mqtt://HOST:PORT/TOPIC, "
     "or - for standard input."

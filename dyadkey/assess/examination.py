@@ -1,0 +1,157 @@
+"""From files to a plan or a refusal: what `assess` does, and `trial` does first."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import ceil
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from dyadkey.assess.alignment import slips
+from dyadkey.assess.diagnosis import TELLING, describe_slips, why_not_measurements, why_unusable
+from dyadkey.assess.files import Aligned, File, read_aligned
+from dyadkey.assess.misreading import Advice, as_table, better_reading
+from dyadkey.assess.public import unnamed_public_columns
+from dyadkey.assess.recordings import Recordings, are_related, correlation, paired, with_previous
+from dyadkey.assess.report import Report, report_on
+from dyadkey.assess.verdict import Assessment, judge
+from dyadkey.protocol.plan import Draft
+from dyadkey.service.home.plan_file import write_plan
+
+
+@dataclass(frozen=True)
+class Assertions:
+    """What only the user can know."""
+
+    static: bool | None = None
+    assume: Literal["bounded", "iid"] | None = None
+    eve_bits: float | None = None
+    secret: tuple[str, ...] = ()
+    """Columns that Eve does not know, although both sides have them."""
+
+
+@dataclass(frozen=True, repr=False)
+class Findings:
+    aligned: Aligned
+    calibration: Recordings
+    plan: Draft | None
+    report: Report
+    warnings: list[str]
+    better: list[File] | None
+    """The files with other flags, under which they would do better."""
+
+    def write_plan(self, path: Path, origin: str) -> None:
+        plan, report = self.plan, self.report
+        assert plan
+        comments = {
+            n: text for n, text in report.reasons.items() if getattr(plan, n, None) is not None
+        }
+        comments["joint"] = "How often each pair of symbols occurred. It only guides the decoder."
+        header = [
+            f"From {origin}, on {report.samples:,} calibration samples. "
+            f"Forecast: {report.key_bits_per_sample:.3f} key bits a sample in long runs.",
+            *([] if plan.eve else [report.reasons["eve"]]),
+        ]
+        write_plan(path, plan, comments, "\n".join(header))
+        report.plan = str(path)
+
+
+Sizes = Callable[[Recordings], list[int]]
+"""The numbers of first rows to calibrate on. The next is tried if one gives no plan."""
+
+
+def examine(
+    files: list[File], assertions: Assertions, sizes: Sizes = lambda r: [len(r)]
+) -> Findings:
+    """The diagnosis sees all rows, as a slip may come late. Only the first shape the plan."""
+    aligned = read_aligned(files)
+    recordings = aligned.recordings
+    refusal, advice = _diagnose(aligned, assertions)
+    warnings = [] if refusal else _warnings(recordings)
+    if advice and not refusal:
+        warnings.append(f"the files seem to be misread: {advice.text}")
+
+    for rows in sizes(recordings):
+        calibration = recordings.first(rows)
+        if refusal:
+            assessment = Assessment(refusal)
+            break
+        assessment = judge(
+            calibration, bool(assertions.static), assertions.assume, assertions.eve_bits
+        )
+        if assessment.plan:
+            break
+    report = report_on(calibration, assessment, assertions.static)
+    return Findings(
+        aligned, calibration, assessment.plan, report, warnings, advice.files if advice else None
+    )
+
+
+def _diagnose(aligned: Aligned, assertions: Assertions) -> tuple[str, Advice | None]:
+    if refusal := _no_rows_in_common(aligned):
+        return refusal, None
+    table = as_table(aligned)
+    refusal = why_unusable(aligned.recordings)
+    if table is not aligned:
+        refusal = why_not_measurements(table.recordings) or refusal
+    advice = better_reading(aligned, table, unusable=bool(refusal))
+    if refusal:
+        return (f"the files were misread: {advice.text}" if advice else refusal), advice
+    if not advice and (public := _name_public_columns(aligned, assertions)):
+        return public.text, public
+    return "", advice
+
+
+def _no_rows_in_common(aligned: Aligned) -> str:
+    least = min(len(reading.rows) for reading in aligned.readings)
+    options = aligned.files[0].options
+    if len(aligned.recordings) >= ceil(least / 100):
+        return ""
+    flags = {"index": options.index, "match": options.match, "missing": options.missing}
+    given = " and ".join(f"--{name}" for name, value in flags.items() if value) or "the flags"
+    return (
+        f"the files have {len(aligned.recordings):,} rows in common, of at least {least:,} each. "
+        f"Check {given}, and that all were recorded at the same time"
+    )
+
+
+def _name_public_columns(aligned: Aligned, assertions: Assertions) -> Advice | None:
+    """A plan that ignored such a column would count what Eve knows as secret, so there is none."""
+    suspects = list(unnamed_public_columns(aligned, assertions.secret))
+    if not suspects:
+        return None
+    alice, bob, *eve = aligned.files
+    alice = alice.changed(public=(*alice.options.public, *(each.alice for each in suspects)))
+    bob = bob.changed(public=(*bob.options.public, *(each.bob for each in suspects)))
+    worst = max(suspects, key=lambda each: each.bits)
+    text = (
+        f"the column '{worst.alice}' is the same on both sides, and tells {worst.bits:.2f} bits "
+        f"about each sample. If Eve knows it, as she would a radio's channel, give --public "
+        f"{worst.alice}. If she cannot, give --secret {worst.alice}"
+    )
+    return Advice(text, [alice, bob, *eve])
+
+
+def _warnings(recordings: Recordings) -> list[str]:
+    if recordings.samples < TELLING:
+        return []
+    warnings = []
+    if np.array_equal(recordings.alice, recordings.bob):
+        warnings.append(
+            "the two recordings are identical. Two measurements differ somewhere, so one may be a "
+            "copy of the other. A plan made from them allows for no errors"
+        )
+    elif found := slips(*paired(recordings)):
+        warnings.append(describe_slips(found, recordings.width))
+    if 8 < len(recordings) < recordings.width and correlation(with_previous(recordings)) > 0.4:
+        warnings.append(
+            "there are fewer rows than values in a row, and each resembles the last. If a column "
+            "is one measurement, give --transpose"
+        )
+    if recordings.eve is not None and not are_related(replace(recordings, bob=recordings.eve)):
+        warnings.append(
+            "Eve's recording says nothing about Alice's as the rows stand. Check that it was read "
+            "rightly, or too little is taken off the key"
+        )
+    return warnings

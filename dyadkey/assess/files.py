@@ -1,0 +1,112 @@
+"""The user's files, read and set row beside row as the services would."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dyadkey.assess.recordings import Recordings, columns_of
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Array
+from dyadkey.samples import (
+    DescribedRows,
+    Description,
+    ReadOptions,
+    Rows,
+    read_columns,
+    read_recording,
+)
+from dyadkey.samples.alignment import align
+
+MOST_SAMPLES = 2**21
+_LARGEST = 1e15  # not far beyond this, floats cannot tell neighbouring whole numbers apart
+_OTHER_COLUMNS = 32
+
+
+@dataclass(frozen=True)
+class File:
+    side: str
+    path: Path
+    options: ReadOptions
+
+    @property
+    def rereadable(self) -> bool:
+        return str(self.path) != "-" and self.path.is_file()
+
+    def changed(self, **options: Any) -> "File":
+        return replace(self, options=replace(self.options, **options))
+
+
+@dataclass(frozen=True, repr=False)
+class Reading:
+    file: File
+    rows: DescribedRows
+    shared: Array
+    """The numbers of the rows that all files have."""
+
+    @property
+    def description(self) -> Description:
+        return self.rows.description
+
+    def other_columns(self, rows: int) -> dict[str, Array]:
+        """The first rows of the columns that no flag names. Only a hint, so damage is no error."""
+        names = self.description.other_columns[:_OTHER_COLUMNS]
+        if not self.file.rereadable:
+            return {}
+        try:
+            return read_columns(self.file.path, self.file.options, names, rows)
+        except InputError:
+            return {}
+
+
+@dataclass(frozen=True, repr=False)
+class Aligned:
+    readings: list[Reading]
+    """Alice's, Bob's, and perhaps Eve's."""
+    recordings: Recordings
+
+    @property
+    def files(self) -> list[File]:
+        return [reading.file for reading in self.readings]
+
+
+def read_aligned(files: list[File], limit: int = MOST_SAMPLES) -> Aligned:
+    """`limit` counts rows. Of wide ones, no more are kept than hold MOST_SAMPLES."""
+    read = [read_recording(file.path, file.options, limit) for file in files]
+    if any(rows.values.ndim == 1 for rows in read):
+        read = [_flat(file, rows) for file, rows in zip(files, read, strict=True)]
+    alignment = align(read)
+    readings = [Reading(*each) for each in zip(files, read, alignment.rows, strict=True)]
+    values = [_values(reading.file, reading.rows, reading.shared) for reading in readings]
+    alice, unshared = read[0], None
+    if len(alignment.unshared):
+        unshared = Rows(
+            _values(files[0], alice, alignment.unshared),
+            alignment.unshared_index,
+            public=_public(alice, alignment.unshared),
+        )
+    public = _public(alice, alignment.rows[0])
+    recordings = Recordings(*values, index=alignment.index, public=public, unshared=unshared)
+    return Aligned(readings, recordings.first(max(1, MOST_SAMPLES // recordings.width)))
+
+
+def _flat(file: File, rows: DescribedRows) -> DescribedRows:
+    """Beside a file of single values, `--column all` means every value in turn."""
+    labelled = any(each is not None for each in (rows.index, rows.missing, rows.match, rows.public))
+    if (file.options.column or "").lower() != "all" or labelled:
+        return rows
+    return replace(rows, values=rows.values.ravel())
+
+
+def _values(file: File, rows: Rows, chosen: Array) -> Array:
+    values = columns_of(rows.values)[chosen]
+    if values.size and np.abs(values.astype(np.float64)).max() > _LARGEST:
+        raise InputError(
+            f"{file.path}: a value is beyond ±10^15: check --column and --word, or scale them down"
+        )
+    return values[:, 0] if values.shape[1] == 1 else values
+
+
+def _public(rows: Rows, chosen: Array) -> "Array | None":
+    return None if rows.public is None else rows.public[chosen]

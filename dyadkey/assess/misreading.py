@@ -1,0 +1,221 @@
+"""Other flags, tried on the files themselves, under which the sides have more in common."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import groupby, product
+from math import log2, prod
+from typing import Any
+
+import numpy as np
+
+from dyadkey.assess.diagnosis import TELLING, bookkeeping, clocks, loss_marks, number, why_unusable
+from dyadkey.assess.files import Aligned, File, Reading, read_aligned
+from dyadkey.assess.recordings import Recordings, columns_of, correlation
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Mask
+
+_GLANCE = 2**15  # samples that each guess is tried on
+_LEAST_ROWS = 512
+_STRONG = 1.0  # bits a sample, above which the files were hardly misread
+_INDICES = 3
+_VERIFIED = 3
+_WORDS = ("uint8", "int8", "int16", "int16be", "uint16", "uint16be", "int32", "int32be")
+_FLOATS = ("float32", "float32be", "float64", "float64be")
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What may be the matter, and each side's options that would mend it."""
+
+    cause: str
+    alice: dict[str, Any]
+    bob: dict[str, Any]
+    likelihood: float = 0.8
+    """Below 1, so that a flag must earn its place."""
+
+    @property
+    def flags(self) -> str:
+        words = []
+        for name in self.alice | self.bob:
+            same = self.alice.get(name) == self.bob.get(name)
+            sides = {"": self.alice} if same else {"alice-": self.alice, "bob-": self.bob}
+            for prefix, options in sides.items():
+                if value := options.get(name):
+                    words.append(f"--{prefix}{name}" + ("" if value is True else f" {value}"))
+        return " ".join(words)
+
+
+@dataclass(frozen=True)
+class Advice:
+    text: str
+    files: list[File]
+
+
+def as_table(aligned: Aligned) -> Aligned:
+    """Text that was read as one run of values, in its rows. Otherwise the same."""
+    if any(
+        reading.description.format != "text"
+        or reading.file.options.column
+        or not reading.file.rereadable
+        for reading in aligned.readings[:2]
+    ):
+        return aligned
+    with suppress(InputError):
+        table = read_aligned([file.changed(column="all") for file in aligned.files[:2]], 2**12)
+        if table.recordings.width > 1:
+            return table
+    return aligned
+
+
+def better_reading(aligned: Aligned, table: Aligned, unusable: bool) -> Advice | None:
+    """A guess counts if it makes unusable files usable, or usable ones far more alike."""
+    present = _strength(aligned.recordings)
+    if not all(file.rereadable for file in aligned.files[:2]):
+        return None
+    if unusable:
+        return _best(aligned, _combinations(aligned, table, unusable), 0.01)
+    if present <= _STRONG and (
+        advice := _best(aligned, _combinations(aligned, table, unusable), 2 * present + 0.1)
+    ):
+        return advice
+    if len({len(reading.rows) for reading in aligned.readings[:2]}) > 1:
+        # A slow signal still matches after a few lost rows, so that an index gains only a little.
+        return _best(aligned, ([guess] for guess in _indices(table)), 1.1 * present)
+    return None
+
+
+def _best(aligned: Aligned, combinations: Iterator[list[Guess]], least: float) -> Advice | None:
+    glance, scored = max(_LEAST_ROWS, _GLANCE // aligned.recordings.width), []
+    for guesses in combinations:
+        if (strength := _tried(_applied(guesses, aligned.files[:2]), glance)) > least:
+            scored.append((strength * prod(guess.likelihood for guess in guesses), guesses))
+    for _, guesses in sorted(scored, key=lambda each: -each[0])[:_VERIFIED]:
+        files = _applied(guesses, aligned.files)
+        if _tried(files[:2]) > least:
+            causes = ", and ".join(guess.cause for guess in guesses)
+            flags = " ".join(guess.flags for guess in guesses)
+            return Advice(f"{causes}. Read with {flags}, the two sides match", files)
+    return None
+
+
+def _applied(guesses: list[Guess], files: list[File]) -> list[File]:
+    """Eve's file follows Alice's, if the two were read alike."""
+    alice, bob, *eve = files
+    for guess in guesses:
+        eve = [
+            file.changed(**guess.alice) if file.options == alice.options else file for file in eve
+        ]
+        alice, bob = alice.changed(**guess.alice), bob.changed(**guess.bob)
+    return [alice, bob, *eve]
+
+
+def _tried(files: list[File], *limit: int) -> float:
+    try:
+        with np.errstate(all="ignore"):  # read as the wrong word, bytes may be any float
+            recordings = read_aligned(files, *limit).recordings
+    except InputError:
+        return 0
+    return 0 if why_unusable(recordings) else _strength(recordings)
+
+
+def _strength(recordings: Recordings) -> float:
+    """The bits a sample that normal variables of this correlation would share."""
+    if recordings.samples < TELLING:
+        return 0
+    return -log2(1 - min(correlation(recordings) ** 2, 0.9999)) / 2
+
+
+def _combinations(aligned: Aligned, table: Aligned, unusable: bool) -> Iterator[list[Guess]]:
+    """One guess or none of each kind. Several may be needed before anything matches."""
+    if unusable and table is aligned and (marks := loss_marks(aligned.recordings)):
+        alice, bob = ({"missing": number(marks[s])} if s in marks else {} for s in ("Alice", "Bob"))
+        cause = "a value only marks a lost reading, and Eve sees which were lost"
+        kinds = [[Guess(cause, alice, bob)], list(_indices(table))]
+    else:
+        for turned in _transposed(aligned, table):
+            yield [turned]
+        kinds = [[*_words(aligned), *_columns(table)], list(_indices(table)), list(_pairs(aligned))]
+    for guesses in product(*([None, *kind] for kind in kinds)):
+        if chosen := [guess for guess in guesses if guess]:
+            yield chosen
+
+
+def _words(aligned: Aligned) -> Iterator[Guess]:
+    readings = aligned.readings[:2]
+    formats = [reading.description.format for reading in readings]
+    if set(formats) <= {"bits", "bytes", "hex"} and not any(r.file.options.word for r in readings):
+        for word in (*_WORDS, *_FLOATS):
+            alice, bob = (
+                {"format": "hex" if f == "hex" else "bytes", "word": word} for f in formats
+            )
+            unit = "bytes" if formats[0] == "bytes" else "bits"
+            # Two words read as one match as well as the higher of them, so the shorter is likelier.
+            likelihood = np.dtype(word.removesuffix("be")).itemsize ** -0.2
+            cause = f"the files hold numbers, which were read as {unit}"
+            yield Guess(cause, alice, bob, likelihood)
+
+
+def _pairs(aligned: Aligned) -> Iterator[Guess]:
+    if not any(file.options.iq for file in aligned.files[:2]):
+        cause = "the values are I/Q pairs, whose phase differs between the sides"
+        yield Guess(cause, {"iq": True}, {"iq": True})
+
+
+def _transposed(aligned: Aligned, table: Aligned) -> Iterator[Guess]:
+    if table.recordings.width > 1 and not any(file.options.transpose for file in aligned.files[:2]):
+        rows = {} if table is aligned else {"column": "all"}
+        turned = {"transpose": True, **rows}
+        yield Guess("the matrices are transposed: a column is one measurement", turned, turned)
+        yield Guess("Alice's matrix is transposed", turned, rows)
+        yield Guess("Bob's matrix is transposed", rows, turned)
+
+
+def _columns(table: Aligned) -> Iterator[Guess]:
+    """The measurements, without the counters and clocks and what belongs with them."""
+    marked = bookkeeping(table.recordings)
+    if not any(each.any() for each in marked):
+        return
+    specs = [_measurements(*each) for each in zip(table.readings, marked, strict=False)]
+    if all(specs):
+        cause = "a clock, a counter or a setting is among the columns, and Eve knows it too"
+        yield Guess(cause, {"column": specs[0]}, {"column": specs[1]})
+
+
+def _measurements(reading: Reading, marked: Mask) -> str:
+    values, names = columns_of(reading.rows.values), reading.description.columns
+    spread = values.std(axis=0)
+    dropped = marked | clocks(values, ticks=1) & (np.diff(values, axis=0) >= 0).all(axis=0)
+    if len(names) != len(spread) or not (kept := np.flatnonzero(~dropped & (spread > 0))).size:
+        return ""
+    # The fraction of a second is no clock by itself, but is far larger than the measurements.
+    usual = np.sort(spread[kept])[(len(kept) - 1) // 2]
+    dropped |= spread > 100 * usual
+    kept = kept[~dropped[kept]]
+    return _spec([names[at] for at in range(kept[0], kept[-1] + 1) if not dropped[at]])
+
+
+def _spec(names: list[str]) -> str:
+    """Runs of numbers become ranges."""
+    if not all(name.isdecimal() for name in names):
+        return ",".join(names)
+    runs = groupby(enumerate(names), lambda each: int(each[1]) - each[0])
+    ends = ([name for _, name in run] for _, run in runs)
+    return ",".join(run[0] if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in ends)
+
+
+def _indices(table: Aligned) -> Iterator[Guess]:
+    if table.files[0].options.index:
+        return
+    alice, bob = map(_counters, table.readings[:2])
+    pairs = [(name, name) for name in alice if name in bob] or list(product(alice, bob))
+    for ours, theirs in pairs[:_INDICES]:
+        cause = "each side has rows that the other lacks"
+        yield Guess(cause, {"index": ours}, {"index": theirs})
+
+
+def _counters(reading: Reading) -> list[str]:
+    names, marked = reading.description.columns, clocks(reading.rows.values)
+    chosen = [name for name, is_clock in zip(names, marked, strict=False) if is_clock]
+    others = reading.other_columns(_LEAST_ROWS)
+    return chosen + [name for name, values in others.items() if clocks(values).any()]

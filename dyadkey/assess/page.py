@@ -1,0 +1,151 @@
+"""The summary as a page with plots. They show samples, so they draw on calibration rows only."""
+
+from math import sqrt
+from pathlib import Path
+
+import numpy as np
+
+from dyadkey.assess.alignment import offset
+from dyadkey.assess.diagnosis import TELLING
+from dyadkey.assess.recordings import Recordings, columns_of, paired
+from dyadkey.assess.summary import Flow, Paragraphs, Summary
+from dyadkey.pages import (
+    Axes,
+    Content,
+    Element,
+    definitions,
+    facts,
+    figure,
+    legend,
+    section,
+    sentence,
+    tag,
+    waterfall,
+    write_document,
+)
+from dyadkey.protocol.types import Array
+
+_SHOWN = 160  # samples in the plot over time
+_BINS = 40
+_LAGS = 40
+_CORRELATED = 2**16  # samples
+_SAMPLES_SHOWN = (
+    "The plots show samples, so they draw on the calibration rows only. Never make keys from those."
+)
+
+
+def write_page(path: Path, command: str, summary: Summary, calibration: Recordings) -> None:
+    header = tag(
+        f"header.{summary.tone}",
+        tag("h1", summary.headline),
+        tag("p.reason", summary.outcome),
+        [tag("p.warning", f"{sentence(warning)}.") for warning in summary.warnings],
+        tag("p.source", command),
+    )
+    plots = [draw(calibration) for draw in (_over_time, _scatter, _by_lag) if len(calibration) > 1]
+    figures = tag("div.figures", plots, _flow(summary.flow))
+    commands = tag("pre", "\n".join(summary.commands)) if summary.commands else None
+    write_document(
+        path,
+        f"{summary.headline}: {command}",
+        header,
+        section(
+            "From samples to keys", tag("p.lead", _SAMPLES_SHOWN), facts(summary.facts), figures
+        ),
+        _listing("How the files were read", summary.files),
+        _listing("The plan", summary.plan),
+        section("Next", tag("p", summary.advice), commands) if summary.advice else None,
+    )
+
+
+def _listing(title: str, paragraphs: Paragraphs) -> Content:
+    entries = [(sentence(name), text) for name, text in paragraphs]
+    return section(title, definitions(entries)) if entries else None
+
+
+def _over_time(recordings: Recordings) -> Element:
+    """Of wide rows, the place that varies most. If there are few rows, all places in turn."""
+    sides = [columns_of(recordings.alice), columns_of(recordings.bob)]
+    place = int(sides[0][:, : sides[1].shape[1]].std(axis=0).argmax())
+    if len(recordings) < _SHOWN / 4 or recordings.width == 1:
+        series = [side.ravel()[:_SHOWN].astype(np.float64) for side in sides]
+        unit, caption = "sample", f"The first {len(series[0])} samples, as they were read."
+    else:
+        series = [side[:_SHOWN, place].astype(np.float64) for side in sides]
+        unit, caption = "row", f"Value {place + 1} of the first {len(series[0])} rows."
+    both = np.concatenate(series)
+    axes = Axes(len(series[0]), both.max(), 0, both.min())
+    lines = [
+        axes.line(f"thin.{style}", enumerate(values[: len(series[0])].tolist(), 1))
+        for style, values in zip(("key", "public"), series, strict=True)
+    ]
+    plot = axes.draw(lines, axes.round_x_labels(), unit)
+    return figure(
+        "Both sides over time", caption, plot, legend([("key", "Alice"), ("public", "Bob")])
+    )
+
+
+def _scatter(recordings: Recordings) -> Element:
+    x, y = paired(recordings)
+    (x, x_marks), (y, y_marks) = _binned(x), _binned(y)
+    counts = np.zeros((len(x_marks), len(y_marks)))
+    np.add.at(counts, (x, y), 1)
+    x_room, y_room = (np.ptp(marks) / len(marks) for marks in (x_marks, y_marks))
+    axes = Axes(
+        x_marks[-1] + x_room, y_marks[-1] + y_room, x_marks[0] - x_room, y_marks[0] - y_room
+    )
+    largest = min(28, 150 / max(counts.shape))
+    dots = [
+        axes.dot(
+            "faint.key",
+            x_marks[i],
+            y_marks[j],
+            max(0.7, largest * sqrt(counts[i, j] / counts.max())),
+        )
+        for i, j in np.argwhere(counts)
+    ]
+    caption = "Bob's value against Alice's. A dot's area shows how often the pair occurs."
+    if recordings.alice.ndim > 1 or recordings.bob.ndim > 1:
+        caption += " Each place in a row is scaled by its own mean and spread."
+    return figure("One against the other", caption, axes.draw(dots, axes.round_x_labels(), "Alice"))
+
+
+def _binned(values: Array) -> tuple[Array, Array]:
+    """Each value's bin, and the mean value in each bin."""
+    values = values.astype(np.float64)
+    distinct, bins = np.unique(values, return_inverse=True)
+    if len(distinct) > 1.5 * _BINS:
+        low, high = np.quantile(values, [0.0005, 0.9995])
+        edges = np.linspace(low, high, _BINS + 1)[1:-1]
+        bins = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+    return bins, np.bincount(bins, values) / np.bincount(bins)
+
+
+def _by_lag(recordings: Recordings) -> Element:
+    x, y = (each[:_CORRELATED].astype(np.float64) for each in paired(recordings))
+    shift = offset(x, y) if len(x) >= TELLING else 0
+    reach = min(len(x) // 2, max(_LAGS, 5 * recordings.width // 4, 5 * abs(shift) // 4), 2**10)
+    lags = np.arange(-reach, reach + 1)
+    curves = {"kept": _correlations(x, x)[lags], "key": _correlations(x, y)[lags]}
+    axes = Axes(reach, 1, -reach, min(0, *(curve.min() for curve in curves.values())))
+    lines = [
+        axes.line(f"thin.{style}", zip(lags.tolist(), curve.tolist(), strict=True))
+        for style, curve in curves.items()
+    ]
+    caption = "Bob should match Alice at lag 0. What Alice shares with her own past earns no key."
+    names = legend([("key", "Alice with Bob"), ("kept", "Alice with herself")])
+    plot = axes.draw(lines, axes.round_x_labels(), "lag in samples")
+    return figure("Correlation by lag", caption, plot, names)
+
+
+def _correlations(x: Array, y: Array) -> Array:
+    """By lag. The negative ones count from the end."""
+    x, y = x - x.mean(), y - y.mean()
+    sums = np.fft.irfft(np.fft.rfft(x, 2 * len(x)).conj() * np.fft.rfft(y, 2 * len(x)))
+    return np.clip(sums / (sqrt((x @ x) * (y @ y)) or 1), -1, 1)
+
+
+def _flow(flow: Flow | None) -> Element:
+    if flow is None:
+        return figure("Where the bits went", "Without a plan, no bit becomes a key.")
+    return figure("Where the bits went", flow.caption, waterfall(flow.total, flow.parts))

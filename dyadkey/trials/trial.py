@@ -1,0 +1,145 @@
+"""A trial: a plan from the first rows of two recordings, and the real services on the rest."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import ceil
+from pathlib import Path
+
+from dyadkey.assess.examination import Assertions, Findings, examine
+from dyadkey.assess.files import File
+from dyadkey.assess.recordings import Recordings
+from dyadkey.assess.summary import Flow, Summary, summarise
+from dyadkey.assess.verdict import LEAST_ROWS
+from dyadkey.pages import sentence
+from dyadkey.protocol.errors import DyadkeyError, InputError
+from dyadkey.protocol.measurement import Measurement
+from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.sizing import complete_and_check
+from dyadkey.protocol.types import PEER
+from dyadkey.samples import ReadOptions
+from dyadkey.service.console import log
+from dyadkey.trials.processes import agree, deferred_signals, drain
+
+_SHARE = 1 / 5  # of the rows, for calibration
+_LEAST = 2 * LEAST_ROWS  # samples for calibration, if that leaves as many for keys
+
+
+@dataclass(frozen=True)
+class Run:
+    keys_agreed: int = 0
+    key_bits: int = 256
+    rows_used: int = 0
+    """Rows that both sides have and the services spent. No calibration row is among them."""
+    samples_used: int = 0
+    """The values in those rows."""
+    symbol_bits: int = 0
+    """What those fill after the transform and the quantiser."""
+    ledger: dict[str, int] = field(default_factory=dict)
+    failure: str | None = None
+    """Why the services agreed no key, or stopped early."""
+
+
+def run_trial(
+    files: list[File], assertions: Assertions, flags_for: Callable[[ReadOptions], list[str]]
+) -> tuple[Findings, Run]:
+    for file in files:
+        if str(file.path) == "-" or file.path.is_fifo() or file.path.is_char_device():
+            raise InputError(f"{file.path}: a trial reads each recording twice, so it needs a file")
+    log.info("reading the recordings, and calibrating on their first rows")
+    findings = examine(files, assertions, _calibration_sizes)
+    if findings.plan is None:
+        return findings, Run()
+    return findings, _run(findings, complete_and_check(findings.plan), flags_for)
+
+
+def _calibration_sizes(recordings: Recordings) -> list[int]:
+    """Every calibration row is one less for keys, so more are taken only after a refusal."""
+    rows, least = len(recordings), ceil(_LEAST / recordings.width)
+    if recordings.samples < _LEAST:
+        return [rows]  # too few for any key. All of them tell best how many more it takes.
+    half = ceil(rows / 2)
+    first = min(half, max(ceil(rows * _SHARE), least))
+    return [first, half] if first < 0.8 * half else [first]
+
+
+def _run(findings: Findings, plan: Plan, flags_for: Callable[[ReadOptions], list[str]]) -> Run:
+    recordings, calibrated = findings.aligned.recordings, len(findings.calibration)
+    left = len(recordings) - calibrated
+    needed = ceil((findings.report.samples_for_first_key or 0) / recordings.width)
+    too_few = (
+        f"calibration leaves {left:,} rows, which is too few. Record at least "
+        f"{max(needed - left, needed // 2):,} more"
+    )
+    if not left:
+        return Run(failure=too_few)
+    flags = {
+        role: [
+            f"--samples={reading.file.path.absolute()}",
+            f"--skip-rows={reading.shared[:calibrated].max() + 1}",
+            *flags_for(reading.file.options),
+        ]
+        for role, reading in zip(PEER, findings.aligned.readings, strict=False)
+    }
+    measurement = Measurement(plan, "alice", recordings.width)
+    symbols_a_row = measurement.group_symbols / measurement.group_rows
+    with deferred_signals() as pause, tempfile.TemporaryDirectory(prefix="dyadkey-trial-") as name:
+        status, failure = agree(Path(name), plan, flags, int(left * symbols_a_row), pause)
+        keys = drain(Path(name)) if status.keys_agreed and not failure else None
+    if keys and not (keys["alice"] == keys["bob"] and len(keys["bob"]) == status.keys_agreed):
+        raise DyadkeyError("the two pools differ. That is a fault in dyadkey: please report it")
+    rows = ceil(status.samples_used / symbols_a_row)
+    if not status.keys_agreed and not failure:
+        failure = too_few
+    return Run(
+        keys_agreed=status.keys_agreed,
+        key_bits=status.key_bits,
+        rows_used=rows,
+        samples_used=rows * recordings.width,
+        symbol_bits=status.samples_used * (plan.alphabet - 1).bit_length(),
+        ledger=status.ledger,
+        failure=failure or None,
+    )
+
+
+def summarise_trial(findings: Findings, run: Run) -> Summary:
+    summary = summarise(findings)
+    calibrated = len(findings.calibration)
+    summary.files.insert(-1, ("calibration", f"The first {calibrated:,} of those rows."))
+    if findings.plan is None:
+        return summary
+    if run.keys_agreed:
+        rate = run.keys_agreed * run.key_bits / run.samples_used
+        keys = f"{run.keys_agreed:,} key{'s' * (run.keys_agreed > 1)}"
+        summary.headline = f"{keys} agreed"
+        summary.outcome = (
+            f"{keys} of {run.key_bits} bits from the next {run.rows_used:,} rows, or {rate:.3f} "
+            "key bits a sample. They were only a test, and have been deleted."
+        )
+        summary.results.append(("keys agreed", summary.outcome))
+        summary.facts |= {
+            "key bits a sample, agreed": f"{rate:.3f}",
+            f"keys of {run.key_bits} bits": f"{run.keys_agreed:,}",
+        }
+        summary.flow = _flow(run)
+    if run.failure:
+        title = "stopped early" if run.keys_agreed else "no keys"
+        summary.tone, summary.headline = "fail", sentence(title)
+        summary.outcome = f"{sentence(run.failure)}."
+        summary.results.append((title, summary.outcome))
+    return summary
+
+
+def _flow(run: Run) -> Flow:
+    ledger = run.ledger
+    parts = [
+        ("Predictable, dropped or set aside", run.symbol_bits - ledger["credit"], "lost"),
+        ("Disclosed to check and correct", ledger["disclosed"], "public"),
+        ("Eve's allowance", ledger["allowance"], "public"),
+        ("Safety margin", ledger["safety"], "kept"),
+        ("Reserve of one-time keys", ledger["reserve"], "kept"),
+        ("Left for the next key", ledger["carried"], "kept"),
+        ("Released as keys", ledger["keys"], "key"),
+    ]
+    caption = f"The {run.samples_used:,} samples after calibration fill {run.symbol_bits:,} bits."
+    return Flow(caption, run.symbol_bits, parts)

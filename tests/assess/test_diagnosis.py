@@ -1,0 +1,109 @@
+"""What the values of two recordings show about how they were made."""
+
+from math import log2
+
+import numpy as np
+import pytest
+
+from dyadkey.assess.alignment import slips
+from dyadkey.assess.diagnosis import why_unusable
+from dyadkey.assess.recordings import Recordings, mutual_information
+
+
+@pytest.fixture
+def generator():
+    return np.random.default_rng(1)
+
+
+def rssi(generator, shape=12_000):
+    level = generator.normal(-70, 6, shape)
+    return [np.round(level + generator.normal(0, 0.8, shape)) for _ in range(2)]
+
+
+@pytest.mark.parametrize("samples", [4000, 20_000])
+@pytest.mark.parametrize("noise", [1, 3])
+def test_the_mutual_information_is_not_overstated(generator, samples, noise):
+    x = generator.normal(size=samples)
+    found = mutual_information(Recordings(x, x + generator.normal(0, noise, samples)))
+    assert found == pytest.approx(log2(1 + noise**-2) / 2, abs=2 / samples**0.5)
+
+
+@pytest.mark.parametrize("mark", [127, 0, -105, -999])
+@pytest.mark.parametrize("together", [True, False])
+def test_a_mark_of_a_lost_reading_is_named(generator, mark, together):
+    sides, lost = rssi(generator), generator.random((2, 12_000)) < 0.05
+    for side, where in zip(sides, lost, strict=True):
+        side[lost[0] if together else where] = mark
+    assert f"--missing {mark} " in why_unusable(Recordings(*sides))
+
+
+def test_a_mark_among_the_usual_values_is_named(generator):
+    x, y = (
+        np.round(30 * (side + 70) + generator.normal(0, 9, len(side))) for side in rssi(generator)
+    )
+    lost = generator.random(len(x)) < 0.05
+    x[lost] = y[lost] = 0
+    assert "--missing 0 " in why_unusable(Recordings(x, y))
+
+
+def test_a_mark_is_named_if_the_sides_share_nothing_else(generator):
+    x, y = generator.integers(1, 4, (2, 12_000))
+    lost = generator.random(len(x)) < 0.2
+    x[lost], y[lost] = 0, 4
+    assert "--alice-missing 0 --bob-missing 4" in why_unusable(Recordings(x, y))
+
+
+def test_honest_recordings_are_not_refused(generator):
+    x, y = rssi(generator)
+    counts = generator.poisson(0.1, 12_000)
+    rows = rssi(generator, (400, 30))
+    for side in rows:
+        side[:, 15] = 0  # an unused subcarrier
+    motion = generator.normal(size=(4000, 3))
+    smooth = np.convolve(generator.normal(size=40_000), np.hanning(100), "valid")
+    for name, sides in {
+        "clipped": (x.clip(-80, -62), y.clip(-80, -62)),
+        "sparse": [counts + generator.poisson(0.02, len(counts)) for _ in range(2)],
+        "wide": rows,
+        "turned": (motion, np.roll(motion, 1, axis=1) + generator.normal(0, 0.1, motion.shape)),
+        "oversampled": [smooth + generator.normal(0, 1, len(smooth)) for _ in range(2)],
+    }.items():
+        assert why_unusable(Recordings(*sides)) == "", name
+
+
+@pytest.mark.parametrize("column", ["counter", "wrapping", "clock", "channel"])
+def test_a_column_that_eve_knows_does_not_make_recordings_related(generator, column):
+    known = {
+        "counter": np.arange(1000),
+        "wrapping": np.arange(1000) % 16,
+        "clock": np.arange(1000) // 10,
+        "channel": generator.integers(0, 37, 1000),
+    }[column]
+    sides = [np.c_[generator.normal(size=(1000, 2)), known] for _ in range(2)]
+    assert "value 3 of Alice's rows is a clock" in why_unusable(Recordings(*sides))
+
+
+def test_a_shared_shape_of_the_rows_is_no_correlation(generator):
+    shape = generator.normal(0, 10, 30)
+    sides = [shape + generator.normal(size=(400, 30)) for _ in range(2)]
+    assert why_unusable(Recordings(*sides)).startswith("no correlation")
+
+
+def test_slips_are_found_to_within_a_few_rows(generator):
+    x, y = rssi(generator, 30_000)
+    found = slips(np.delete(x, [21_000, 21_001]), np.delete(y, 7777)[:-1])
+    assert [(slip.before, slip.after) for slip in found] == [(0, -1), (-1, 1)]
+    assert [slip.at for slip in found] == pytest.approx([7777, 21_000], abs=10)
+
+
+def test_a_slip_and_a_shift_are_counted_in_whole_rows(generator):
+    x, y = rssi(generator, (600, 30))
+    slipped = why_unusable(Recordings(x[:-1], np.delete(y, 300, axis=0)))
+    assert "near row 30" in slipped and "Bob lacks 1 row)" in slipped
+    assert "Alice's has 5 more rows in front" in why_unusable(Recordings(x[:-5], y[5:]))
+
+
+def test_a_shift_is_named_although_memory_keeps_the_sides_related(generator):
+    signal = np.convolve(generator.normal(size=12_000), 0.9 ** np.arange(60), "valid")
+    x, y = (signal + generator.normal(0, 0.2, len(signal)) for _ in range(2))
+    assert "Bob's has 2 more samples in front" in why_unusable(Recordings(x[2:], y[:-2]))

@@ -1,0 +1,139 @@
+"""Files that are read with the wrong flags, and what the user is told."""
+
+import numpy as np
+import pytest
+
+from dyadkey.assess import examination
+from dyadkey.assess.examination import Assertions, examine
+from dyadkey.assess.files import File
+from dyadkey.assess.page import write_page
+from dyadkey.assess.summary import summarise
+from dyadkey.assess.verdict import Assessment
+from dyadkey.samples import ReadOptions
+
+JUDGED = "it came as far as the choice of a plan"
+
+
+@pytest.fixture(autouse=True)
+def _no_plans(monkeypatch):
+    monkeypatch.setattr(examination, "judge", lambda *_: Assessment(JUDGED))
+
+
+@pytest.fixture
+def generator():
+    return np.random.default_rng(1)
+
+
+@pytest.fixture
+def examined(tmp_path):
+    def run(sides, header="", suffix="csv", secret=(), **options):
+        files = []
+        for side, values in zip(("alice", "bob"), sides, strict=True):
+            path = tmp_path / f"{side}.{suffix}"
+            if suffix == "csv":
+                np.savetxt(path, values, "%.10g", ",", header=header, comments="")
+            else:
+                values.tofile(path)
+            files.append(File(side, path, ReadOptions(**options)))
+        return examine(files, Assertions(secret=secret))
+
+    return run
+
+
+def measured(generator, shape, scale=6):
+    level = generator.normal(0, scale, shape)
+    return [np.round(level + generator.normal(0, scale / 8, shape)) for _ in range(2)]
+
+
+def told(findings):
+    return " ".join([findings.report.refusal, *findings.warnings])
+
+
+def assert_mended(findings, flags):
+    assert f"Read with {flags}," in told(findings)
+    assert told(examine(findings.better, Assertions())) == JUDGED
+
+
+@pytest.mark.parametrize(
+    ("dtype", "word"), [("<i2", "int16"), (">i2", "int16be"), ("<f4", "float32")]
+)
+def test_words_that_were_read_as_bits(examined, generator, dtype, word):
+    sides = [side.astype(dtype) for side in measured(generator, 3000, scale=300)]
+    assert_mended(examined(sides, suffix="dat"), f"--format bytes --word {word}")
+
+
+def test_noisy_bits_are_not_taken_for_words(examined, generator):
+    bits = generator.random(40_000) < 0.5
+    sides = [np.packbits(bits ^ (generator.random(len(bits)) < 0.06)) for _ in range(2)]
+    assert told(examined(sides, suffix="dat")) == JUDGED
+
+
+def test_a_transposed_matrix(examined, generator):
+    alice, bob = measured(generator, (330, 20))
+    assert_mended(examined([alice[:300].T, bob.T], column="all"), "--transpose")
+    assert_mended(examined([alice, bob.T], column="all"), "--bob-transpose")
+
+
+@pytest.mark.parametrize("column", [None, "all"])
+def test_a_clock_among_the_columns(examined, generator, column):
+    second = np.arange(300)
+    sides = [
+        np.c_[second // 60, second % 60, generator.integers(10**6, size=300), side]
+        for side in measured(generator, (300, 50))
+    ]
+    assert_mended(examined(sides, column=column), "--column 4-53")
+
+
+def test_pairs_and_lost_rows_at_once(examined, generator):
+    gain = generator.normal(0, 20, (400, 8)) + 1j * generator.normal(0, 20, (400, 8))
+    sides = []
+    for _ in range(2):
+        turned = gain * np.exp(2j * np.pi * generator.random((400, 1)))
+        rows = np.c_[np.arange(400), np.round(turned.view(np.float64))]
+        sides.append(rows[generator.random(400) > 0.1])
+    assert_mended(examined(sides, column="2-"), "--index 1 --iq")
+
+
+def test_a_mark_of_lost_readings(examined, generator):
+    sides = [np.where(generator.random(3000) < 0.06, 127, x) for x in measured(generator, 3000)]
+    assert_mended(examined(sides), "--missing 127")
+
+
+def test_no_flag_is_blamed_for_unrelated_files_however_short(examined, generator):
+    findings = examined(np.round(generator.normal(0, 6, (2, 600))))
+    assert told(findings).startswith("no correlation") and findings.better is None
+
+
+def test_identical_files_and_a_late_slip_get_a_warning(examined, generator):
+    x, y = measured(generator, 30_000)
+    assert "identical" in examined([x, x]).warnings[0]
+    findings = examined([x, np.delete(y, 28_005)])
+    assert findings.report.refusal == JUDGED and "near row 28,0" in findings.warnings[0]
+
+
+def test_a_public_column_must_be_named_or_vouched_for(examined, generator):
+    channel, rate = generator.integers(0, 37, (2, 3000))
+    level = generator.normal(-60, 6, 37)[channel]
+    sides = [np.c_[channel, rate, np.round(level) + x] for x in measured(generator, 3000, scale=2)]
+    flags = {"header": "channel,rate,rssi", "column": "rssi"}
+    findings = examined(sides, **flags)
+    assert "--public channel" in told(findings)
+    assert [file.options.public for file in findings.better] == [("channel",)] * 2
+    assert told(examined(sides, public=("channel",), **flags)) == JUDGED
+    assert told(examined(sides, secret=("Channel",), **flags)) == JUDGED
+
+
+def test_a_slow_column_is_not_blamed_for_a_slow_signal(examined, generator):
+    signal = np.convolve(generator.normal(0, 1, 6000), 0.99 ** np.arange(400), "same")
+    satellites = generator.integers(5, 14, 30).repeat(200)
+    sides = [np.c_[satellites, np.round(signal + generator.normal(size=6000))] for _ in range(2)]
+    assert told(examined(sides, header="satellites,rssi", column="rssi")) == JUDGED
+
+
+@pytest.mark.parametrize("shape", [1, 3, 500, (2, 300), (100, 5)])
+@pytest.mark.parametrize("scale", [0, 6])
+def test_a_refusal_gets_a_page_whatever_the_recordings(tmp_path, examined, generator, shape, scale):
+    findings = examined(measured(generator, shape, scale), column="all")
+    write_page(tmp_path / "page.html", "<script>", summarise(findings), findings.calibration)
+    page = (tmp_path / "page.html").read_text()
+    assert "No plan" in page and "<script>" not in page and "nan" not in page.split("</style>")[1]
