@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from dyadkey.protocol.errors import DyadkeyError, printable
 
@@ -15,7 +15,8 @@ class _StandardError(logging.Handler):
     """Looks the stream up at each line, so that lines appear above a live progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(printable(self.format(record), 2000), file=sys.stderr, flush=True)
+        with suppress(OSError):  # a full disk or a closed terminal must not end a service
+            print(printable(self.format(record), 2000), file=sys.stderr, flush=True)
 
 
 def start_logging(name: str) -> None:

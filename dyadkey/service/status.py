@@ -18,6 +18,9 @@ _FILE = "activity.json"
 _LOCK = "service.lock"
 _FORMAT = 1
 
+HEALTHY = ("agreeing", "waiting for samples", "pool full")
+"""The states in which /health answers 200."""
+
 
 @dataclass
 class Activity:
@@ -26,6 +29,7 @@ class Activity:
     key_rate: float = 0.0  # keys a second, of late
     mismatch_rate: float = 0.0  # the share of the last stretch's rounds that failed
     rejected: dict[str, int] = field(default_factory=dict)
+    gaps: list[float] = field(default_factory=list)  # see `staleness.py`
 
     def save(self, home: Path) -> None:
         text, draft = json.dumps({"version": _FORMAT, **asdict(self)}), home / f"{_FILE}.new"
@@ -39,12 +43,17 @@ class Activity:
                 file.truncate()
 
     @classmethod
-    def load(cls, home: Path) -> "Activity":
-        activity = cls()
+    def saved(cls, home: Path) -> "Activity":
+        """As a service last wrote it, even if that one was killed since."""
         with suppress(OSError, ValueError, TypeError, KeyError, AttributeError):
             fields = json.loads((home / _FILE).read_text())
             if fields.pop("version") == _FORMAT:
-                activity = cls(**fields)
+                return cls(**fields)
+        return cls("stopped")
+
+    @classmethod
+    def load(cls, home: Path) -> "Activity":
+        activity = cls.saved(home)
         if _service_runs(home):
             return activity
         last = activity.reason if activity.state == "stopped" else ""
@@ -53,7 +62,9 @@ class Activity:
 
 
 @contextmanager
-def sole_service(home: Path) -> Iterator[None]:
+def sole_service(
+    home: Path, refusal: str = "another service is already running on this home"
+) -> Iterator[None]:
     """Hold the home's lock. The system releases it however the process ends."""
     with (home / _LOCK).open("a") as lock:
         for _ in range(10):  # `status` holds it for a moment
@@ -62,7 +73,7 @@ def sole_service(home: Path) -> Iterator[None]:
                 break
             time.sleep(0.05)
         else:
-            raise DyadkeyError(f"{home}: another service is already running on this home")
+            raise DyadkeyError(f"{home}: {refusal}")
         yield
 
 
@@ -77,7 +88,10 @@ def _service_runs(home: Path) -> bool:
 
 @dataclass(frozen=True)
 class Status:
-    """None of it is secret. keys_agreed = keys_available + keys_held_for_peer + keys_delivered"""
+    """None of it is secret.
+
+    keys_agreed = keys_available + keys_held_for_peer + keys_delivered + keys_expired
+    """
 
     role: str
     pair: str
@@ -107,6 +121,10 @@ class Status:
     rejected: dict[str, int]
     hybrid: bool = False
     """Whether a keystream from the pair's mixing secret is added to the keys."""
+    rows_skipped: int = 0
+    """Damaged rows of the source that were dropped."""
+    keys_expired: int = 0
+    """Handed out by the other side, and erased here since nobody fetched them in time."""
 
 
 def read_status(keys: KeyStore) -> Status:
@@ -146,4 +164,6 @@ def read_status(keys: KeyStore) -> Status:
         ledger={"credit": totals.credit, **spent, "carried": totals.credit - sum(spent.values())},
         rejected=activity.rejected,
         hybrid=identity.hybrid,
+        rows_skipped=totals.rows_skipped,
+        keys_expired=counts.expired,
     )

@@ -1,22 +1,39 @@
-"""The record of a batch's discussion, as the commit's one-time tag covers it."""
+"""The record of a discussion, as the commit's one-time tag covers it."""
 
+import hashlib
 import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from dyadkey.protocol.types import PEER, Role
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Message
+from dyadkey.protocol.wire.messages import Message, Resume
+from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packets import bulk
 
+LABEL_BYTES = 8
 
-class Transcript(Channel):
-    """A channel that remembers what passes, for the tag of the batch."""
+
+@dataclass
+class Transcript:
+    """Of one stretch, from the offers that chose it. Messages may cross, so only the order within
+    each direction is the same on both sides."""
+
+    said: dict[Role, list[bytes]] = field(default_factory=lambda: {"alice": [], "bob": []})
+    label: bytes = b""
+
+    @property
+    def size(self) -> int:
+        return sum(len(piece) for pieces in self.said.values() for piece in pieces)
+
+
+class Transcriber(Channel):
+    """A channel that remembers what passes."""
 
     def __init__(self, channel: Channel, role: Role) -> None:
-        self.size = 0
+        self.transcript = Transcript()
         self._channel = channel
         self._role = role
-        # Messages may cross, so only the order within each direction is the same on both sides.
-        self._said: dict[Role, list[bytes]] = {"alice": [], "bob": []}
 
     async def send(self, message: Message) -> None:
         self._note(self._role, message)
@@ -27,25 +44,36 @@ class Transcript(Channel):
         self._note(PEER[self._role], message)
         return message
 
-    def absorb(self, other: "Transcript") -> None:
-        for sender, pieces in other._said.items():
-            self._said[sender] += pieces
-        self.size += other.size
-
-    def pieces(self, terms: bytes, claim: Message) -> list[bytes]:
-        return [
-            terms,
-            *_pieces(claim),
-            b"alice",
-            *self._said["alice"],
-            b"bob",
-            *self._said["bob"],
-        ]
-
     def _note(self, sender: Role, message: Message) -> None:
-        pieces = _pieces(message)
-        self._said[sender] += pieces
-        self.size += sum(map(len, pieces))
+        self.transcript.said[sender] += _pieces(message)
+        if sender == "alice" and isinstance(message, Screened):
+            self.transcript.label = label_of(message)
+
+
+def tagged_pieces(terms: bytes, claim: Message, transcripts: Sequence[Transcript]) -> list[bytes]:
+    """All that a commit's transcript tag covers, whichever sessions it was said in."""
+    pieces = [terms, *_pieces(claim)]
+    for sender in PEER:
+        pieces.append(sender.encode())
+        pieces += (piece for transcript in transcripts for piece in transcript.said[sender])
+    return pieces
+
+
+def label_of(screened: Screened) -> bytes:
+    """Names a stretch by Alice's message. It only finds stretches: the tag vouches for them."""
+    text = screened.model_dump_json(exclude_defaults=True)
+    return hashlib.sha256(text.encode()).digest()[:LABEL_BYTES]
+
+
+def common_labels(one: Resume, other: Resume) -> list[bytes]:
+    """The leading stretches that both sides have stored. The batch goes on from these."""
+    labels = []
+    for start in range(0, len(one.labels), LABEL_BYTES):
+        label = one.labels[start : start + LABEL_BYTES]
+        if label != other.labels[start : start + LABEL_BYTES]:
+            break
+        labels.append(label)
+    return labels
 
 
 def _pieces(message: Message) -> list[bytes]:

@@ -12,7 +12,6 @@ from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.link import Credentials, Link
 from dyadkey.protocol.wire.packets import unseal
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.feed import open_feed
 from dyadkey.service.agreement.loop import Agreement
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.home.files import read_link_key
@@ -26,8 +25,8 @@ from dyadkey.service.status import Activity, read_status
 LATENCY = 0.005
 
 
-class Crash(Exception):
-    pass
+class Crash(BaseException):
+    """Like a signal, it passes the handlers that keep a service up."""
 
 
 class _JumpingSelector(selectors.DefaultSelector):
@@ -101,7 +100,10 @@ class Simulation:
         self._sessions, self._outage_ends, self._ends = {}, 0.0, {}
         files = {"alice": alice_samples, "bob": bob_samples}
         self._settings = {
-            role: Settings(broker="", topic="t", samples=files[role], **settings) for role in PEER
+            role: Settings(
+                broker="", topic="t", samples=files[role], max_keys=self.max_keys, **settings
+            )
+            for role in PEER
         }
         with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             runner.run(self._both(limit))
@@ -178,17 +180,16 @@ class Simulation:
         sessions = self._sessions[role] = Sessions(link, self._loop)
         sessions.transmit = lambda payload: self._publish(role, payload)
         with closing(_MortalDatabase(self.homes[role], step)) as database:
-            feed = open_feed(self.plan, role, self._settings[role], False, database)
             store = CommitStore(database)
             reporter = self.reporters[role] = Reporter(Activity(), store)
             agreement = Agreement(
                 self.plan,
                 store,
-                feed,
                 reporter,
                 self.chance.randbytes,
-                self.max_keys,
-                True,
+                self._settings[role],
+                follow=False,
+                once=True,
             )
             try:
                 await agreement.run(_MortalSessions(sessions, step))
@@ -197,7 +198,7 @@ class Simulation:
                 sessions.stop()
                 del self._sessions[role]
                 self.rejected += link.rejected
-                feed.reader.close()
+                agreement.supply.close()
 
     def _happens(self, probability):
         return self._loop.time() < self.faults.until and self.chance.random() < probability

@@ -1,7 +1,7 @@
 """Follows one pair through its sessions: greeting, stretches, commits."""
 
-from collections import deque
 from contextlib import suppress
+from typing import NoReturn
 
 from dyadkey.eavesdropper.audit.arithmetic import risk_bits_of
 from dyadkey.eavesdropper.audit.claims import Accounts
@@ -13,10 +13,11 @@ from dyadkey.eavesdropper.keys.uniformity import Guesser
 from dyadkey.protocol.commit import Standing, recovery
 from dyadkey.protocol.errors import InputError, PeerError
 from dyadkey.protocol.types import PEER
-from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Prepare, Probe, Ready
+from dyadkey.protocol.wire.messages import Ack, Commit, Hello, Prepare, Probe, Ready, Resume
 from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import unpack_flags
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
+from dyadkey.protocol.wire.transcript import common_labels, label_of
 
 # More than the services gather for one commit.
 _MAX_STRETCHES = 2048
@@ -31,6 +32,8 @@ class Replay:
         self._samples, self._pair = samples, pair
         self._recount: Recount | None = None
         self._terms = b""
+        self._gathered: dict[bytes, Overheard] = {}  # by label, since the last commit
+        self._committed: set[bytes] = set()  # the labels of that commit
         self.accounts = Accounts(self._findings)
         self.tally = Tally(pair, guesser)
 
@@ -67,6 +70,7 @@ class Replay:
                 "coverage", f"{talk.where}: this batch cannot be recounted{why}"
             )
             self.accounts.adopt(claim.batch + 1, claim.account)
+            self._gathered = {}
 
     def _greeting(self, talk: Conversation) -> None:
         alice, bob = talk.receive("alice", Hello), talk.receive("bob", Hello)
@@ -74,43 +78,81 @@ class Replay:
         protocol = terms.release.protocol
         action = recovery(*(Standing(side.settled, side.phase) for side in (alice, bob))).action
         if obstacle := _obstacle(terms, bobs, action == "refuse"):
-            self._findings.note(f"{talk.where}: {obstacle}, so the session stops.")
-            raise EndOfTalkError
+            self._stop(talk, obstacle)
         if alice.key_bits != bob.key_bits or not 0 < alice.key_bits <= 2**16:
             raise PeerError("the greetings do not agree on a valid key size")
-        if alice.plan != self._terms or self._recount is None:
-            self._recount, self._terms = Recount(terms.plan(), protocol), alice.plan
+        plans_differ = terms.plan_text != bobs.plan_text and terms.plan() != bobs.plan()
+        if not plans_differ:
+            self._follow_plan(talk, alice, terms)
+        self.accounts.greet(alice, bob, talk.where)
+        if action in ("commit", "repeat ack") and not (plans_differ and protocol == 1):
+            self._commit(talk)
+        if plans_differ:
+            self._stop(talk, "the sides' plans differ")
+        self.accounts.pending = None
+        if protocol == 1:
+            self._gathered = {}
+        else:
+            self._resume(talk)
+
+    def _stop(self, talk: Conversation, obstacle: str) -> NoReturn:
+        self._findings.note(f"{talk.where}: {obstacle}, so the session stops.")
+        raise EndOfTalkError
+
+    def _follow_plan(self, talk: Conversation, hello: Hello, terms: Terms) -> None:
+        if hello.plan != self._terms or self._recount is None:
+            plan = terms.plan()
+            if self._recount and (changed := self._recount.plan.differences(plan)):
+                self._findings.note(
+                    f"{talk.where}: the plan changes, in: {', '.join(changed)}. Each batch is "
+                    "recounted under its own plan, and the report shows the last."
+                )
+                self._gathered = {}
+            self._recount, self._terms = Recount(plan, terms.release.protocol), hello.plan
         self.tally.pair.hybrid = terms.release.hybrid
-        if protocol == 1 and self._recount.plan.eve:
+        if terms.release.protocol == 1 and self._recount.plan.eve:
             self._findings.note(
                 f"pair {self._pair}: protocol 1 charged Eve's allowance on the kept samples only. "
                 "Where many were dropped, its keys may be weaker than the ledger says."
             )
-        self.tally.greeted(self._recount.plan, alice.key_bits, talk.entry.time)
-        self.accounts.greet(alice, bob, talk.where)
-        if action in ("commit", "repeat ack"):
-            self._commit(talk)
-        self.accounts.pending = None
+        self.tally.greeted(self._recount.plan, hello.key_bits, talk.entry.time)
+
+    def _resume(self, talk: Conversation) -> None:
+        """The batch goes on with the stretches of earlier sessions that both sides have stored."""
+        labels = common_labels(talk.receive("alice", Resume), talk.receive("bob", Resume))
+        if self._committed.intersection(labels):
+            problem = "a stretch of the last commit goes into the next one too"
+            self._findings.fail("samples", f"{talk.where}: {problem}")
+        if not all(label in self._gathered for label in labels):
+            raise EndOfTalkError
+        self._gathered = {label: self._gathered[label] for label in labels}
 
     def _batches(self, talk: Conversation) -> None:
         if self._recount is None:
             return
-        heard: deque[Overheard] = deque(maxlen=_MAX_STRETCHES)
         while True:
             if talk.coming("alice") == "prepare":
                 claim = talk.receive("alice", Prepare)
                 terms = self.tally.pair.key_bits, risk_bits_of(self._recount.plan)
-                self.accounts.prepare(claim, list(heard), *terms, talk.where)
-                heard.clear()
+                self.accounts.prepare(claim, list(self._gathered.values()), *terms, talk.where)
                 talk.receive("bob", Ready)
                 self._commit(talk)
-            elif stretch := self._stretch(talk, self._recount):
-                while sum(len(each.outcome.lengths or ()) for each in heard) > _MAX_ROUNDS:
-                    heard.popleft()
-                heard.append(stretch)
+            else:
+                self._stretch(talk, self._recount)
 
-    def _stretch(self, talk: Conversation, recount: Recount) -> Overheard | None:
-        """None if it brings nothing to the batch."""
+    def _gather(self, label: bytes, heard: Overheard) -> None:
+        gathered = self._gathered
+        if not heard.outcome.samples or (
+            not heard.outcome.lengths and heard.outcome.ledger.net < 0
+        ):
+            return
+        while len(gathered) >= _MAX_STRETCHES or (
+            sum(len(each.outcome.lengths or ()) for each in gathered.values()) > _MAX_ROUNDS
+        ):
+            del gathered[next(iter(gathered))]
+        gathered[label] = heard
+
+    def _stretch(self, talk: Conversation, recount: Recount) -> None:
         for sender in PEER:
             talk.pass_over(sender, "offer", "rows")
         alice, bob = talk.receive("alice", Screened), talk.receive("bob", Screened)
@@ -120,21 +162,23 @@ class Replay:
         usable = unpack_flags(alice.usable, alice.blocks) & unpack_flags(bob.usable, alice.blocks)
         self.tally.pair.samples += alice.blocks * recount.plan.block
         if not usable.any():
-            return None
+            return
         where = talk.where
         heard = recount.run(talk, int(usable.sum()))
         self._samples.check_imprint(heard.imprint, where)
         self.tally.discussed(heard, talk.entry.time)
         if not alice.probe:
-            return heard
+            self._gather(label_of(alice), heard)
+            return
         for sender in PEER:
             talk.receive(sender, Probe)
-        return None
 
     def _commit(self, talk: Conversation) -> None:
         accounts = self.accounts
         commit = talk.receive("alice", Commit)
         accounts.commit(commit, talk.where)
+        if self._gathered:
+            self._committed, self._gathered = set(self._gathered), {}
         batch = accounts.pending
         repeated = commit.batch == accounts.settled - 1 and batch is None
         if batch is None and not repeated:
@@ -156,6 +200,4 @@ def _obstacle(alice: Terms, bob: Terms, outdated: bool) -> str | None:
         return "the sides run different releases"
     if alice.release.protocol > PROTOCOL:
         raise InputError("the pair runs a later release: upgrade dyadkey to audit it")
-    if alice.plan_text != bob.plan_text and alice.plan() != bob.plan():
-        return "the sides' plans differ"
     return "one home is an old copy" if outdated else None

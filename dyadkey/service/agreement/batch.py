@@ -1,113 +1,106 @@
-"""Key material, gathered until they are worth a commit."""
-
-import hashlib
+"""Stretches, gathered until they are worth a commit."""
 
 import numpy as np
 
-from dyadkey.protocol.accounting import COMMIT_BITS, FULL_RESERVE, KeyMaterial, allocate
+from dyadkey.protocol.accounting import COMMIT_BITS, Outcome, allocate
 from dyadkey.protocol.commit import Sealed, most_tagged_bytes
-from dyadkey.protocol.errors import InputError, PoolError
-from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.wire.transcript import Transcript
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.wire.channel import Channel
+from dyadkey.protocol.wire.messages import Resume, Verdict
+from dyadkey.protocol.wire.transcript import common_labels, tagged_pieces
 from dyadkey.service.agreement.commits import CommitStore, SealedBatch, Statistics
-from dyadkey.service.pool.records import Totals, updating_totals
+from dyadkey.service.agreement.gathered import (
+    CommitChannel,
+    Discussed,
+    erase_gathered,
+    load_gathered,
+    store_gathered,
+)
+from dyadkey.service.pool.records import updating_totals
 
-_MAX_TRANSCRIPT = 2**25
+# Past these a batch is abandoned, so that a feeble source fills neither memory nor disk.
+_MAX_BYTES = 2**25
+_MAX_STRETCHES = 1000
 
 
 class Batch:
-    def __init__(
-        self, transcript: Transcript, store: CommitStore, terms: bytes, share_bits: int
-    ) -> None:
-        self.transcript = transcript
-        self._store = store
+    """The stretches of the next commit. Make one for each session, and `resume` it first."""
+
+    def __init__(self, store: CommitStore, terms: str, share_bits: int) -> None:
+        self._store, self._database = store, store.database
         self._terms = terms
         self._share_bits = share_bits
-        self._gathered: list[KeyMaterial] = []
+        self._gathered: list[Discussed] = []
 
-    def add(self, key_material: KeyMaterial) -> None:
-        self._gathered.append(key_material)
+    async def resume(self, channel: Channel, interrupted: bool) -> bool:
+        """Go on from what both sides have stored. Returns whether either was interrupted."""
+        stored = load_gathered(self._database, self._purpose)
+        labels = b"".join(stretch.transcript.label for stretch in stored)
+        own = Resume(labels=labels, interrupted=interrupted)
+        peer = await channel.swap(own)
+        self._gathered = stored[: len(common_labels(own, peer))]
+        erase_gathered(self._database, keep=len(self._gathered))
+        return own.interrupted or peer.interrupted
+
+    async def add(self, channel: Channel, stretch: Discussed) -> Verdict | None:
+        """Commits as soon as the batch pays for that, and then returns the verdict."""
+        if _holds_no_bit(stretch.material.outcome):
+            self._count_rounds([stretch])
+            return None
+        gathered = self._gathered = [*self._gathered, stretch]
+        if sealed := self._seal():
+            self._gathered = []
+            return await self._store.run(
+                CommitChannel(channel, self._database), sealed.event, sealed
+            )
+        if len(gathered) > _MAX_STRETCHES or sum(each.size for each in gathered) > _MAX_BYTES:
+            self._gathered = []
+            erase_gathered(self._database)
+            self._count_rounds(gathered)
+        else:
+            store_gathered(self._database, len(gathered) - 1, stretch, self._purpose)
+        return None
 
     @property
-    def hopeless(self) -> bool:
-        """Whether to start afresh, so that a dead source does not fill the memory."""
-        empty = not any(h.outcome.samples and h.ledger.net >= 0 for h in self._gathered)
-        return empty or self.transcript.size > _MAX_TRANSCRIPT or len(self._gathered) > 1000
+    def _purpose(self) -> str:
+        return f"{self._terms} {self._store.totals().commits}"
 
-    def abandon(self) -> None:
-        """Its rounds still count, so that `status` shows the mismatches."""
-        with updating_totals(self._store.database) as totals:
-            totals.rounds += sum(key_material.outcome.rounds for key_material in self._gathered)
-            totals.failed_rounds += sum(
-                key_material.outcome.failed for key_material in self._gathered
-            )
+    def _count_rounds(self, dropped: list[Discussed]) -> None:
+        """So that `status` shows the mismatches of stretches that reach no commit."""
+        with updating_totals(self._database) as totals:
+            totals.rounds += sum(stretch.material.outcome.rounds for stretch in dropped)
+            totals.failed_rounds += sum(stretch.material.outcome.failed for stretch in dropped)
 
-    def seal(self) -> SealedBatch | None:
+    def _seal(self) -> SealedBatch | None:
         """None while the batch would not bring in more than its commit spends."""
-        store, outcomes = self._store, [key_material.outcome for key_material in self._gathered]
+        store, materials = self._store, [stretch.material for stretch in self._gathered]
+        outcomes = [material.outcome for material in materials]
         key_bits, number = store.keys.identity.key_bits, store.totals().commits
         allocation = allocate(number, outcomes, store.account(), key_bits, self._share_bits)
         if allocation is None:
             return None
         claim, named_rounds = allocation
-        parts = [key_material.bits for key_material in self._gathered]
+        parts = [material.bits for material in materials]
         bits = parts[0] if len(parts) == 1 else np.concatenate(parts)
         cut = claim.refill * COMMIT_BITS
         if named_rounds is not None:
-            lengths = [h.round_lengths for h in self._gathered if h.round_lengths is not None]
+            lengths = [each.round_lengths for each in materials if each.round_lengths is not None]
             cut = int(np.concatenate(lengths)[:named_rounds].sum(dtype=np.int64))
         key_bits_and_length = [len(bits).to_bytes(8), np.packbits(bits).tobytes()]
-        tagged = len(bits) // 8 + self.transcript.size
-        if tagged > len(outcomes) * most_tagged_bytes(self._share_bits):
-            raise InputError("the plan's batch is too long for one-time tags at its security_bits")
-        transcript = self.transcript.pieces(self._terms, claim)
-        event = Sealed(claim, key_bits_and_length, transcript, store.one_time_keys())
+        transcripts = [stretch.transcript for stretch in self._gathered]
+        said = sum(transcript.size for transcript in transcripts)
+        if len(bits) // 8 + said > len(outcomes) * most_tagged_bytes(self._share_bits):
+            reason = "the plan's batch is too long for one-time tags at its security_bits"
+            raise InputError(reason)
+        pieces = tagged_pieces(self._terms.encode(), claim, transcripts)
+        event = Sealed(claim, key_bits_and_length, pieces, store.one_time_keys())
         statistics = Statistics(
             rounds=sum(outcome.rounds for outcome in outcomes),
             failed_rounds=sum(outcome.failed for outcome in outcomes),
-            discussion_bits=8 * self.transcript.size,
+            discussion_bits=8 * said,
         )
         return SealedBatch(event, statistics, bits[:cut], bits[cut:])
 
 
-def probe_digest(key_material: KeyMaterial) -> str:
-    """This is sent in the clear, so the key material must be thrown away."""
-    content = len(key_material.bits).to_bytes(8) + np.packbits(key_material.bits).tobytes()
-    return hashlib.sha256(content).hexdigest()[:32]
-
-
-# When a source must prove itself before the reserve pays for another commit.
-#
-# A probe runs the scheme, compares the result in the clear and throws it away, so it costs samples
-# but no one-time key. Each commit that the reserve lacks doubles the samples that must pass. A
-# source that keeps failing is therefore stopped long before the reserve is empty.
-
-_TOLERATED = 1  # failed commits: a short hash lets a mismatch through now and then
-
-
-class CommitBackoff:
-    def __init__(self, plan: Plan, totals: Totals) -> None:
-        if totals.reserve <= 1:
-            raise PoolError(
-                "too many commits have failed, and the reserve is down to its last: pair again"
-            )
-        lacking = FULL_RESERVE - totals.reserve - _TOLERATED
-        self._required = plan.min_batch << lacking - 1 if totals.failing and lacking > 0 else 0
-        self._passed = 0
-        self._batch = plan.batch
-        self._step = plan.min_batch
-
-    @property
-    def active(self) -> bool:
-        return self._passed < self._required
-
-    @property
-    def most_samples(self) -> int:
-        if not self.active:
-            return self._batch
-        return min(self._batch, max(self._step, self._required - self._passed))
-
-    def record(self, samples: int, passed: bool) -> None:
-        self._passed = self._passed + samples if passed else 0
-        if not passed:  # get through a long bad stretch in few exchanges
-            self._step = min(self._step + self._step // 4, self._batch)
+def _holds_no_bit(outcome: Outcome) -> bool:
+    return not outcome.samples or (outcome.lengths is None and outcome.ledger.net <= 0)

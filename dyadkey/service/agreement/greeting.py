@@ -1,20 +1,29 @@
 """The start of a session: compare the terms, and finish a commit that a crash interrupted."""
 
+from collections.abc import Callable
+
 from dyadkey.protocol.commit import Greeting, OutdatedHomeError, Standing
 from dyadkey.protocol.errors import InputError, PoolError
-from dyadkey.protocol.types import PEER, Role
+from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Abort, Hello, Verdict
 from dyadkey.protocol.wire.terms import Terms
 from dyadkey.service.agreement.commits import CommitStore
+from dyadkey.service.agreement.gathered import CommitChannel
 
 
 class PeerOutdatedError(PoolError):
     """The peer's home is an old copy, or the releases differ. This side can wait for better."""
 
 
-async def greet(channel: Channel, store: CommitStore, terms: Terms) -> Verdict | None:
-    """Returns the verdict on an interrupted commit, if there was one."""
+class PlansDifferError(InputError):
+    """As while one host has been given a new plan, and the other not yet."""
+
+
+async def greet(
+    channel: Channel, store: CommitStore, terms: Terms, settled: Callable[[Verdict], None]
+) -> None:
+    """`settled` gets the verdict on an interrupted commit, if there was one."""
     identity, standing = store.keys.identity, store.state().standing
     own = Hello(
         plan=terms.encode(),
@@ -24,33 +33,38 @@ async def greet(channel: Channel, store: CommitStore, terms: Terms) -> Verdict |
         account=store.account(),
     )
     peer = await channel.swap(own)
-    if peer.plan != own.plan:
-        await _compare(channel, identity.role, terms, Terms.decode(peer.plan))
-    greeting = Greeting(Standing(peer.settled, peer.phase), store.one_time_keys())
+    theirs = terms if peer.plan == own.plan else Terms.decode(peer.plan)
+    if theirs.release.protocol != terms.release.protocol:
+        is_older = terms.release.protocol < theirs.release.protocol
+        older = identity.role if is_older else PEER[identity.role]
+        advice = f"upgrade dyadkey on {older.title()}'s host"
+        await channel.send(Abort(reason=f"a difference of releases ({advice})"))
+        raise PeerOutdatedError(f"the sides run different releases: {advice}. Both pools are kept")
+
+    # A commit needs no plan, and one side may have handed out its keys already.
+    if verdict := await _finish_commit(channel, store, Standing(peer.settled, peer.phase)):
+        settled(verdict)
+    if theirs is not terms and (differences := terms.plan().differences(theirs.plan())):
+        reason = (
+            f"the plan differs between the sides, in: {', '.join(differences)}. "
+            "Give Alice and Bob the same one with `dyadkey replan`"
+        )
+        raise PlansDifferError(reason)
+
+
+async def _finish_commit(channel: Channel, store: CommitStore, peer: Standing) -> Verdict | None:
+    role, greeting = store.keys.identity.role, Greeting(peer, store.one_time_keys())
     try:
-        verdict = await store.run(channel, greeting)
+        verdict = await store.run(CommitChannel(channel, store.database), greeting)
     except OutdatedHomeError as outdated:
-        store.keys.mark_outdated(outdated.role == identity.role)
+        store.keys.mark_outdated(outdated.role == role)
         cause = (
             "was restored from an old backup, or copied: it lacks steps that the other side has "
             "seen. To go on would reuse one-time keys and samples. Use the current copy, or pair "
-            "again"
+            "again and start the new homes with --from-end"
         )
-        if outdated.role == identity.role:
+        if outdated.role == role:
             raise PoolError(f"{store.database.path.parent} {cause}") from None
         raise PeerOutdatedError(f"{outdated.role.title()}'s home {cause}") from None
     store.keys.mark_outdated(False)
     return verdict
-
-
-async def _compare(channel: Channel, role: Role, own: Terms, peer: Terms) -> None:
-    if peer.release.protocol != own.release.protocol:
-        older = role if own.release.protocol < peer.release.protocol else PEER[role]
-        advice = f"upgrade dyadkey on {older.title()}'s host"
-        await channel.send(Abort(reason=f"a difference of releases ({advice})"))
-        raise PeerOutdatedError(f"the sides run different releases: {advice}. Both pools are kept")
-    if differences := own.plan().differences(peer.plan()):
-        raise InputError(
-            f"the plan differs between the sides, in: {', '.join(differences)}. "
-            "Give both homes the same plan.toml"
-        )

@@ -1,28 +1,40 @@
 """One side of the agreement, session after session: choose samples, discuss them, commit."""
 
+import asyncio
 import shutil
 from contextlib import suppress
 from hashlib import sha256
+from itertools import count
 
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import KeyMaterial
-from dyadkey.protocol.errors import DyadkeyError, PeerError, SourceError
+from dyadkey.protocol.errors import DyadkeyError, InputError, PeerError, PoolError, SourceError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Random
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Abort, Probe
+from dyadkey.protocol.wire.messages import Abort, Probe, Share, Verdict
 from dyadkey.protocol.wire.offers import Offer
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
-from dyadkey.protocol.wire.transcript import Transcript
-from dyadkey.service.agreement.batch import Batch, CommitBackoff, probe_digest
+from dyadkey.protocol.wire.transcript import Transcriber
+from dyadkey.service.agreement.batch import Batch
 from dyadkey.service.agreement.choice import Span, Wait, choose
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.feed import Feed
-from dyadkey.service.agreement.greeting import PeerOutdatedError, greet
+from dyadkey.service.agreement.gathered import Discussed
+from dyadkey.service.agreement.greeting import PeerOutdatedError, PlansDifferError, greet
+from dyadkey.service.agreement.pacing import CommitBackoff, SlowStart, probe_digest
 from dyadkey.service.agreement.reporter import Reporter
-from dyadkey.service.agreement.screening import Screener
+from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starved
+from dyadkey.service.agreement.supply import Supply
+from dyadkey.service.agreement.trouble import (
+    DISK_FULL,
+    Trouble,
+    logged_cause,
+    public_cause,
+    trouble_text,
+)
 from dyadkey.service.console import log
+from dyadkey.service.home.settings import Settings
 from dyadkey.service.link.sessions import (
     PeerStoppedError,
     SessionChannel,
@@ -32,6 +44,8 @@ from dyadkey.service.link.sessions import (
 
 _HALVES = {"alice": AliceHalf, "bob": BobHalf}
 _POLL = 0.2  # seconds between looks at a source that has nothing new
+_PATIENCE = 10  # polls
+_FIRST_PAUSE, _LAST_PAUSE = 1.0, 60.0  # after a failure, since each try may spend samples
 _SPARE_DISK = 2**21
 _COPIES = 5  # a commit holds its keys this many times over, in the pool and its journal
 
@@ -41,131 +55,224 @@ class Agreement:
         self,
         plan: Plan,
         store: CommitStore,
-        feed: Feed,
         reporter: Reporter,
         random: Random,
-        max_keys: int,
+        settings: Settings,
+        *,
+        follow: bool,
         once: bool,
+        crashed: bool = False,
     ) -> None:
-        self._plan, self._store, self._feed = plan, store, feed
-        self._reporter, self._max_keys, self._once = reporter, max_keys, once
-        self._identity = store.keys.identity
-        self._half = _HALVES[self._identity.role](plan, random)
-        self._screener = Screener(plan, self._identity.role, feed, store)
+        """`crashed` says that the service's last run did not end in order."""
+        self._plan, self._store, self._reporter = plan, store, reporter
+        self._settings, self._once, self._interrupted = settings, once, crashed
+        self._identity, self._home = store.keys.identity, store.database.path.parent
+        self._role, self._peer = self._identity.role, PEER[self._identity.role].title()
+        self._half = _HALVES[self._role](plan, random)
         self._terms = Terms.of(plan, self._identity.hybrid)
         digest = sha256(self._terms.plan_text).hexdigest()
-        self._tagged_terms = f"dyadkey {PROTOCOL} {self._identity.pair} {digest}".encode()
+        self._tagged_terms = f"dyadkey {PROTOCOL} {self._identity.pair} {digest}"
+        self._pause = _FIRST_PAUSE
+        self._expiry = Expiry(store.keys)
+        self.supply = Supply(plan, store, settings, follow, once)
+
+    def reconfigure(self, settings: Settings) -> None:
+        self._settings = settings
+        self.supply.reconfigure(settings)
 
     async def run(self, sessions: Sessions) -> None:
-        """Returns only with `once`, when the samples are used up and the pools are level."""
-        await self._feed.fill()  # so that a bad file is named even if the peer never comes
-        peer = PEER[self._identity.role].title()
+        """Once it has started, it ends only with `once`: when the samples are used up and the
+        pools are level, or at a failure."""
+        await self.supply.start()
+        expiring = asyncio.ensure_future(self._expiry.run(lambda: self._settings.expire_after))
+        try:
+            await self._serve(sessions)
+        finally:
+            expiring.cancel()
+
+    async def _serve(self, sessions: Sessions) -> None:
         while True:
-            channel = await sessions.next()
+            channel = await self._next_session(sessions)
             try:
                 last = await self._session(channel)
             except SessionEndedError:
-                log.info(f"{peer} has restarted")
-            except (PeerStoppedError, PeerOutdatedError) as error:
-                if self._once:
-                    await channel.flush()
-                    raise
-                self._reporter.state("peer stopped", str(error))
-                await channel.ended()
+                log.info(f"the session with {self._peer} has ended, as at a restart")
             except PeerError as error:
-                self._reporter.state("peer faulty", f"{peer} broke the protocol: {error}")
+                self._reporter.state("peer faulty", f"{self._peer} broke the protocol: {error}")
                 await channel.close()
-            except DyadkeyError as error:
-                with suppress(SessionEndedError):
-                    await channel.send(Abort(reason=_public_reason(error)))
-                    await channel.flush()
-                raise
+            except Exception as error:
+                await self._break_off(channel, error)
             else:
                 await channel.flush()
                 self._conclude(last)
                 return
 
+    async def _next_session(self, sessions: Sessions) -> SessionChannel:
+        """Reads meanwhile, so that a bad source is named even if the peer never comes."""
+        coming = asyncio.ensure_future(sessions.next())
+        try:
+            while not coming.done():
+                with suppress(PoolError):  # the session will meet it too, and report it
+                    await self.supply.fill()
+                self._reporter.alone(self.supply.trouble)
+                await asyncio.wait([coming], timeout=5 * _POLL)
+            return coming.result()
+        finally:
+            coming.cancel()
+
+    async def _break_off(self, channel: SessionChannel, error: Exception) -> None:
+        """End a session that cannot go on, and return when another is worth a try."""
+        cause = public_cause(error, self._home)
+        if not isinstance(error, PeerStoppedError | PeerOutdatedError):
+            await channel.send(Abort(reason=cause))
+        if self._once:
+            await channel.flush()
+            raise error
+        if isinstance(error, PlansDifferError):
+            self._reporter.state("plans differ", str(error))
+        elif isinstance(error, PeerStoppedError):
+            reason = f"{self._peer} has stopped, over {error.reason}"
+            self._reporter.state("peer stopped", reason, lasting=True)
+        elif isinstance(error, PeerOutdatedError):
+            self._reporter.state("peer stopped", str(error), lasting=True)
+        else:
+            await self._own_failure(channel, error, cause)
+        await channel.ended()
+
+    async def _own_failure(self, channel: SessionChannel, error: Exception, cause: str) -> None:
+        if self.supply.refused:  # the next session's offers say so
+            self._reporter.alone(self.supply.trouble)
+        else:
+            reason = f"{self._role.title()} has stopped, over {cause}"
+            detail = logged_cause(error, self._home)
+            self._reporter.state("agreement failed", reason, lasting=True, logged=detail)
+            if not isinstance(error, DyadkeyError):
+                self.supply.distrust()
+            pause, self._pause = self._pause, min(2 * self._pause, _LAST_PAUSE)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(channel.ended(), pause)
+        await channel.close()
+
     async def _session(self, channel: SessionChannel) -> Wait:
-        store = self._store
-        if verdict := await greet(channel, store, self._terms):
-            self._reporter.settled(verdict)
-        backoff, batch = CommitBackoff(self._plan, store.totals()), self._new_batch(channel)
+        plan, store = self._plan, self._store
+        await greet(channel, store, self._terms, self._settled)
+        batch = Batch(store, self._tagged_terms, plan.share_bits)
+        slow_start = SlowStart(plan, await batch.resume(channel, self._interrupted))
+        backoff, self._interrupted = CommitBackoff(plan, store.totals()), True
         while True:
-            choice = await self._next_span(channel, batch, backoff.most_samples)
+            most = min(backoff.most_samples, slow_start.most_samples)
+            talk, choice = await self._next_span(channel, most)
             if isinstance(choice, Wait):
                 return choice
+            slow_start.record(choice.samples)
             if backoff.active:
                 backoff.record(choice.samples, await self._probe(channel, choice))
                 continue
-            if key_material := await self._discuss(batch.transcript, choice, probe=False):
-                batch.add(key_material)
-            del key_material  # its memory is free for the next batch
-            if sealed := batch.seal():
-                verdict = await store.run(channel, sealed.event, sealed)
-                assert verdict
-                self._reporter.settled(verdict)
-                backoff = CommitBackoff(self._plan, store.totals())
-            elif batch.hopeless:
-                batch.abandon()
-            else:
-                continue
-            sealed, batch = None, self._new_batch(channel)
+            material = await self._discuss(talk, choice, probe=False)
+            verdict = material and await batch.add(channel, Discussed(material, talk.transcript))
+            del talk, material  # their memory is free for the next stretch
+            if verdict:
+                self._settled(verdict)
+                backoff = CommitBackoff(plan, store.totals())
 
-    async def _next_span(self, channel: SessionChannel, batch: Batch, most: int) -> Span | Wait:
+    async def _next_span(
+        self, channel: SessionChannel, most: int
+    ) -> tuple[Transcriber, Span | Wait]:
         """A Wait only when it is time to exit."""
-        feed, role, key_bits = self._feed, self._identity.role, self._identity.key_bits
         while True:
-            offer, exchange = await self._offer(), Transcript(channel, role)
-            peer = await exchange.swap(offer)
-            choice = await choose(exchange, feed, role, offer, peer, self._plan, key_bits, most)
+            offer, talk = await self._offer(), Transcriber(channel, self._role)
+            peer = await talk.swap(offer)
+            balance(self._store.keys, peer.share, full=not (offer.room and peer.room))
+            self._expiry.note(peer.share)
+            self._reporter.starved = starved(self._identity, offer.share, peer.share)
+            choice = await self._choose(talk, offer, peer, most)
             if isinstance(choice, Span) or (choice and choice.final and self._once):
-                batch.transcript.absorb(exchange)
-                return choice
+                return talk, choice
             if choice is None:
                 continue
             self._reporter.waiting(choice.state, choice.reason)
-            while not (feed.reader.replaced and choice.move_on):
-                if await channel.has_message(_POLL) or _differs(await self._offer(), offer):
-                    break
-            else:
-                feed.next_file()
+            await self._await_change(channel, offer, choice)
+
+    async def _await_change(self, channel: SessionChannel, last: Offer, wait: Wait) -> None:
+        """Every key that is taken changes the offer a little, and that can wait a moment."""
+        for polls in count(1):
+            if (wait.move_on and self.supply.move_on()) or await channel.has_message(_POLL):
+                return
+            now = await self._offer()
+            if _essence(now) != _essence(last) or (now.share != last.share and polls > _PATIENCE):
+                return
+
+    async def _choose(
+        self, talk: Channel, own: Offer, peer: Offer, most: int
+    ) -> Span | Wait | None:
+        """Like `choose`. A side's trouble is what both sides report when they have to wait."""
+        role, feed, key_bits = self._role, self.supply.feed, self._identity.key_bits
+        offers = {role: own, PEER[role]: peer}
+        troubled = [(side, offer) for side, offer in offers.items() if offer.trouble]
+        wait = Wait("", "", move_on=not own.available)
+        if all(offer.available for _, offer in troubled):
+            if own.indexed != peer.indexed:
+                return self._one_index(role if own.indexed else PEER[role])
+            choice = await choose(talk, feed, role, own, peer, self._plan, key_bits, most)
+            if not (troubled and isinstance(choice, Wait)):
+                return choice
+            wait = choice
+        troubles = [Trouble.of(side, offer.trouble) for side, offer in troubled]
+        final = wait.final or any(trouble.state == "source failed" for trouble in troubles)
+        reason = "; ".join(trouble.reason for trouble in troubles)
+        return Wait(troubles[0].state, reason, final, wait.move_on)
+
+    def _one_index(self, side: str) -> Wait:
+        reason = (
+            f"only one side has an index column, {side.title()}'s: give --index on both, or on "
+            "neither"
+        )
+        if self._once:
+            raise InputError(reason)
+        return Wait("sources differ", reason)
 
     async def _offer(self) -> Offer:
-        await self._feed.fill()
-        free = shutil.disk_usage(self._store.database.path).free - _SPARE_DISK
+        await self.supply.fill()
+        free = shutil.disk_usage(self._home).free - _SPARE_DISK
         on_disk = free // (_COPIES * self._identity.key_bits // 8)
-        in_pool = self._max_keys - self._store.keys.counts().stored
-        return self._feed.offer(room=max(0, min(on_disk, in_pool)))
+        counts = self._store.keys.counts()
+        in_pool = self._settings.max_keys - counts.stored
+        trouble = self.supply.trouble
+        if on_disk <= 0:
+            trouble = trouble_text(DISK_FULL, "free some space beside the home")
+        offer = self.supply.offer(room=max(0, min(on_disk, in_pool)))
+        return offer.model_copy(
+            update={"trouble": trouble, "share": own_share(self._store.keys, counts)}
+        )
 
     async def _discuss(self, channel: Channel, span: Span, probe: bool) -> KeyMaterial | None:
         self._reporter.working()
-        screening = await self._screener.screen(channel, span, probe)
-        key_material = None
+        screening = await self.supply.screen(channel, span, probe)
+        material = None
         if len(screening.stretch.samples):
-            key_material = await self._half.run(channel, screening.stretch)
-            self._reporter.discussed(
-                key_material.outcome, key_material.outcome.bound(self._plan.share_bits)
-            )
+            material = await self._half.run(channel, screening.stretch)
+            outcome = material.outcome
+            self._reporter.discussed(outcome, outcome.bound(self._plan.share_bits))
         self._reporter.screened(screening.failure)
-        return key_material
+        return material
 
     async def _probe(self, channel: Channel, span: Span) -> bool:
-        key_material = await self._discuss(channel, span, probe=True)
-        if key_material is None:
+        material = await self._discuss(channel, span, probe=True)
+        if material is None:
             return False
-        own = Probe(digest=probe_digest(key_material))
+        own = Probe(digest=probe_digest(material))
         if await channel.swap(own) != own:
             self._reporter.fails("the two sides' samples do not match: probing until they do")
             return False
-        return key_material.outcome.bound(self._plan.share_bits) > 0
+        return material.outcome.bound(self._plan.share_bits) > 0
 
-    def _new_batch(self, channel: Channel) -> Batch:
-        transcript = Transcript(channel, self._identity.role)
-        return Batch(transcript, self._store, self._tagged_terms, self._plan.share_bits)
+    def _settled(self, verdict: Verdict) -> None:
+        self._pause = _FIRST_PAUSE
+        self._reporter.settled(verdict)
 
     def _conclude(self, last: Wait) -> None:
         reporter = self._reporter
-        if last.state == "recordings differ":
+        if last.state in ("recordings differ", "source failed"):
             raise SourceError(last.reason)
         if reporter.problem and not reporter.new_keys:
             raise SourceError(f"no key was agreed: {reporter.problem}")
@@ -173,11 +280,7 @@ class Agreement:
         reporter.summary()
 
 
-def _differs(new: Offer, old: Offer) -> bool:
-    """Room matters only where it runs out, and changes with every key that is taken."""
-    return new.model_copy(update={"room": old.room}) != old or bool(new.room) != bool(old.room)
-
-
-def _public_reason(error: DyadkeyError) -> str:
-    """The error itself may quote a sample or a path."""
-    return "bad input" if error.exit_code == 2 else "a failure of its source or pool"
+def _essence(offer: Offer) -> Offer:
+    """Room matters only where it runs out."""
+    ceding = Share(ceded=offer.share.ceded, received=offer.share.received)
+    return offer.model_copy(update={"room": min(offer.room, 1), "share": ceding})

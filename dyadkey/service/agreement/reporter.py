@@ -1,15 +1,17 @@
 """Tells the log and `status` what the agreement is doing, in public figures only."""
 
+import re
 import time
 from collections import deque
 
 from dyadkey.protocol.accounting import Outcome
 from dyadkey.protocol.wire.messages import Verdict
 from dyadkey.service.agreement.commits import CommitStore
+from dyadkey.service.agreement.trouble import Trouble
 from dyadkey.service.console import log
-from dyadkey.service.status import Activity
+from dyadkey.service.status import HEALTHY, Activity
 
-_LOG_PAUSE = 2.0
+_FIRST_PAUSE, _LAST_PAUSE = 2.0, 3600.0  # between lines that tell of no change
 _RATE_WINDOW = 30.0
 
 _VERDICTS = {
@@ -24,11 +26,15 @@ class Reporter:
     def __init__(self, activity: Activity, store: CommitStore) -> None:
         self.activity = activity
         self.problem = ""  # why the last samples gave no key
+        self.lasting = False  # the state tells more than that the peer is away
+        self.starved = False  # a side that hands out keys has none left
         self._failed_test = ""
         self._store = store
+        self._role = store.keys.identity.role
         self._first_count = store.keys.counts().agreed
         self._counts = deque([(time.monotonic(), self._first_count)], maxlen=10_000)
-        self._last_line = 0.0
+        self._next_line, self._pause = 0.0, _FIRST_PAUSE
+        self._logged_state = ""
         self._last_summary = ""
 
     @property
@@ -41,23 +47,34 @@ class Reporter:
         since, before = earlier[-1]
         return round((counts[-1][1] - before) / max(now - since, 1e-3), 2)
 
-    def state(self, state: str, reason: str = "") -> None:
-        if reason and (state, reason[:20]) != (self.activity.state, self.activity.reason[:20]):
-            log.info(reason)
+    def state(self, state: str, reason: str, lasting: bool = False, logged: str = "") -> None:
+        """`logged` stands for the reason in the log, where it may say more."""
+        gist = state if state in HEALTHY else _gist(reason)
+        if gist != self._logged_state:
+            log.info(logged or reason)
+        self._logged_state, self.lasting = gist, lasting
         self.activity.state, self.activity.reason = state, reason
+
+    def alone(self, trouble: str) -> None:
+        """Between sessions."""
+        if trouble:
+            self.state(*Trouble.of(self._role, trouble), lasting=True)
+        elif self.activity.state in ("source failed", "source missing"):
+            self.activity.state, self.activity.reason, self.lasting = "starting", "", False
 
     def waiting(self, state: str, reason: str) -> None:
         if self.problem and state == "waiting for samples":
-            self.state("source failing", self.problem)
+            self.working()
         else:
             self.state(state, reason)
 
     def working(self) -> None:
+        """A live source takes turns with waiting all day, so this is not logged."""
         self.activity.state = "source failing" if self.problem else "agreeing"
-        self.activity.reason = self.problem
+        self.activity.reason, self.lasting = self.problem, False
 
     def fails(self, problem: str) -> None:
-        if problem[:30] != self.problem[:30] or self._may_log():
+        if _gist(problem) != _gist(self.problem) or self._may_log():
             log.warning(problem)
         self.problem = problem
         self.working()
@@ -80,13 +97,17 @@ class Reporter:
         elif not worth:
             self.fails(
                 f"the samples hold no key: their credit is {ledger.credit:,} bits, and the charges "
-                f"are {ledger.credit - ledger.net:,}. The source is too dull or too noisy"
+                f"are {ledger.credit - ledger.net:,}. The source has too little entropy, or is too "
+                "noisy"
             )
 
     def settled(self, verdict: Verdict) -> None:
         if verdict != "accepted":
             self.fails(_VERDICTS[verdict])
             return
+        if (self.problem and not self._failed_test) or self._logged_state not in ("", *HEALTHY):
+            log.info("keys are coming again")
+            self._logged_state = ""
         self.problem = self._failed_test
         self._counts.append((time.monotonic(), self._store.keys.counts().agreed))
         self.working()
@@ -100,7 +121,13 @@ class Reporter:
         self._last_summary = line
 
     def _may_log(self) -> bool:
-        due = time.monotonic() > self._last_line + _LOG_PAUSE
+        due = time.monotonic() > self._next_line
         if due:
-            self._last_line = time.monotonic()
+            self._next_line = time.monotonic() + self._pause
+            self._pause = min(2 * self._pause, _LAST_PAUSE)
         return due
+
+
+def _gist(reason: str) -> str:
+    """Reasons that differ only in their figures tell of the same state."""
+    return re.sub(r"[\d,.]+", "", reason)[:60]

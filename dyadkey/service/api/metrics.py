@@ -9,9 +9,7 @@ from prometheus_client.registry import Collector
 
 from dyadkey.protocol.errors import PoolError
 from dyadkey.service.api.pool_thread import PoolThread
-from dyadkey.service.status import Status, read_status
-
-_HEALTHY = ("agreeing", "waiting for samples", "pool full")
+from dyadkey.service.status import HEALTHY, Status, read_status
 
 
 def monitoring(pool_thread: PoolThread) -> web.Application:
@@ -27,7 +25,7 @@ def monitoring(pool_thread: PoolThread) -> web.Application:
 
     async def health(_: web.Request) -> web.Response:
         now = await current()
-        healthy = now.state in _HEALTHY
+        healthy = now.state in HEALTHY
         answer = {"healthy": healthy, "state": now.state, "reason": now.reason}
         return web.json_response(answer, status=200 if healthy else 503)
 
@@ -49,21 +47,26 @@ class _Snapshot(Collector):
             ("mismatch_rate", "Share of the last batch's rounds that failed", now.mismatch_rate),
             ("reserve_commits", "Commits that the reserve can pay for", now.reserve),
             ("last_commit_age_seconds", "Since a commit was accepted", now.seconds_since_commit),
-            ("healthy", "1 if /health answers 200", int(now.state in _HEALTHY)),
+            ("healthy", "1 if /health answers 200", int(now.state in HEALTHY)),
         ):
             yield GaugeMetricFamily(
                 f"dyadkey_{name}", text, float("nan") if value is None else value
             )
         for name, text, total in (
             ("samples_used", "Samples spent", now.samples_used),
+            ("rows_skipped", "Damaged rows of the source that were dropped", now.rows_skipped),
             ("keys_agreed", "Keys released to the pool", now.keys_agreed),
             ("keys_delivered", "Keys handed out on this side", now.keys_delivered),
+            ("keys_expired", "Keys erased since nobody fetched them", now.keys_expired),
             ("disclosed_bits", "Bits charged as disclosed", now.ledger["disclosed"]),
             ("discussion_bits", "Bits of all messages in settled batches", now.discussion_bits),
             ("commits", "Commits settled", now.commits),
             ("failed_commits", "Commits refused", now.failed_commits),
         ):
             yield CounterMetricFamily(f"dyadkey_{name}", text, total)
+        state = GaugeMetricFamily("dyadkey_state", "1 for the present state", labels=["state"])
+        state.add_metric([now.state], 1)
+        yield state
         rejected = CounterMetricFamily(
             "dyadkey_rejected_messages", "Packets ignored since the start", labels=["reason"]
         )

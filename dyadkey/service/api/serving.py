@@ -1,10 +1,8 @@
-"""Starts and stops a service's HTTP servers."""
+"""Starts, reloads and stops a service's HTTP servers."""
 
 import logging
 import os
 import ssl
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,26 +15,92 @@ from dyadkey.service.network import parse_address, server_context
 if TYPE_CHECKING:
     from aiohttp import web
 
+    from dyadkey.service.api.pool_thread import PoolThread
+
 _library_log = logging.getLogger("dyadkey.http")
 _library_log.setLevel(logging.CRITICAL)  # a client's bad request would be logged with a traceback
 
 
-@asynccontextmanager
-async def serving(home: Path, settings: Settings) -> AsyncIterator[None]:
-    async with AsyncExitStack() as stack:
-        if settings.api or settings.metrics:
-            from dyadkey.service.api.etsi import key_api
-            from dyadkey.service.api.metrics import monitoring
-            from dyadkey.service.api.pool_thread import PoolThread
+class Servers:
+    def __init__(self, home: Path) -> None:
+        self._home = home
+        self._pool_thread: PoolThread | None = None
+        self._api, self._metrics = _Server("api"), _Server("metrics")
 
-            pool_thread = PoolThread(home)
-            stack.callback(pool_thread.close)
-            if settings.api:
-                tls = _mutual_tls(home / API, settings)
-                await _listen(stack, "api", key_api(pool_thread, settings), settings.api, tls)
-            if settings.metrics:
-                await _listen(stack, "metrics", monitoring(pool_thread), settings.metrics, None)
-        yield
+    async def apply(self, settings: Settings) -> None:
+        """Serve as the settings say. A server that cannot do so goes on as it was."""
+        if not (settings.api or settings.metrics or self._pool_thread):
+            return
+        from dyadkey.service.api.etsi import key_api
+        from dyadkey.service.api.metrics import monitoring
+        from dyadkey.service.api.pool_thread import PoolThread
+
+        pool_thread = self._pool_thread = self._pool_thread or PoolThread(self._home)
+        if settings.api:
+            tls = _mutual_tls(self._home / API, settings)
+            await self._api.serve(key_api(pool_thread, settings), settings.api, tls)
+        else:
+            await self._api.stop()
+        if not settings.metrics:
+            await self._metrics.stop()
+        elif settings.metrics != self._metrics.address:
+            await self._metrics.serve(monitoring(pool_thread), settings.metrics, None)
+
+    async def close(self) -> None:
+        await self._metrics.stop()
+        await self._api.stop()
+        if self._pool_thread:
+            self._pool_thread.close()
+
+
+class _Server:
+    def __init__(self, setting: str) -> None:
+        self.address = ""
+        self._setting = setting
+        self._runner: web.AppRunner | None = None
+        self._tls: ssl.SSLContext | None = None
+
+    async def serve(self, app: "web.Application", address: str, tls: ssl.SSLContext | None) -> None:
+        """Requests under way are answered. Then their connections close, since their clients'
+        certificates may no longer be trusted."""
+        from aiohttp import web
+
+        parse_address(address, self._setting)
+        old = self._runner
+        new = web.AppRunner(app, access_log=None, logger=_library_log, shutdown_timeout=1)
+        await new.setup()
+        for site in old.sites if old else ():
+            await site.stop()
+        try:
+            name = await self._listen(new, address, tls)
+        except DyadkeyError:
+            await new.cleanup()
+            if old:
+                await self._listen(old, self.address, self._tls)
+            raise
+        if address != self.address:
+            log.info(f"{self._setting} on {name}")
+        self._runner, self.address, self._tls = new, address, tls
+        if old:
+            await old.cleanup()
+
+    async def stop(self) -> None:
+        runner, self._runner, self.address = self._runner, None, ""
+        if runner:
+            await runner.cleanup()
+
+    async def _listen(
+        self, runner: "web.AppRunner", address: str, tls: ssl.SSLContext | None
+    ) -> str:
+        from aiohttp import web
+
+        site = web.TCPSite(runner, *parse_address(address, self._setting), ssl_context=tls)
+        try:
+            await site.start()
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise DyadkeyError(f"{self._setting}: cannot listen on {address}: {cause}") from None
+        return site.name
 
 
 def _mutual_tls(issued: Path, settings: Settings) -> ssl.SSLContext:
@@ -46,25 +110,3 @@ def _mutual_tls(issued: Path, settings: Settings) -> ssl.SSLContext:
         settings.api_key_file or (None if settings.api_cert_file else issued / "server.key"),
         settings.api_ca_file or issued / "ca.pem",
     )
-
-
-async def _listen(
-    stack: AsyncExitStack,
-    setting: str,
-    app: "web.Application",
-    address: str,
-    tls: ssl.SSLContext | None,
-) -> None:
-    from aiohttp import web
-
-    host, port = parse_address(address, setting)
-    runner = web.AppRunner(app, access_log=None, logger=_library_log, shutdown_timeout=1)
-    await runner.setup()
-    stack.push_async_callback(runner.cleanup)
-    site = web.TCPSite(runner, host, port, ssl_context=tls)
-    try:
-        await site.start()
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise DyadkeyError(f"{setting}: cannot listen on {address}: {cause}") from None
-    log.info(f"{setting} on {site.name}")

@@ -5,6 +5,7 @@ import hmac
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 from uuid import UUID
@@ -18,6 +19,8 @@ from dyadkey.protocol.errors import (
 )
 from dyadkey.protocol.types import PEER, Role
 from dyadkey.service.pool.database import Database
+from dyadkey.service.pool.shares import Available
+from dyadkey.service.pool.shares import Counts as Counts
 from dyadkey.service.pool.slots import Slots
 
 # What is fixed at pairing.
@@ -34,11 +37,11 @@ class Identity:
     id_key: str = field(repr=False)  # hex
     hybrid: bool = False
 
-    def own_numbers(self, agreed: int) -> range:
-        """The keys that this side may hand out first. The peer fetches them by ID."""
+    def share(self, side: Role, agreed: int) -> range:
+        """The keys that a side hands out first, unless it cedes them. Its peer fetches by ID."""
         if self.originate == "both":
-            return range(self.role == "bob", agreed, 2)
-        return range(agreed if self.originate == self.role else 0)
+            return range(side == "bob", agreed, 2)
+        return range(agreed if self.originate == side else 0)
 
 
 # Key IDs: version 8 UUIDs that say which key is meant, and end in a check that only the pair can
@@ -101,16 +104,7 @@ def key_container(keys: Sequence[Key]) -> dict[str, list[dict[str, str]]]:
     return {"keys": [{"key_ID": k.id, "key": base64.b64encode(k.secret).decode()} for k in keys]}
 
 
-@dataclass(frozen=True)
-class Counts:
-    agreed: int = 0
-    taken: int = 0  # handed out first on this side
-    fetched: int = 0  # handed out by ID
-    outdated: bool = False  # the home is known to be an old copy
-
-    @property
-    def stored(self) -> int:
-        return self.agreed - self.taken - self.fetched
+_EMPTY = vars(Counts())
 
 
 class KeyStore:
@@ -123,9 +117,15 @@ class KeyStore:
     def counts(self) -> Counts:
         return Counts(**self.database.read("counts"))
 
-    def available(self, counts: Counts) -> range:
-        """The numbers of the keys that `take` can hand out."""
-        return self.identity.own_numbers(counts.agreed)[counts.taken :]
+    def shares(self, agreed: int) -> tuple[range, range]:
+        """This side's and the peer's."""
+        role = self.identity.role
+        return self.identity.share(role, agreed), self.identity.share(PEER[role], agreed)
+
+    def available(self, counts: Counts) -> Available:
+        own, peers = self.shares(counts.agreed)
+        received = [peers[start:stop] for start, stop in counts.received]
+        return Available(received, own[counts.passed :])
 
     def take(self, count: int | None, bits: int | None = None) -> list[Key]:
         """The next `count` keys of this side's share, or all. They have the pool's size, or `bits`.
@@ -135,30 +135,31 @@ class KeyStore:
         parts, cut = self._shape(self.identity.key_bits if bits is None else bits)
         with self.database.transaction():
             counts = self._trusted_counts()
-            available = self.available(counts)
-            wanted = parts * (len(available) // parts if count is None else count)
-            if len(available) < wanted:
-                raise KeyUnavailableError(self.why_too_few(wanted, len(available)))
-            secrets = self._slots.withdraw(available[:wanted])
+            received, own = self.available(counts).first(count, parts)
+            numbers = [*received, *own]
+            if len(numbers) < parts * (count or 0):
+                available = len(self.available(counts)) if parts == 1 else len(numbers)
+                raise KeyUnavailableError(self.why_too_few(parts * (count or 0), available))
+            secrets = self._slots.withdraw(received) + self._slots.withdraw(own)
             if not all(secrets):
                 raise self.database.damaged("a key is missing")
-            self._save(replace(counts, taken=counts.taken + wanted))
+            self.save(counts.after_taking(len(received), len(own)))
         return [
             Key(
-                key_id(available[at], self._id_key, parts, cut),
+                key_id(numbers[at], self._id_key, parts, cut),
                 _joined(secrets[at : at + parts], cut),
             )
-            for at in range(0, wanted, parts)
+            for at in range(0, len(numbers), parts)
         ]
 
     def fetch(self, ids: Sequence[str]) -> list[Key]:
         """The keys that the peer handed out under these IDs: all of them, or none."""
-        wanted = [self._resolve(text) for text in ids]
-        in_order = sorted({number for _, numbers, _ in wanted for number in numbers})
-        if len(in_order) < sum(len(numbers) for _, numbers, _ in wanted):
-            raise InputError("a key ID is given twice")
         with self.database.transaction():
             counts = self._trusted_counts()
+            wanted = [self._resolve(text, counts) for text in ids]
+            in_order = sorted({number for _, numbers, _ in wanted for number in numbers})
+            if len(in_order) < sum(len(numbers) for _, numbers, _ in wanted):
+                raise InputError("a key ID is given twice")
             for name, numbers, _ in wanted:
                 if numbers[-1] >= counts.agreed:
                     raise KeyNotReadyError(
@@ -169,27 +170,46 @@ class KeyStore:
             for name, numbers, cut in wanted:
                 parts = [secrets[number] for number in numbers]
                 if not all(parts):
-                    raise KeyUnavailableError(f"key {name} was already handed out")
+                    raise _gone(name, counts)
                 keys.append(Key(name, _joined(parts, cut)))
-            self._save(replace(counts, fetched=counts.fetched + len(in_order)))
+            self.save(replace(counts, fetched=counts.fetched + len(in_order)))
         return keys
+
+    def expire(self, numbers: range, most: int) -> int:
+        """Erase up to `most` of these keys, which the peer has handed out or ceded. Those that it
+        ceded stay. Returns how many of the numbers are dealt with."""
+        with self.database.transaction():
+            counts = self.counts()
+            _, peers = self.shares(counts.agreed)
+            found = list(islice(self._slots.filled(numbers), most))
+            due = [n for n in found if n not in peers or not counts.is_received(peers.index(n))]
+            if due:
+                self._slots.withdraw(due)
+                self.save(replace(counts, expired=counts.expired + len(due)))
+        return len(numbers) if len(found) < most else numbers.index(found[-1]) + 1
 
     def append(self, stream: bytes) -> None:
         """Add whole keys, within the transaction that settles their batch."""
         counts = self.counts()
-        self._save(replace(counts, agreed=counts.agreed + self._slots.fill(counts.agreed, stream)))
+        self.save(replace(counts, agreed=counts.agreed + self._slots.fill(counts.agreed, stream)))
 
     def mark_outdated(self, outdated: bool) -> None:
         with self.database.transaction():
             if (counts := self.counts()).outdated != outdated:
-                self._save(replace(counts, outdated=outdated))
+                self.save(replace(counts, outdated=outdated))
+
+    def save(self, counts: Counts) -> None:
+        """Defaults are left out, so that `take` keeps a pool readable for its older service."""
+        changed = {name: value for name, value in vars(counts).items() if value != _EMPTY[name]}
+        self.database.write("counts", changed)
 
     def _trusted_counts(self) -> Counts:
         counts = self.counts()
         if counts.outdated:
             raise PoolError(
                 f"{self.database.path.parent} is an old copy of a home, and its keys may have "
-                "been handed out before. Use the current copy, or pair again"
+                "been handed out before. Use the current copy, or pair again and start the new "
+                "homes with --from-end"
             )
         return counts
 
@@ -209,23 +229,34 @@ class KeyStore:
             raise InputError(f"size shall be from {MIN_KEY_BITS} to {MAX_PARTS * key_bits} bits")
         return -(-bits // key_bits), -bits % key_bits // 8
 
-    def _resolve(self, text: str) -> tuple[str, range, int]:
+    def _resolve(self, text: str, counts: Counts) -> tuple[str, Sequence[int], int]:
         """An ID in its usual spelling, the numbers of the key's parts, and its cut."""
         identifier = parse_id(text)
         name, first, parts = str(identifier), key_number(identifier), key_parts(identifier)
         cut = key_cut(identifier)
         if not hmac.compare_digest(key_id(first, self._id_key, parts, cut), name):
             raise KeyUnavailableError(f"key {name} is unknown to this pair")
-        own = self.identity.own_numbers(first + 1)
-        if first in own:
-            peer = PEER[self.identity.role].title()
-            raise KeyUnavailableError(
-                f"key {name} is this side's to hand out: fetch it by ID from {peer}"
-            )
-        return name, range(first, first + parts * own.step, own.step), cut
+        own, peers = self.shares(2**48 + 2 * MAX_PARTS)
+        if first in peers:
+            place = peers.index(first)
+            if not any(counts.is_received(at) for at in range(place, place + parts)):
+                return name, peers[place : place + parts], cut
+        elif (place := own.index(first)) < counts.last_ceded[1]:
+            # Between the places that were ceded, this side has handed out and erased the rest.
+            ceded = own[place : place + 1 if parts == 1 else counts.last_ceded[1]]
+            numbers = list(islice(self._slots.filled(ceded), parts))
+            if len(numbers) < parts or numbers[0] != first:
+                raise _gone(name, counts)
+            return name, numbers, cut
+        peer = PEER[self.identity.role].title()
+        raise KeyUnavailableError(
+            f"key {name} is this side's to hand out: fetch it by ID from {peer}"
+        )
 
-    def _save(self, counts: Counts) -> None:
-        self.database.write("counts", vars(counts))
+
+def _gone(name: str, counts: Counts) -> KeyUnavailableError:
+    expiry = ", or has expired" if counts.expired else ""
+    return KeyUnavailableError(f"key {name} was already handed out{expiry}")
 
 
 def _joined(parts: Sequence[bytes], cut: int) -> bytes:

@@ -1,6 +1,6 @@
 """Keys lie side by side in chunks, each in a slot with a checksum. Erased slots are zeros."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from dyadkey.service.pool.database import SECRET_OFFSET, Database
@@ -58,6 +58,25 @@ class Slots:
             if self._sql.execute(emptied, [span.start]).rowcount:
                 self._sql.execute("DELETE FROM slots WHERE first = ?", [span.start])
         return secrets
+
+    def filled(self, numbers: range) -> Iterator[int]:
+        """Those of the numbers whose keys are still there."""
+        size, erased = self._slot_size, bytes(self._slot_size)
+        following = "SELECT min(first) FROM chunks WHERE first > ?"
+        while numbers:
+            chunk = self._chunk_at(numbers[0])
+            if chunk:
+                inside = range(numbers[0], min(numbers.stop, chunk.stop), numbers.step)
+                with self._sql.blobopen("slots", "keys", chunk.start, readonly=True) as blob:
+                    blob.seek(SECRET_OFFSET + (inside[0] - chunk.start) * size)
+                    slots = blob.read((inside[-1] - inside[0] + 1) * size)
+                for number in inside:
+                    if not slots.startswith(erased, (number - inside[0]) * size):
+                        yield number
+                stop = chunk.stop
+            else:
+                stop = self._sql.execute(following, [numbers[0]]).fetchone()[0] or numbers.stop
+            numbers = numbers[len(range(numbers[0], stop, numbers.step)) :]
 
     def _chunk_at(self, number: int) -> range:
         query = "SELECT first, length(keys) FROM slots WHERE first <= ? ORDER BY first DESC LIMIT 1"

@@ -1,0 +1,52 @@
+"""What keeps a side from agreeing, in words that may go to `status`, /health and the peer."""
+
+import traceback
+from pathlib import Path
+from typing import NamedTuple
+
+from dyadkey.protocol.errors import DyadkeyError, InputError
+from dyadkey.protocol.types import Role
+
+SOURCE_FAILED = "source has failed"
+SOURCE_MISSING = "source is missing"
+DISK_FULL = "disk is full"
+_STATES = {SOURCE_FAILED: "source failed", SOURCE_MISSING: "source missing", DISK_FULL: "disk full"}
+_MAX_TEXT = 500  # of a message's field
+
+
+class Trouble(NamedTuple):
+    state: str
+    reason: str
+
+    @classmethod
+    def of(cls, side: Role, text: str) -> "Trouble":
+        """From an offer's `trouble`."""
+        return cls(_STATES.get(text.partition(":")[0], "source failed"), f"{side.title()}'s {text}")
+
+
+def trouble_text(kind: str, cause: str) -> str:
+    return f"{kind}: {cause}"[:_MAX_TEXT]
+
+
+def public_cause(error: Exception, home: Path) -> str:
+    """An error in the input, or one that nobody foresaw, may quote a sample or a path."""
+    if isinstance(error, InputError):
+        return str(getattr(error, "public", "bad input"))[:_MAX_TEXT]
+    if isinstance(error, DyadkeyError):
+        text = str(error)
+        for start, words in ((f"{home}/", ""), (f"{home} ", "its home ")):
+            if text.startswith(start):
+                return (words + text.removeprefix(start))[:_MAX_TEXT]
+        return text[:_MAX_TEXT]
+    if isinstance(error, OSError) and error.strerror:
+        return f"an error of the system ({error.strerror})"
+    return f"an internal error ({type(error).__name__})"
+
+
+def logged_cause(error: Exception, home: Path) -> str:
+    """For this host's log, which may also name files and the place in the code."""
+    if isinstance(error, DyadkeyError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)[-4:]
+    places = ", ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
+    return f"{public_cause(error, home)} at {places}"
