@@ -1,10 +1,11 @@
-"""The commands on one home: `status` and `take`."""
+"""The commands on one home: `status`, `take` and `replan`."""
 
 import json
 import sys
 import time
 from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -54,6 +55,8 @@ def _describe(now: "Status") -> str:
         "  available": f"{now.keys_available:,}",
         "  held for peer": f"{now.keys_held_for_peer:,}",
         "  delivered": f"{now.keys_delivered:,}",
+        **({"  expired": f"{now.keys_expired:,}"} if now.keys_expired else {}),
+        "rows skipped": f"{now.rows_skipped:,}",
         "mismatches": f"{now.failed_rounds:,} of {now.rounds:,} rounds",
         "commits": f"{now.commits:,}, of which {now.failed_commits:,} failed"
         + ("" if age is None else f"; the last one {age:,.0f} s ago"),
@@ -124,4 +127,25 @@ def _read_ids() -> list[str]:
     return ids
 
 
-COMMANDS = (status, take)
+def replan(
+    home: Home,
+    plan: Annotated[Path, Option(help="The new plan. Give the other home the same one.")],
+) -> None:
+    """Give a stopped home a new plan. Its keys stay, and no sample is used again."""
+    from dyadkey.protocol.sizing import complete_and_check
+    from dyadkey.service.home.plan_file import load_draft
+    from dyadkey.service.home.replan import replan as change_plan
+
+    draft = load_draft(plan)
+    try:
+        terms = complete_and_check(draft)
+    except InputError as error:
+        raise InputError(f"{plan}: {error}") from None
+    if changed := change_plan(home, terms):
+        print(f"The plan has changed in: {', '.join(changed)}.")
+        print("Start the service. Until both homes have this plan, they serve keys and agree none.")
+    else:
+        print("The home has this plan already.")
+
+
+COMMANDS = (status, take, replan)
