@@ -4,7 +4,6 @@ import numpy as np
 
 from dyadkey.protocol.accounting import COMMIT_BITS, Outcome, allocate
 from dyadkey.protocol.commit import Sealed, most_tagged_bytes
-from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Resume, Verdict
 from dyadkey.protocol.wire.transcript import common_labels, tagged_pieces
@@ -16,6 +15,7 @@ from dyadkey.service.agreement.gathered import (
     load_gathered,
     store_gathered,
 )
+from dyadkey.service.agreement.trouble import TermsError
 from dyadkey.service.pool.records import updating_totals
 
 # Past these a batch is abandoned, so that a feeble source fills neither memory nor disk.
@@ -91,7 +91,7 @@ class Batch:
         said = sum(transcript.size for transcript in transcripts)
         if len(bits) // 8 + said > len(outcomes) * most_tagged_bytes(self._share_bits):
             reason = "the plan's batch is too long for one-time tags at its security_bits"
-            raise InputError(reason)
+            raise TermsError(reason)
         pieces = tagged_pieces(self._terms.encode(), claim, transcripts)
         event = Sealed(claim, key_bits_and_length, pieces, store.one_time_keys())
         statistics = Statistics(

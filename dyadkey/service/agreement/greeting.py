@@ -3,20 +3,21 @@
 from collections.abc import Callable
 
 from dyadkey.protocol.commit import Greeting, OutdatedHomeError, Standing
-from dyadkey.protocol.errors import InputError, PoolError
+from dyadkey.protocol.errors import PoolError
 from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Abort, Hello, Verdict
 from dyadkey.protocol.wire.terms import Terms
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.gathered import CommitChannel
+from dyadkey.service.agreement.trouble import TermsError
 
 
 class PeerOutdatedError(PoolError):
     """The peer's home is an old copy, or the releases differ. This side can wait for better."""
 
 
-class PlansDifferError(InputError):
+class PlansDifferError(TermsError):
     """As while one host has been given a new plan, and the other not yet."""
 
 

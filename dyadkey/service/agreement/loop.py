@@ -9,7 +9,7 @@ from itertools import count
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import KeyMaterial
-from dyadkey.protocol.errors import DyadkeyError, InputError, PeerError, PoolError, SourceError
+from dyadkey.protocol.errors import DyadkeyError, PeerError, PoolError, SourceError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Random
 from dyadkey.protocol.wire.channel import Channel
@@ -28,6 +28,7 @@ from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starve
 from dyadkey.service.agreement.supply import Supply
 from dyadkey.service.agreement.trouble import (
     DISK_FULL,
+    TermsError,
     Trouble,
     logged_cause,
     public_cause,
@@ -228,7 +229,7 @@ class Agreement:
             "neither"
         )
         if self._once:
-            raise InputError(reason)
+            raise TermsError(reason)
         return Wait("sources differ", reason)
 
     async def _offer(self) -> Offer:

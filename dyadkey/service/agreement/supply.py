@@ -60,8 +60,8 @@ class Supply:
     def trouble(self) -> str:
         if self._failure:
             return trouble_text(SOURCE_FAILED, self._failure)
-        away: str = getattr(self.feed.reader, "trouble", "")
-        return away and trouble_text(SOURCE_MISSING, away)
+        away = self.feed.reader.waiting
+        return trouble_text(SOURCE_MISSING, away) if away else ""
 
     @property
     def progress(self) -> float | None:

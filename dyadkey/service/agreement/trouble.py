@@ -14,6 +14,14 @@ _STATES = {SOURCE_FAILED: "source failed", SOURCE_MISSING: "source missing", DIS
 _MAX_TEXT = 500  # of a message's field
 
 
+class TermsError(InputError):
+    """A mistake in the plan or the flags. Its words quote no sample or path."""
+
+    @property
+    def public(self) -> str:
+        return str(self)
+
+
 class Trouble(NamedTuple):
     state: str
     reason: str
@@ -29,7 +37,8 @@ def trouble_text(kind: str, cause: str) -> str:
 
 
 def public_cause(error: Exception, home: Path) -> str:
-    """An error in the input, or one that nobody foresaw, may quote a sample or a path."""
+    """An error in the input, or one that nobody foresaw, may quote a sample or a path. Those of
+    the input that have other words keep them in `public`."""
     if isinstance(error, InputError):
         return str(getattr(error, "public", "bad input"))[:_MAX_TEXT]
     if isinstance(error, DyadkeyError):
