@@ -91,12 +91,12 @@ def bookkeeping(recordings: Recordings) -> tuple[Mask, Mask]:
     return clocks(alice) | settings, clocks(bob) | settings
 
 
-def clocks(values: Array, ticks: int = _TICKS) -> Mask:
+def clocks(values: Array) -> Mask:
     """For each column, whether it hardly ever falls, as only where a counter wraps."""
     columns = columns_of(values)[: 2**16]
     rises = (columns[1:] > columns[:-1]).sum(axis=0)
     falls = (columns[1:] < columns[:-1]).sum(axis=0)
-    found: Mask = (rises >= ticks) & (rises >= 12 * falls)
+    found: Mask = (rises >= _TICKS) & (rises >= 12 * falls)
     return found
 
 

@@ -19,6 +19,11 @@ from dyadkey.assess.verdict import Assessment, judge
 from dyadkey.protocol.plan import Draft
 from dyadkey.service.home.plan_file import write_plan
 
+_RECORDS = (
+    ". If the files hold records with headers, as capture tools write them, give that tool's "
+    "--format, or export the measurements as CSV"
+)
+
 
 @dataclass(frozen=True)
 class Assertions:
@@ -69,9 +74,6 @@ def examine(
     recordings = aligned.recordings
     refusal, advice = _diagnose(aligned, assertions)
     warnings = [] if refusal else _warnings(recordings)
-    if advice and not refusal:
-        warnings.append(f"the files seem to be misread: {advice.text}")
-
     for rows in sizes(recordings):
         calibration = recordings.first(rows)
         if refusal:
@@ -82,6 +84,12 @@ def examine(
         )
         if assessment.plan:
             break
+    if advice and not refusal:
+        misread = f"the files seem to be misread: {advice.text}"
+        if assessment.plan or assessment.rows_needed:
+            warnings.append(misread)
+        else:
+            assessment = Assessment(misread)  # the source is not to blame
     report = report_on(calibration, assessment, assertions.static)
     return Findings(
         aligned, calibration, assessment.plan, report, warnings, advice.files if advice else None
@@ -96,8 +104,11 @@ def _diagnose(aligned: Aligned, assertions: Assertions) -> tuple[str, Advice | N
     if table is not aligned:
         refusal = why_not_measurements(table.recordings) or refusal
     advice = better_reading(aligned, table, unusable=bool(refusal))
+    if refusal and advice:
+        return f"the files were misread: {advice.text}", advice
     if refusal:
-        return (f"the files were misread: {advice.text}" if advice else refusal), advice
+        raw = aligned.readings[0].description.format in ("bits", "bytes")
+        return refusal + _RECORDS * raw, None
     if not advice and (public := _name_public_columns(aligned, assertions)):
         return public.text, public
     return "", advice

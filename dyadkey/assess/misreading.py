@@ -1,6 +1,7 @@
 """Other flags, tried on the files themselves, under which the sides have more in common."""
 
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby, product
@@ -9,13 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from dyadkey.assess.diagnosis import TELLING, bookkeeping, clocks, loss_marks, number, why_unusable
+from dyadkey.assess.diagnosis import (
+    TELLING,
+    bookkeeping,
+    clocks,
+    loss_marks,
+    number,
+    why_not_measurements,
+    why_unusable,
+)
 from dyadkey.assess.files import Aligned, File, Reading, read_aligned
 from dyadkey.assess.recordings import Recordings, columns_of, correlation
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Mask
 
-_GLANCE = 2**15  # samples that each guess is tried on
+_GLANCE = 2**14  # samples that each guess is tried on
 _LEAST_ROWS = 512
 _STRONG = 1.0  # bits a sample, above which the files were hardly misread
 _INDICES = 3
@@ -42,7 +51,9 @@ class Guess:
             sides = {"": self.alice} if same else {"alice-": self.alice, "bob-": self.bob}
             for prefix, options in sides.items():
                 if value := options.get(name):
-                    words.append(f"--{prefix}{name}" + ("" if value is True else f" {value}"))
+                    words.append(
+                        f"--{prefix}{name}" + ("" if value is True else f" {shlex.quote(value)}")
+                    )
         return " ".join(words)
 
 
@@ -127,18 +138,39 @@ def _strength(recordings: Recordings) -> float:
 
 
 def _combinations(aligned: Aligned, table: Aligned, unusable: bool) -> Iterator[list[Guess]]:
-    """One guess or none of each kind. Several may be needed before anything matches."""
-    if unusable and table is aligned and (marks := loss_marks(aligned.recordings)):
+    """At most one guess of each kind. Several may be needed before anything matches."""
+    indices, pairs = [None, *_indices(table)], [None, *_pairs(aligned)]
+    kinds: list[Sequence[Guess | None]]
+    if why_not_measurements(table.recordings):
+        kinds = [list(_columns(table)), indices, pairs]
+    elif unusable and (marks := loss_marks(aligned.recordings)):
         alice, bob = ({"missing": number(marks[s])} if s in marks else {} for s in ("Alice", "Bob"))
         cause = "a value only marks a lost reading, and Eve sees which were lost"
-        kinds = [[Guess(cause, alice, bob)], list(_indices(table))]
+        kinds = [[Guess(cause, alice, bob)], indices]
     else:
-        for turned in _transposed(aligned, table):
-            yield [turned]
-        kinds = [[*_words(aligned), *_columns(table)], list(_indices(table)), list(_pairs(aligned))]
-    for guesses in product(*([None, *kind] for kind in kinds)):
+        yield from ([guess] for guess in (*_transposed(aligned, table), *_bases(aligned)))
+        kinds = [[None, *_words(aligned)], indices, pairs]
+    for guesses in product(*kinds):
         if chosen := [guess for guess in guesses if guess]:
             yield chosen
+
+
+def _bases(aligned: Aligned) -> Iterator[Guess]:
+    """Bits may be QKD events, and another column of few values the basis."""
+    alice, bob = aligned.readings[:2]
+    if alice.file.options.match or not np.isin(alice.rows.values[:_GLANCE], (0, 1)).all():
+        return
+    samples = {*alice.description.columns, *bob.description.columns}
+    ours, theirs = (
+        [
+            name
+            for name, values in reading.other_columns(_LEAST_ROWS).items()
+            if name not in samples and len(np.unique(values)) in (2, 3)
+        ][:_INDICES]
+        for reading in (alice, bob)
+    )
+    for own, peer in product(ours, theirs):
+        yield Guess("the events are not sifted yet", {"match": own}, {"match": peer})
 
 
 def _words(aligned: Aligned) -> Iterator[Guess]:
@@ -174,34 +206,45 @@ def _transposed(aligned: Aligned, table: Aligned) -> Iterator[Guess]:
 def _columns(table: Aligned) -> Iterator[Guess]:
     """The measurements, without the counters and clocks and what belongs with them."""
     marked = bookkeeping(table.recordings)
-    if not any(each.any() for each in marked):
-        return
-    specs = [_measurements(*each) for each in zip(table.readings, marked, strict=False)]
+    unrelated = _unrelated_columns(table.recordings, marked[0])
+    specs = [
+        _measurements(reading, own | unrelated)
+        for reading, own in zip(table.readings, marked, strict=False)
+    ]
     if all(specs):
-        cause = "a clock, a counter or a setting is among the columns, and Eve knows it too"
+        cause = "a clock, a counter or a setting that Eve knows is among the columns"
         yield Guess(cause, {"column": specs[0]}, {"column": specs[1]})
+
+
+def _unrelated_columns(recordings: Recordings, marked: Mask) -> Mask:
+    """Those that differ throughout where others match, such as phases beside magnitudes."""
+    alice, bob = (columns_of(side)[:_LEAST_ROWS] for side in (recordings.alice, recordings.bob))
+    if alice.shape != bob.shape:
+        return np.zeros(1, np.bool_)
+    alike = np.array([correlation(Recordings(x, y)) for x, y in zip(alice.T, bob.T, strict=True)])
+    unrelated: Mask = (alike < 0.2) & (alike[~marked].max(initial=0) > 0.6)
+    return unrelated
 
 
 def _measurements(reading: Reading, marked: Mask) -> str:
     values, names = columns_of(reading.rows.values), reading.description.columns
     spread = values.std(axis=0)
-    dropped = marked | clocks(values, ticks=1) & (np.diff(values, axis=0) >= 0).all(axis=0)
+    dropped = marked | ((spread > 0) & (np.diff(values, axis=0) >= 0).all(axis=0))  # as minutes do
     if len(names) != len(spread) or not (kept := np.flatnonzero(~dropped & (spread > 0))).size:
         return ""
     # The fraction of a second is no clock by itself, but is far larger than the measurements.
-    usual = np.sort(spread[kept])[(len(kept) - 1) // 2]
-    dropped |= spread > 100 * usual
+    dropped |= spread > 100 * np.sort(spread[kept])[(len(kept) - 1) // 2]
     kept = kept[~dropped[kept]]
     return _spec([names[at] for at in range(kept[0], kept[-1] + 1) if not dropped[at]])
 
 
 def _spec(names: list[str]) -> str:
     """Runs of numbers become ranges."""
-    if not all(name.isdecimal() for name in names):
-        return ",".join(names)
-    runs = groupby(enumerate(names), lambda each: int(each[1]) - each[0])
-    ends = ([name for _, name in run] for _, run in runs)
-    return ",".join(run[0] if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in ends)
+    if all(name.isdecimal() for name in names):
+        runs = groupby(enumerate(names), lambda each: int(each[1]) - each[0])
+        ends = ([name for _, name in run] for _, run in runs)
+        return ",".join(run[0] + f"-{run[-1]}" * (len(run) > 1) for run in ends)
+    return ",".join(names)
 
 
 def _indices(table: Aligned) -> Iterator[Guess]:

@@ -104,7 +104,7 @@ def _scatter(recordings: Recordings) -> Element:
         )
         for i, j in np.argwhere(counts)
     ]
-    caption = "Bob's value against Alice's. A dot's area shows how often the pair occurs."
+    caption = "Bob's value against Alice's. Larger dots occur more often."
     if recordings.alice.ndim > 1 or recordings.bob.ndim > 1:
         caption += " Each place in a row is scaled by its own mean and spread."
     return figure("One against the other", caption, axes.draw(dots, axes.round_x_labels(), "Alice"))
@@ -126,14 +126,14 @@ def _by_lag(recordings: Recordings) -> Element:
     shift = offset(x, y) if len(x) >= TELLING else 0
     reach = min(len(x) // 2, max(_LAGS, 5 * recordings.width // 4, 5 * abs(shift) // 4), 2**10)
     lags = np.arange(-reach, reach + 1)
-    curves = {"kept": _correlations(x, x)[lags], "key": _correlations(x, y)[lags]}
+    curves = {"wide.lost": _correlations(x, x)[lags], "thin.key": _correlations(x, y)[lags]}
     axes = Axes(reach, 1, -reach, min(0, *(curve.min() for curve in curves.values())))
     lines = [
-        axes.line(f"thin.{style}", zip(lags.tolist(), curve.tolist(), strict=True))
+        axes.line(style, zip(lags.tolist(), curve.tolist(), strict=True))
         for style, curve in curves.items()
     ]
-    caption = "Bob should match Alice at lag 0. What Alice shares with her own past earns no key."
-    names = legend([("key", "Alice with Bob"), ("kept", "Alice with herself")])
+    caption = "Bob should match at lag 0. What the past foretells earns no key."
+    names = legend([("key", "Alice with Bob"), ("lost", "Alice with herself")])
     plot = axes.draw(lines, axes.round_x_labels(), "lag in samples")
     return figure("Correlation by lag", caption, plot, names)
 

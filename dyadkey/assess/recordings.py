@@ -139,9 +139,15 @@ def mutual_information(recordings: Recordings) -> float:
     most = min(256, max(4, int(sqrt(len(x) / 6))))
     x, y = labels(x, most), labels(y, most)
     counts = count_pairs(x, y)
-    filled = [int(np.count_nonzero(each)) for each in (counts, counts.sum(0), counts.sum(1))]
-    bias = max(0, filled[0] - filled[1] - filled[2] + 1) / (2 * log(2))  # Miller and Madow
-    return max(0.0, _shared_bits(counts) - bias) / len(x)
+    shared = _entropy(counts.sum(axis=0)) + _entropy(counts.sum(axis=1)) - _entropy(counts)
+    return max(0.0, shared)
+
+
+def _entropy(counts: Array) -> float:
+    """Grassberger's estimator (2003), which has little bias even where many counts are 0 or 1."""
+    steps = 2 / (2 * np.arange(int(counts.max()) // 2) + 1)
+    logs = np.append(0, np.cumsum(steps))[counts // 2] - np.euler_gamma - log(2)
+    return (log(counts.sum()) - float((counts * logs).sum() / counts.sum())) / log(2)
 
 
 def are_related(recordings: Recordings) -> bool:
@@ -150,8 +156,5 @@ def are_related(recordings: Recordings) -> bool:
     most = min(32, max(2, int(sqrt(len(x) / 16))))
     counts = count_pairs(labels(x, most), labels(y, most))
     freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    return bool(2 * log(2) * _shared_bits(counts) > freedom + 5 * sqrt(2 * freedom) + 18)
-
-
-def _shared_bits(counts: Array) -> float:
-    return max(0.0, fitted_cost(counts.sum(axis=0)) - fitted_cost(counts))
+    shared = fitted_cost(counts.sum(axis=0)) - fitted_cost(counts)
+    return bool(2 * log(2) * shared > freedom + 5 * sqrt(2 * freedom) + 18)

@@ -50,7 +50,7 @@ def told(findings):
 
 
 def assert_mended(findings, flags):
-    assert f"Read with {flags}," in told(findings)
+    assert f"Read with {flags}," in findings.report.refusal
     assert told(examine(findings.better, Assertions())) == JUDGED
 
 
@@ -94,9 +94,25 @@ def test_pairs_and_lost_rows_at_once(examined, generator):
     assert_mended(examined(sides, column="2-"), "--index 1 --iq")
 
 
+def test_events_that_are_not_sifted(examined, generator):
+    bit, coin, *bases = generator.integers(0, 2, (4, 4000))
+    heard = np.where(bases[0] == bases[1], bit ^ (generator.random(4000) < 0.02), coin)
+    sides = [np.c_[bit, bases[0]], np.c_[heard, bases[1]]]
+    assert_mended(examined(sides, header="bit,basis", column="bit"), "--match basis")
+
+
 def test_a_mark_of_lost_readings(examined, generator):
     sides = [np.where(generator.random(3000) < 0.06, 127, x) for x in measured(generator, 3000)]
     assert_mended(examined(sides), "--missing 127")
+
+
+def test_a_counter_that_shows_a_few_lost_rows_of_a_slow_signal(examined, generator):
+    signal = np.convolve(generator.normal(0, 3, 600), 0.9 ** np.arange(40), "same")
+    alice, bob = (
+        np.c_[np.arange(600), np.round(signal + generator.normal(size=600))] for _ in "ab"
+    )
+    findings = examined([alice, np.delete(bob, [200, 400], axis=0)], "id,rssi", column="rssi")
+    assert_mended(findings, "--index id")
 
 
 def test_no_flag_is_blamed_for_unrelated_files_however_short(examined, generator):
