@@ -24,7 +24,7 @@ def records(chunks: Iterable[bytes], size: int) -> Iterator[tuple[bytes, int]]:
     """For each chunk, the records that are now whole, and the number of bytes left over."""
     rest = bytearray()
     for chunk in chunks:
-        if not rest and not len(chunk) % size:
+        if not rest and len(chunk) % size == 0:
             yield chunk, 0
             continue
         rest += chunk

@@ -29,7 +29,7 @@ def find_header(line: str, options: ReadOptions, above_data: bool = False) -> Co
 
     A pattern that fits one word may have met a title, so that counts only right above the data.
     """
-    wanted = by_name(options)
+    wanted = by_name(options) or [options.column or ""]
     alone = len(side_columns(options)) + (options.column is not None) == 1
     for text in dict.fromkeys([uncommented(line), line]):
         delimiters = [delimiter for delimiter in _DELIMITERS[:-1] if delimiter in text.strip()]
@@ -37,7 +37,7 @@ def find_header(line: str, options: ReadOptions, above_data: bool = False) -> Co
         for delimiter, names in candidates + [(d, split(text, d)) for d in delimiters or " "]:
             folded = set(map(fold, names))
             certain = [fold(name) in folded for name in wanted]
-            if not all(certain[wanted[0] == options.column :]):
+            if not all(certain[bool(by_name(options)) and wanted[0] == options.column :]):
                 continue
             table = Names(names, filled(names))
             try:
@@ -79,10 +79,8 @@ def no_such_column(titles: list[str], options: ReadOptions) -> InputError:
                 return NoSuchColumn(name, names)
         try:
             Names(names).select(options)
-        except NoSuchColumn as error:
-            return error
-        except InputError:
-            return NoSuchColumn(by_name(options)[0], names)
+        except InputError as error:
+            return error if names else NoSuchColumn(by_name(options)[0], names)
     if options.where:
         return InputError("no line passes --where: check its column and value")
     if len(names) > 1 and options.column is None:

@@ -90,7 +90,10 @@ class Head:
             line = text[start:] if end < 0 else text[start:end]
             layout = self._long_run(line[:_GLANCE]) if len(line) > _GLANCE else None
             if not layout and len(line) > MAX_LINE:
-                raise self._reading.fault(self._number, InputError(TOO_LONG))
+                if not self._reading.tolerant:
+                    raise self._reading.fault(self._number, InputError(TOO_LONG))
+                line = "\0"  # so it is dropped as torn
+                text = text if end >= 0 else text[:start] + line
             if layout or end < 0 or (layout := self._consider(line)):
                 self._rest = text[start:]
                 return layout
@@ -145,15 +148,21 @@ class Head:
         if is_object(line):  # alone, it may be a title
             self._titles.append(line)
             return None
-        if self._by_name and (columns := find_header(line, self._options)):
+        if self._may_be_header(line) and (columns := find_header(line, self._options)):
             return Layout(columns, self._number + 1)
+        if torn and not (_WORD.search(line) and names_in(line, delimiter_of(line))):
+            if not self._unconfirmed:  # else the table will count it
+                reading.skip(self._number, InputError(TORN))
+            return None
         if _is_blank(line) or is_comment(line):
             self._filtered_header = self._filtered_header or line.strip()
             return None
-        if torn and not (_WORD.search(line) and names_in(line, delimiter_of(line))):
-            reading.skip(self._number, InputError(TORN))
-            return None
         return self._filtered(line) if self._filters else self._unfiltered(line)
+
+    def _may_be_header(self, line: str) -> bool:
+        """A name such as 400-500 looks like a range."""
+        spec = self._options.column or ""
+        return self._by_name or (bool(re.fullmatch(r"\d+-\d+", spec)) and spec in line)
 
     def _after_json(self) -> bool:
         return bool(self._lines) and is_object(self._lines[-1])
@@ -182,7 +191,7 @@ class Head:
             return Layout(columns, self._number)
         if not self._by_name and (_is_data(row) or self._has_number_in_column(row)):
             return self._confirmed(self._split(row)) if self._wanted else self._first_row(row)
-        self._titles.append(line)
+        self._titles += [line] * (not self._unconfirmed)
         if len(self._titles) > _PATIENCE and all(map(_is_data, self._titles[-_PATIENCE:])):
             raise self._no_samples()
         return None
@@ -210,11 +219,11 @@ class Head:
         delimiter = delimiter_of(line)
         fields = split(line, delimiter)
         place = None if options.where else position(options.column or "")
-        if place is not None and any(is_number(bare(f)) for f in fields[place : place + 1]):
-            return _Row(delimiter, fields, False)
         outside = re.sub(r"\[[^\[\]]*\]", "x", line)
-        if outside != line and len(split(outside, delimiter_of(outside))) > 1:
+        if delimiter_of(outside) != delimiter and len(split(outside, delimiter_of(outside))) > 1:
             delimiter = delimiter_of(outside)
+        elif place is not None and any(is_number(bare(f)) for f in fields[place : place + 1]):
+            return _Row(delimiter, fields, False)
         several = options.where or (options.column is not None and place is None)
         plain = untagged(line, delimiter) if several else line
         return _Row(delimiter, with_arrays_joined(split(plain, delimiter)), plain != line)

@@ -161,6 +161,7 @@ class Topic(_Buffered):
         self._topic, self._binary = url.topic, binary
         # A clean session at QoS 0 never gets a message again, so no sample comes twice.
         client = self._client = Client(CallbackAPIVersion.VERSION2, secrets.token_hex(11))
+        client.disable_logger()
         if url.username:
             client.username_pw_set(url.username, url.password)
         if url.tls:
@@ -173,7 +174,8 @@ class Topic(_Buffered):
         client.loop_start()
 
     def close(self) -> None:
-        self._client.disconnect()
+        if self._client.is_connected():
+            self._client.disconnect()
         self._client.loop_stop()
 
     def _connected(self, client: Any, _data: Any, _flags: Any, reason: Any, _more: Any) -> None:

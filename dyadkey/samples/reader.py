@@ -258,8 +258,11 @@ class _Queue:
         empty, self._source.dry = 0, False  # only a fresh look shows that nothing is there
         while limit > 0 and not self.finished and empty < _MAX_EMPTY_PIECES:
             if piece := self._rest or self._next():
-                taken.append(piece[:limit])
-                self._rest = piece[limit:]
+                if piece.values.ndim == 2 and not taken:  # wide rows must fit in memory too
+                    limit = min(limit, max(1, MAX_VALUES // 4 // piece.values.shape[1]))
+                fits = len(piece) <= limit
+                taken.append(piece if fits else piece[:limit])
+                self._rest = NOTHING if fits else piece[limit:]
                 limit -= len(piece)
                 empty = 0
             elif self._failure and not taken:
@@ -289,8 +292,9 @@ class _Queue:
             if isinstance(file, File):  # a chunk is only read once the one before it is used up
                 moved_on = file.offset > start >= file.first_size
                 self._caught_up |= moved_on or (self._source.dry and not piece)
+            unwanted = self._wanted_from - self.checkpoints.rows
             self.checkpoints.rows += len(piece)
-            return piece[max(0, self._wanted_from - (self.checkpoints.rows - len(piece))) :]
+            return piece[unwanted:] if unwanted > 0 else piece
         return NOTHING
 
     def _alike(self, piece: Piece) -> Piece:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,12 +30,16 @@ def shaped(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
         if reading.options.iq or piece.values.dtype.kind == "c":
             piece = replace(piece, values=_magnitudes(piece.values, reading))
         if piece.values.dtype.kind == "f":
-            piece = replace(piece, values=piece.values.astype(np.float64, copy=False))
-            yield from _finite(piece, count, reading)
+            yield from _finite(_as_type(piece, np.dtype(np.float64)), count, reading)
         else:
-            native = piece.values.dtype.newbyteorder("=")
-            yield replace(piece, values=piece.values.astype(native, copy=False))
+            yield _as_type(piece, piece.values.dtype.newbyteorder("="))
         count += len(piece)
+
+
+def _as_type(piece: Piece, dtype: np.dtype[Any]) -> Piece:
+    return (
+        piece if piece.values.dtype == dtype else replace(piece, values=piece.values.astype(dtype))
+    )
 
 
 def _in_pairs(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:

@@ -120,7 +120,7 @@ class Table:
         if piece is None:
             yield from self._builder.one_by_one(self._row_by_row(block.split("\n")[:-1]))
         else:
-            self._reading.line += block.count("\n")
+            self._reading.line += block.count("\n") if self._chosen.where else len(piece)
             self._previous = self._columns.width
             yield piece
         self._reading.hold("quote", bool(self._open_row))

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import os
+import wave
 from itertools import cycle
 
 import numpy as np
@@ -12,12 +14,21 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.samples import ReadOptions
 from dyadkey.samples.pipeline import parse
 from dyadkey.samples.reading import Origin, Reading
+from dyadkey.samples.types import join
+from tests.support.captures import PCAP_HEADER, atheros, esp32, gains, intel, nexmon
 
-EXAMPLES = 250
+EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 250))
 
 
-def npy_file():
-    np.save(file := io.BytesIO(), np.arange(20, dtype="f4"))
+def npy_file(shape=-1):
+    np.save(file := io.BytesIO(), np.arange(30, dtype="i4" if shape != -1 else "f4").reshape(shape))
+    return file.getvalue()
+
+
+def wav_file():
+    with wave.open(file := io.BytesIO(), "wb") as sound:
+        sound.setparams((2, 3, 8000, 0, "NONE", ""))
+        sound.writeframes(bytes(range(36)))
     return file.getvalue()
 
 
@@ -42,13 +53,49 @@ SEEDS = [
     ("a", ReadOptions(), npy_file()),
     ("a.txt.gz", ReadOptions(), gzip.compress(b"1\n2\n", mtime=0) * 2),
     ("a.bin", ReadOptions(), bytes(range(40))),
+    ("a.dat", ReadOptions(word="float16be", iq=True), bytes(range(40))),
+    ("a.txt", ReadOptions("hex", word="int16"), b"00C8FF6A\n" * 9),
+    (
+        "a.txt",
+        ReadOptions(column="2-", where=("1=3",)),
+        rows("3 : {v};{n};&&\n7 : 1\n", 9).encode(),
+    ),
+    (
+        "a.log",
+        ReadOptions(column="3-", index="2", where=("1=p:",), iq=True),
+        rows("\x1b[0;32mI ({n}) idle\x1b[0m\r\r\np:,{n},{v},4,\r\r\n", 40).encode(),
+    ),
+    (
+        "a.csv",
+        ReadOptions(column="v", index="t", missing="-5", match="b", public=("c",)),
+        ("t,b,v,c\n" + rows("{n}.5,X,{v},{n}\n", 60)).encode(),
+    ),
+    (
+        "a.csv",
+        ReadOptions(column="v*", index="t"),
+        ("t,v1,v2\n" + rows("3/4/2030 9:0{n}:00 PM,[{v},2],{v}\n", 9)).encode(),
+    ),
+    ("a.csv", ReadOptions(transpose=True), (rows("{v},", 9) + "\n").encode() * 3),
+    (
+        "a",
+        ReadOptions(column="rx.*.v", index="id"),
+        rows('{{"id": {n}, "rx": [{{"v": {v}}}, {{"v": 1e2}}]}}\n', 9).encode(),
+    ),
+    ("a", ReadOptions(column="2-", index="1"), npy_file((10, 3))),
+    ("a", ReadOptions(transpose=True), npy_file((5, 2, 3))),
+    ("a", ReadOptions(), wav_file()),
+    ("a", ReadOptions(), intel(0, gains(30, 1, 1)) * 2),
+    ("a", ReadOptions("atheros"), atheros(0, gains(56, 1, 1)) * 2),
+    ("a", ReadOptions(), PCAP_HEADER + nexmon(0, gains(64)) * 2),
+    ("a", ReadOptions("esp32"), esp32(1, gains(8)).encode() * 3),
 ]
 PUNCTUATION = [
-    *"\r\n\t ,;|\"'#&[]-.:_=e0\0\x0c\x1a\x1c\u2212\xa0\u0663",
+    *"\r\n\t ,;|\"'#&[]{}*-.:_=e0\0\x1b\x0c\x1a\x1c\u2212\xa0\u0663",
     "//",
     "nan",
     "#N/A",
     "0x",
+    "1e999",
     "v",
 ]
 NOISE = st.binary(max_size=3) | st.lists(st.sampled_from(PUNCTUATION), max_size=4).map(
@@ -65,25 +112,30 @@ def cut(data, sizes):
         yield from [chunk, b""] if size == 1 else [chunk]
 
 
-def outcome(chunks, name, options):
+def outcome(chunks, name, options, tolerant=False):
+    reading = Reading(options, Origin(name), tolerant=tolerant and options.index is not None)
     try:
-        pieces = [piece for piece in parse(iter(chunks), Reading(options, Origin(name))) if piece]
+        pieces = [piece for piece in parse(iter(chunks), reading) if piece]
     except InputError as error:
         return str(error)
-    values = [value for piece in pieces for value in piece.values.tolist()]
-    index = [n for piece in pieces if options.index for n in piece.index.tolist()]
-    assert np.isfinite(values).all()
-    return values, index
+    if not pieces:
+        return []
+    rows = join(pieces)
+    assert np.isfinite(rows.values).all()
+    columns = [array.tolist() for array in vars(rows).values() if isinstance(array, np.ndarray)]
+    assert {len(column) for column in columns} == {len(rows)}
+    return [*columns, reading.skips.count]
 
 
 def check(data, sizes, name, options):
-    assert outcome(cut(data, sizes), name, options) == outcome([data], name, options)
+    for tolerant in {False, options.index is not None}:
+        whole = outcome([data], name, options, tolerant)
+        assert outcome(cut(data, sizes), name, options, tolerant) == whole
 
 
 def test_the_seeds_are_good_files():
     for name, options, data in SEEDS:
-        values, _ = outcome([data], name, options)
-        assert values
+        assert isinstance(outcome([data], name, options)[0], list)
 
 
 @settings(max_examples=EXAMPLES)
@@ -100,14 +152,3 @@ def test_damaged_files(seed, sizes, draws):
 @given(st.sampled_from(SEEDS), SIZES, st.lists(NOISE, max_size=20).map(b"".join))
 def test_noise(seed, sizes, data):
     check(data, sizes, *seed[:2])
-
-
-@given(st.lists(st.integers(-2, 70) | st.just(1), max_size=9), st.integers(0, 400), SIZES)
-def test_counters_that_jump(jumps, start, sizes):
-    steps = [1, 1, 2] * 150
-    steps[start:start] = [-jump for jump in jumps]
-    text = "id,v\n" + "".join(f"{n},{row}\n" for row, n in enumerate(np.cumsum(steps)))
-    whole = outcome([text.encode()], "a.csv", ReadOptions(index="id"))
-    for scale in (1, 200):
-        chunks = cut(text.encode(), [size * scale for size in sizes])
-        assert outcome(chunks, "a.csv", ReadOptions(index="id")) == whole

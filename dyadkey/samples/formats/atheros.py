@@ -7,6 +7,7 @@ from itertools import chain, product
 import csiread
 
 from dyadkey.samples.captures import Packet, damaged, first_bytes, read_packets
+from dyadkey.samples.errors import located
 from dyadkey.samples.reading import Reading
 from dyadkey.samples.types import Piece
 
@@ -20,7 +21,7 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
     # Newer versions of the tool write one byte before the first record.
     starts = [(at, order) for at, order in product((0, 1), "<>") if _size(head[at:], order)]
     if not starts:
-        raise reading.fault(1, damaged(_TOOL))
+        raise located(damaged(_TOOL), "record 1")
     start, order = starts[0]
     parsers = {tones: csiread.Atheros(None, 3, 3, 0, tones, False) for tones in (56, 114)}
 

@@ -69,7 +69,7 @@ class JsonLines:
         reading = self._reading
         for line in lines:
             number, reading.line = reading.line, reading.line + 1
-            if line.strip(" \t,[]") == "" or is_comment(line):  # brackets may wrap the lines
+            if line.strip() in ("", "[", "]") or is_comment(line):  # brackets may wrap the lines
                 continue
             try:
                 if cells := self._cells(number, line):

@@ -59,12 +59,13 @@ def read_text(texts: Iterator[str], reading: Reading) -> Iterator[Piece]:
 
 def _rows_if_even(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
     """Of a whole recording: each line is a row if all are equally long, and else each value is."""
-    held, count, first, failure = [], 0, reading.line, None
+    held, count, rows, failure = [], 0, 0, None
     try:
         for piece in pieces:
-            held += [piece] * bool(piece)
-            count += len(piece)
-            if count > MAX_VALUES or (count and reading.line - first > 2 * (reading.limit or 0)):
+            if piece and piece.lines is not None:
+                held.append(piece)
+                count, rows = count + len(piece), rows + int(np.count_nonzero(np.diff(piece.lines)))
+            if count > MAX_VALUES or rows > (reading.limit or 0):
                 break  # this is enough, though its last line may be unfinished
             yield NOTHING
     except InputError as error:
@@ -75,9 +76,9 @@ def _rows_if_even(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
         starts = np.flatnonzero(np.diff(lines, prepend=0))
         widths = np.diff(starts, append=len(lines))[lines[starts] < reading.line]
         if len(widths) > 1 and 1 < widths.min() == widths.max() <= _MAX_LINE_WIDTH:
-            rows = values[: widths.sum()].reshape(len(widths), -1)
-            reading.columns = tuple(str(place + 1) for place in range(rows.shape[1]))
-            yield Piece(rows, None, lines[starts[: len(rows)]])
+            table = values[: widths.sum()].reshape(len(widths), -1)
+            reading.columns = tuple(str(place + 1) for place in range(table.shape[1]))
+            yield Piece(table, None, lines[starts[: len(table)]])
         else:
             reading.note("one run of values, as its lines are not rows of one width")
             yield Piece(values, None, lines)
@@ -136,7 +137,7 @@ def _transposed(texts: Iterator[str], reading: Reading) -> Iterator[str]:
             continue
         delimiter = delimiter if rows else delimiter_of(line)
         fields = split(line, delimiter)
-        if not rows and 2 * sum(bool(re.match(r"\W*\d", f)) for f in fields) < filled(fields):
+        if not rows and 2 * sum(bool(re.match(r"\W*\d", f)) for f in fields) <= filled(fields):
             continue  # a title, or names for the measurements
         width = len(rows[0]) if rows else filled(fields)
         if filled(fields) > width or len(fields) < width:

@@ -1,0 +1,33 @@
+from contextlib import ExitStack, closing
+
+import pytest
+
+from dyadkey.samples import ReadOptions, SampleReader, Symbols, read_recording
+
+ANY_VALUE = Symbols(2, (128.0,))
+
+
+@pytest.fixture
+def recording(tmp_path):
+    """Saves text or bytes, and reads them whole."""
+
+    def read(content, name="log.csv", **flags):
+        (path := tmp_path / name).write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        return read_recording(path, ReadOptions(**flags))
+
+    return read
+
+
+@pytest.fixture
+def service_reader():
+    """Opens a reader as a running service does."""
+    with ExitStack() as stack:
+
+        def open_reader(location, symbols=ANY_VALUE, follow=True, header=None, **flags):
+            options = ReadOptions(**flags)
+            reader = SampleReader(location, options, symbols, follow, tolerant=True, header=header)
+            return stack.enter_context(closing(reader))
+
+        yield open_reader
