@@ -15,7 +15,6 @@ from dyadkey.samples.checkpoints import Checkpoint, Checkpoints
 from dyadkey.samples.description import Description, describe
 from dyadkey.samples.errors import SampleError, located
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.order import in_order
 from dyadkey.samples.pipeline import check_options, parse
 from dyadkey.samples.reading import MAX_VALUES, Reading, Restarted, Skips
 from dyadkey.samples.source import Source
@@ -220,8 +219,6 @@ class _Queue:
         self.checkpoints = Checkpoints(source, reading)
         self._source = source
         self._pieces: Iterator[Piece] = parse(self.checkpoints.chunks(), reading)
-        if reading.options.index is not None:
-            self._pieces = _ordered(self._pieces, reading)
         if symbols:
             self._pieces = symbols.check(self._pieces, reading)
         self._rest = NOTHING
@@ -308,18 +305,6 @@ class _Queue:
                     "the source came back with another kind of row: restart the service"
                 )
         return piece
-
-
-def _ordered(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
-    """Until the feed orders rows by itself: only a service's plain rows are put in order here."""
-    options = reading.options
-    if (
-        reading.limit
-        or reading.tolerant
-        or options != ReadOptions(options.format, options.column, options.index)
-    ):
-        return pieces
-    return in_order(pieces)
 
 
 def _is_whole(piece: Piece) -> bool:

@@ -4,6 +4,7 @@ Counting in runs of equal samples makes a block longer as the source grows dulle
 calibration: two neighbours that differ have probability at most 1/4 under any independent source.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,10 +80,45 @@ BASE_TO_BLOCK = pow(BASE, BLOCK, 2**64)
 SCRAMBLE = 0xD6E8FEB86659FD93
 
 
+MARK_RUNS = 72  # two independent samplings of so many agree with probability at most 3^-72
+_HALF = MARK_RUNS // 2
+_BASE_TO_HALF = np.uint64(pow(BASE, _HALF, 2**64))
+
+
+def mark_of(samples: Samples) -> tuple[int, bytes]:
+    """How many whole runs these samples hold, and any fingerprint of the first MARK_RUNS."""
+    changes, hashes, _ = Scanner().advance(samples)
+    runs = max(0, len(changes) - 1)
+    pair = _half_prints(hashes[2 * BLOCK :][: MARK_RUNS + 1])[::_HALF]
+    return runs, pair.astype("<u8").tobytes() if runs >= MARK_RUNS else b""
+
+
+def _half_prints(hashes: Array) -> Array:
+    return hashes[_HALF:] - hashes[:-_HALF] * _BASE_TO_HALF
+
+
+class MarkSearch:
+    def __init__(self, fingerprints: Sequence[bytes]) -> None:
+        pairs = np.frombuffer(b"".join(fingerprints), "<u8").astype(np.uint64).reshape(-1, 2)
+        self._order = np.argsort(pairs[:, 1])
+        self._firsts, self._seconds = pairs[self._order].T
+        self._filter = Index(0)
+        self._filter.expect(self._seconds)
+
+    def find(self, hashes: Array) -> tuple[Array, Array]:
+        """The new runs at which a mark ends, and which mark it is."""
+        prints = _half_prints(hashes[2 * BLOCK - MARK_RUNS :])
+        runs = np.flatnonzero(self._filter.may_hold(prints[_HALF:]))
+        at = np.searchsorted(self._seconds, prints[runs + _HALF]) % len(self._seconds)
+        same = (self._seconds[at] == prints[runs + _HALF]) & (self._firsts[at] == prints[runs])
+        return runs[same], self._order[at[same]]
+
+
 class Scan(NamedTuple):
     prints: Array  # of each block that was finished
     ends: Array  # the sample at which each of them ended
     matches: Array  # the kind of match that ended in each of them, and in the unfinished one
+    marks: Array  # for each mark that was found: the sample at which it ends, and which it is
 
 
 class Scanner:
@@ -94,23 +130,24 @@ class Scanner:
         self._last: int | None = None
         self._run_start = 0  # counted from the next sample
 
-    def scan(self, samples: Samples, index: Index) -> Scan:
+    def scan(self, samples: Samples, index: Index, search: MarkSearch | None) -> Scan:
         """Look every two blocks' worth of runs up in the index, and add the new blocks to it."""
         room = len(samples) // BLOCK + 2
         prints, ends = np.empty(room, np.uint64), np.empty(room, np.int64)
         matches = np.zeros(room, np.uint8)
-        done = 0
+        done, marks = 0, [np.empty((0, 2), np.int64)]
         for start in range(0, len(samples), CHUNK):
-            part = self._scan_chunk(samples[start : start + CHUNK], index)
+            part = self._scan_chunk(samples[start : start + CHUNK], index, search)
+            marks.append(part.marks + np.array([start, 0]))
             stop = done + len(part.prints)
             prints[done:stop], ends[done:stop] = part.prints, part.ends + start
             matches[done : stop + 1] = np.maximum(matches[done : stop + 1], part.matches)
             done = stop
-        return Scan(prints[:done], ends[:done], matches[: done + 1])
+        return Scan(prints[:done], ends[:done], matches[: done + 1], np.concatenate(marks))
 
-    def _scan_chunk(self, samples: Samples, index: Index) -> Scan:
+    def _scan_chunk(self, samples: Samples, index: Index, search: MarkSearch | None) -> Scan:
         runs = self._runs
-        changes, prints = self._advance(samples)
+        changes, hashes, prints = self.advance(samples)
         firsts, seconds = prints[:-BLOCK], prints[BLOCK:]
         first_end = BLOCK - 1 - runs if runs < 0 else BLOCK - 1 - runs % BLOCK
         block_ends = slice(first_end, None, BLOCK)
@@ -122,10 +159,13 @@ class Scanner:
         found = index.visit(pairs, ends_pair * np.uint8(RECENT))
         matches = np.zeros(len(seconds[block_ends]) + 1, np.uint8)
         np.maximum.at(matches, np.maximum(blocks, 0), found)
-        return Scan(seconds[block_ends], changes[block_ends], matches)
+        ends, which = search.find(hashes) if search else (places[:0], places[:0])
+        marks = np.column_stack((changes[ends], which))
+        return Scan(seconds[block_ends], changes[block_ends], matches, marks)
 
-    def _advance(self, samples: Samples) -> tuple[Array, Array]:
-        """Where runs end, and the fingerprint up to each of them and of the BLOCK runs before."""
+    def advance(self, samples: Samples) -> tuple[Array, Array, Array]:
+        """Where runs end, the hash of the stream up to each, and the fingerprint of the block that
+        ends with each. The hashes start two blocks early, and the fingerprints one."""
         differs = np.empty(len(samples), np.bool_)
         differs[0] = self._last is not None and samples[0] != self._last
         np.not_equal(samples[1:], samples[:-1], out=differs[1:])
@@ -138,7 +178,7 @@ class Scanner:
         self._runs += len(changes)
         self._last = int(samples[-1])
         self._run_start = (int(changes[-1]) if len(changes) else self._run_start) - len(samples)
-        return changes, prints
+        return changes, hashes, prints
 
 
 @kernel

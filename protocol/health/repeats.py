@@ -1,49 +1,113 @@
-"""The test for exact copies of earlier samples, and what it remembers for that."""
+"""The test for exact copies of earlier samples.
 
-import struct
-import zlib
+Fingerprints of key material stay in memory. What outlives the process are *marks*: fingerprints
+of a few samples at public positions, which are set aside and never become key.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from dyadkey.protocol.errors import PoolError
-from dyadkey.protocol.health.fingerprints import ARCHIVED, BLOCK, RECENT, Index, Scanner
+from dyadkey.protocol.health.fingerprints import (
+    ARCHIVED,
+    BLOCK,
+    MARK_RUNS,
+    RECENT,
+    Index,
+    MarkSearch,
+    Scan,
+    Scanner,
+    mark_of,
+)
 from dyadkey.protocol.types import Array, Samples
 
-VERSION = 1
-HEADER = struct.Struct("<BQQ")  # version, blocks so far, first block that is not under suspicion
 RECENT_BLOCKS = 2**14
 ARCHIVE_PAIRS = 2**13
 SPARE_ROOM = 2**14  # blocks, so that short stretches do not each pay for a new index
+
+MARK_SPACING = 256  # samples for each one in a mark
+MARK_LENGTH = 192  # samples at first: enough runs for fair bits
+SHORTEST_MARK, LONGEST_MARK = MARK_LENGTH // 2, MARK_LENGTH << 7
+RECENT_MARKS, OLDER_MARKS = 128, 256
+
+
+class Mark(NamedTuple):
+    number: int
+    spacing: int  # samples to its neighbours
+    fingerprint: str
+
+
+@dataclass
+class Marks:
+    """The latest marks, and evenly spaced ones from all time. It may be stored."""
+
+    due: int = MARK_SPACING * MARK_LENGTH
+    """Samples before the next."""
+    length: int = MARK_LENGTH
+    count: int = 0
+    kept: list[Mark] = field(default_factory=list)
+    condemned: int = 0
+    """How many of the coming samples lie too near a mark that was found again."""
+
+    def add(self, samples: Samples, spacing: int) -> None:
+        """The next mark is longer if this one has too few runs, and shorter if it has plenty."""
+        runs, fingerprint = mark_of(samples)
+        if runs * self.length < MARK_RUNS * len(samples):
+            self.length = min(2 * self.length, LONGEST_MARK)
+        elif runs * self.length > 5 * MARK_RUNS * len(samples) // 2:
+            self.length = max(self.length // 2, SHORTEST_MARK)
+        if fingerprint:
+            self.kept.append(Mark(self.count, spacing, fingerprint.hex()))
+            self.count += 1
+            stride, recent = self._stride(), self.count - RECENT_MARKS
+            self.kept = [m for m in self.kept if m.number >= recent or not m.number % stride]
+
+    def reach(self, mark: Mark) -> int:
+        """How far a copy may go on either side of this mark without meeting another."""
+        return mark.spacing * (1 if mark.number >= self.count - RECENT_MARKS else self._stride())
+
+    def _stride(self) -> int:
+        return 1 << (self.count // OLDER_MARKS).bit_length()
 
 
 class Repeats:
     """Keeps the fingerprints of all recent blocks, and of evenly spaced pairs from all time."""
 
-    def __init__(self, memory: bytes) -> None:
+    def __init__(self, marks: Marks) -> None:
+        """Only the marks made so far are searched for. Later samples are remembered in full."""
+        self._marks = marks
+        fingerprints = [bytes.fromhex(mark.fingerprint) for mark in marks.kept]
+        self._search = MarkSearch(fingerprints) if fingerprints else None
+        self._reaches = np.array([marks.reach(mark) for mark in marks.kept], np.int64)
         self._scanner = Scanner()
         self._index = Index(0)
         self._blocks = self._clear_from = 0
         self._recent: Array = np.empty(0, np.uint64)
         self._archive: Array = np.empty((0, 2), np.uint64)
-        if memory:
-            self._restore(memory)
+
+    def prime(self, samples: Samples) -> None:
+        """Remember samples that are passed over, such as those spent before a restart."""
+        self._remember(self._scan(samples, None).prints)
 
     def find(self, samples: Samples) -> list[tuple[int, int]]:
         """The ranges that repeat earlier samples, of this stretch or any before it."""
-        blocks = len(samples) // BLOCK + 1
-        if self._index.room < blocks:
-            self._index = self._new_index(blocks + SPARE_ROOM)
-        scan = self._scanner.scan(samples, self._index)
+        scan = self._scan(samples, self._search)
         suspect = self._widen(scan.matches)
         self._remember(scan.prints)
         bounds = np.concatenate(([0], scan.ends, [len(samples)]))
-        edges = bounds[np.flatnonzero(np.diff(suspect, prepend=False, append=False))]
-        return [(start, stop) for start, stop in edges.reshape(-1, 2).tolist() if start < stop]
+        copies = bounds[np.flatnonzero(np.diff(suspect, prepend=False, append=False))]
+        ends, reaches = scan.marks[:, 0], self._reaches[scan.marks[:, 1]]
+        starts = np.concatenate(([0], ends - reaches, copies[::2]))
+        stops = np.concatenate(([self._marks.condemned], ends + reaches, copies[1::2]))
+        self._marks.condemned = max(0, int(stops.max()) - len(samples))
+        return _merged(np.maximum(starts, 0), np.minimum(stops, len(samples)))
 
-    def memory(self) -> bytes:
-        prints = np.concatenate((self._recent, self._archive.ravel())).astype("<u8")
-        body = HEADER.pack(VERSION, self._blocks, self._clear_from) + prints.tobytes()
-        return body + zlib.crc32(body).to_bytes(4, "little")
+    def _scan(self, samples: Samples, search: MarkSearch | None) -> Scan:
+        blocks = len(samples) // BLOCK + 1
+        if self._index.room < blocks:
+            self._index = self._new_index(blocks + SPARE_ROOM)
+        return self._scanner.scan(samples, self._index, search)
 
     def _new_index(self, room: int) -> Index:
         index = Index(len(self._recent) + len(self._archive) + room)
@@ -56,7 +120,7 @@ class Repeats:
         found = np.flatnonzero(matches)
         reach = np.where(matches[found] == ARCHIVED, _spacing(self._blocks), 1)
         # A match spans the two blocks before the one it ends in. One more block at the far end
-        # bridges the runs that a restart left out of the original's fingerprints.
+        # bridges the runs that were left out of the original's fingerprints.
         starts = np.append(found - 2 - reach, 0)
         stops = np.append(found + 2 + reach, max(0, self._clear_from - self._blocks))
         self._clear_from = self._blocks + int(stops.max())
@@ -77,21 +141,13 @@ class Repeats:
         self._recent = chain[-RECENT_BLOCKS:].copy()
         self._blocks = blocks
 
-    def _restore(self, memory: bytes) -> None:
-        body, checksum = memory[:-4], int.from_bytes(memory[-4:], "little")
-        if len(body) < HEADER.size or zlib.crc32(body) != checksum:
-            raise PoolError("the health tests' record of earlier samples is damaged")
-        version, self._blocks, self._clear_from = HEADER.unpack_from(body)
-        if version != VERSION:
-            raise PoolError(
-                f"the health tests' record has version {version}, and this release reads "
-                f"version {VERSION}: run the release that wrote it"
-            )
-        prints = np.frombuffer(body, "<u8", offset=HEADER.size).astype(np.uint64)
-        recent = min(self._blocks, RECENT_BLOCKS)
-        self._recent, self._archive = prints[:recent], prints[recent:].reshape(-1, 2)
-        if self._clear_from > self._blocks:  # a new scanner needs three blocks to find a copy again
-            self._clear_from = max(self._clear_from, self._blocks + 3)
+
+def _merged(starts: Array, stops: Array) -> list[tuple[int, int]]:
+    order = np.argsort(starts, kind="stable")
+    starts, stops = starts[order], np.maximum.accumulate(stops[order])
+    apart = starts[1:] > stops[:-1]
+    ranges = np.column_stack((starts[np.append(True, apart)], stops[np.append(apart, True)]))
+    return [(start, stop) for start, stop in ranges.tolist() if start < stop]
 
 
 def _spacing(blocks: int) -> int:

@@ -1,72 +1,71 @@
-"""The test for a second measurement of the same physical state."""
+"""The test for a second measurement of the same physical state.
 
-from collections import defaultdict
+It works on values as they are in the file, so that it holds whatever the plan.
+"""
+
 from collections.abc import Sequence
-from itertools import zip_longest
 from math import log2
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dyadkey.protocol.entropy.lags import PROBE, Haystack
 from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost
-from dyadkey.protocol.types import Mask, Samples
+from dyadkey.protocol.types import Array, Mask
 
 REFERENCE_LENGTH = 512
-MAX_SHIFT = 4096  # samples that may have been put before a recording, or cut from its start
 EXCESS = 0.4  # the part of the disagreement expected by chance that must be absent
 QUARTERS = 4
 
 
-class ReferenceSamples(NamedTuple):
-    """Samples from `offset` of an earlier recording, which were never used for keys."""
+class Reference(NamedTuple):
+    """One bit for each of a recording's reference samples, which never become key."""
 
-    offset: int
-    samples: Samples
+    offset: int  # in values
+    lag: int  # the width of wide rows, whose columns may each have their own level; else 0
+    threshold: float
+    bits: str  # in hex
+
+    @classmethod
+    def of(cls, values: Array, offset: int, lag: int) -> Self:
+        """`values` are REFERENCE_LENGTH + `lag` long."""
+        above = values[values >= min(values.mean(dtype=np.float64), values.max())]
+        rule = cls(offset, lag, 0.0 if lag else float(above.min()), "")
+        return rule._replace(bits=np.packbits(rule.bits_of(values)).tobytes().hex())
+
+    @property
+    def stop(self) -> int:
+        return self.offset + self.lag + REFERENCE_LENGTH
+
+    def bits_of(self, values: Array) -> Mask:
+        if self.lag:
+            return values[self.lag :] > values[: -self.lag]
+        return np.asarray(values >= np.float64(self.threshold))
+
+    def unpacked(self) -> Mask:
+        return np.unpackbits(np.frombuffer(bytes.fromhex(self.bits), np.uint8)).view(np.bool_)
+
+    def contradicts(self, first: Array) -> bool:
+        """Whether a recording that starts with these values is another than this reference's."""
+        seen = self.bits_of(first[self.offset : self.stop])
+        return not np.array_equal(seen, self.unpacked()[: len(seen)])
 
 
-def resembles(
-    references: Sequence[ReferenceSamples], samples: Samples, offset: int, share_bits: int
-) -> bool:
-    """Whether `samples`, which begin at `offset` of a new recording, hold a reference's noisy copy.
+def resembles(references: Sequence[Reference], values: Array, share_bits: int) -> bool:
+    """Whether the values hold a noisy copy of a reference, at any shift.
 
-    The references of one recording stand together, by rising offset.
     Independent samples do so with probability at most 2^-share_bits.
     """
-    by_start: dict[int, list[Samples]] = defaultdict(list)
-    for reference, following in zip_longest(references, references[1:]):
-        if len(reference.samples) >= PROBE and not _is_header(
-            reference, following, samples, offset
-        ):
-            by_start[reference.offset - offset].append(reference.samples)
-    for start, group in by_start.items():
-        first, last = start - MAX_SHIFT, start + max(map(len, group)) + MAX_SHIFT
-        nearby = samples[max(0, first) : max(0, last)]
-        if len(nearby) < PROBE:
-            continue
-        planes = max(int(old.max()) for old in group).bit_length()
-        comparisons = len(references) * planes * 2 * (last - first)
-        for plane in range(planes):
-            olds = [_bit_plane(old, plane) for old in group]
-            if _holds_copy(_bit_plane(nearby, plane), olds, share_bits + log2(comparisons)):
+    rules: dict[tuple[int, float], list[Reference]] = {}
+    for reference in references:
+        rules.setdefault((reference.lag, reference.threshold), []).append(reference)
+    for group in rules.values():
+        bits, olds = group[0].bits_of(values), [reference.unpacked() for reference in group]
+        if len(bits) >= PROBE:
+            comparisons = len(references) * 2 * (len(bits) + REFERENCE_LENGTH)
+            if _holds_copy(bits, olds, share_bits + log2(comparisons)):
                 return True
     return False
-
-
-def _is_header(
-    reference: ReferenceSamples, following: ReferenceSamples | None, samples: Samples, offset: int
-) -> bool:
-    """The very same start may be a file header. It is left to the recording's next reference."""
-    return (
-        reference.offset == offset == 0
-        and following is not None
-        and 0 < following.offset <= len(samples) - REFERENCE_LENGTH
-        and np.array_equal(reference.samples, samples[: len(reference.samples)])
-    )
-
-
-def _bit_plane(samples: Samples, plane: int) -> Mask:
-    return (samples >> plane & 1).astype(np.bool_)
 
 
 def _holds_copy(new: Mask, olds: list[Mask], threshold: float) -> bool:

@@ -12,7 +12,6 @@ import numpy as np
 from dyadkey.protocol.entropy.lags import FAR_SPAN
 from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
 from dyadkey.protocol.health.compression import TOLERANCE, Span, View, views_of
-from dyadkey.protocol.health.repeats import Repeats
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role, Samples
 
@@ -43,26 +42,18 @@ class Screen:
     """One side's tests. Keep it for the whole run, and show it each sample once, in order.
 
     On a source that meets its assumption, a `check` finds something with probability at most
-    2^-share_bits: half of that is for repeats, and half is split over all windows and codes.
+    2^-share_bits: half is left to `Repeats`, and half is split over all windows and codes.
     """
 
-    def __init__(self, plan: Plan, role: Role, memory: bytes) -> None:
+    def __init__(self, plan: Plan, role: Role) -> None:
         self._plan = plan
         self._alphabet = plan.alphabet_of(role)
         self._table = TableFit(plan, role) if plan.assumption == "table" else None
-        self._repeats = Repeats(memory)
         self._past: Samples = np.empty(0, np.uint8)
 
     def check(self, samples: Samples) -> list[Finding]:
-        """Findings in order of their start. Those of different tests may overlap."""
-        findings = [Finding(*span, *COPY) for span in self._repeats.find(samples)]
-        if len(samples) >= MIN_WINDOW:
-            findings += _joined(self._judge_windows(samples))
-        return sorted(findings, key=lambda finding: finding.start)
-
-    def memory(self) -> bytes:
-        """What the next `Screen` needs in order to find copies of the samples checked so far."""
-        return self._repeats.memory()
+        """Findings in order of their start."""
+        return list(_joined(self._judge_windows(samples))) if len(samples) >= MIN_WINDOW else []
 
     def _judge_windows(self, samples: Samples) -> list[Finding]:
         count = max(1, round(len(samples) / WINDOW))

@@ -154,13 +154,13 @@ class Replay:
 
     def _stretch(self, talk: Conversation, recount: Recount) -> None:
         for sender in PEER:
-            talk.pass_over(sender, "offer", "rows")
+            talk.pass_over(sender, "offer", "rows", "landmark", "located")
         alice, bob = talk.receive("alice", Screened), talk.receive("bob", Screened)
         check_same_samples(alice, bob, recount.plan)
         if failure := alice.failure or bob.failure:
             self._findings.note(f"{talk.where}: a source fails {failure}")
         usable = unpack_flags(alice.usable, alice.blocks) & unpack_flags(bob.usable, alice.blocks)
-        self.tally.pair.samples += alice.blocks * recount.plan.block
+        self.tally.pair.samples += alice.blocks * recount.plan.block + alice.aside
         if not usable.any():
             return
         where = talk.where

@@ -59,7 +59,12 @@ class SampleCheck:
             self._sql.execute("INSERT INTO imprints VALUES (?, ?)", [digest, where])
 
     def _spend(self, pair: str, sender: Role, screened: Screened, where: str) -> None:
-        key, start, stop = (pair, sender, screened.recording), screened.start, screened.stop
+        # Version 1 gave a range of indices where there were any, and else a range of values.
+        key = pair, sender, -screened.recording if screened.own_rows else screened.recording
+        start, stop = screened.start * screened.width, screened.stop * screened.width
+        if not -(2**63) <= start <= stop < 2**63:
+            self._evidence.findings.fail("samples", f"{where}: the range of samples is impossible")
+            return
         self.ranges += sender == "alice"
         # The stored ranges are disjoint, so only the last that starts before `stop` can overlap.
         before = self._sql.execute(
@@ -71,15 +76,20 @@ class SampleCheck:
             self._evidence.findings.fail(
                 "samples",
                 f"{where}: {sender.title()}'s samples {max(start, before[0]):,} to "
-                f"{min(stop, before[1]) - 1:,} of recording {key[2]} are discussed twice",
+                f"{min(stop, before[1]) - 1:,} of recording {screened.recording} "
+                "are discussed twice",
             )
         elif start < stop:
             self._sql.execute("INSERT INTO ranges VALUES (?, ?, ?, ?, ?)", [*key, start, stop])
 
 
 def check_same_samples(alice: Screened, bob: Screened, plan: Plan) -> None:
-    fields = {"start", "stop", "blocks", "probe"}
+    fields = {"blocks", "aside", "probe", "own_rows"}
+    if not alice.own_rows:
+        fields |= {"start", "stop"}
     if alice.model_dump(include=fields) != bob.model_dump(include=fields):
         raise PeerError("the sides name different samples")
-    if alice.blocks * plan.block > min(alice.stop - alice.start, plan.batch):
-        raise PeerError("a stretch has more samples than its range or the plan allows")
+    for side in (alice, bob):
+        in_range = (side.stop - side.start) * side.width - side.aside
+        if side.blocks * plan.block > min(in_range, plan.batch):
+            raise PeerError("a stretch has more samples than its range or the plan allows")

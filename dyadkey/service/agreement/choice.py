@@ -1,25 +1,36 @@
 """Choosing the next stretch. Both sides derive the same answer from the same two offers."""
 
-import zlib
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from dyadkey.protocol.errors import InputError, PeerError
+from dyadkey.protocol.health.repeats import LONGEST_MARK, MARK_SPACING
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.offers import Offer, Rows
-from dyadkey.service.agreement.feed import Feed, capacity
+from dyadkey.protocol.wire.offers import Meeting, Offer
+from dyadkey.service.agreement.feed import MOST_LISTED, Feed, least_rows
+from dyadkey.service.agreement.matching import SIDES, Match
+from dyadkey.service.agreement.recognition import reference_rows
+
+_LEAST_LISTED = 2**16  # rows
 
 
 @dataclass(frozen=True)
 class Span:
-    recording: int  # Alice's number for it
-    start: int
-    stop: int
+    """Of the symbols that the shared rows give, `samples` are discussed, skipping those `aside`."""
+
+    recording: int
+    rows: int  # that this side spends
     samples: int
-    own_rows: "Array | None" = None  # with an index: where they are among this side's rows
+    spent: int  # those and all others
+    aside: list[slice]
+    marks: list[slice]  # these are set aside too
+    next_mark: int
+    mark_spacing: int
+    shared: "Array | None" = None  # which of this side's rows, unless it is all
+    ticks: "Array | None" = None  # of all those rows
+    meeting: Meeting | None = None
 
 
 @dataclass(frozen=True)
@@ -41,38 +52,55 @@ async def choose(
     most: int,
 ) -> Span | Wait | None:
     """None if a side has had to pass over samples: offer again at once."""
-    offers: dict[Role, Offer] = {"alice": own, "bob": peer}
-    if role == "bob":
-        offers = {"alice": peer, "bob": own}
-    if own.indexed != peer.indexed:
-        raise InputError("only one side has an index column: give --index on both, or on neither")
-    recording = _recording(offers["alice"], offers["bob"])
+    offers: dict[Role, Offer] = {side: own if side == role else peer for side in SIDES}
+    _check_offers(own, peer)
+    if own.indexed:  # rows are matched by their index, whichever files they are in
+        recording: int | None = own.recording or own.recordings + 1
+    else:
+        recording = _recording(offers["alice"], offers["bob"])
     if recording is None:
         return _different_recordings(offers, own)
-    if own.cursor != peer.cursor:
-        feed.skip_to(peer.cursor)
+    if _catch_up(feed, own, peer):
         return None
 
-    shorter = min(offers, key=lambda side: (offers[side].available, not offers[side].ended))
-    if offers[shorter].available < plan.min_batch:
-        final = any(o.ended and o.available < plan.min_batch for o in offers.values())
-        missing = plan.min_batch - offers[shorter].available
-        return _too_few(shorter, missing, plan, final, own.available < plan.min_batch)
+    missing = {side: _least_rows(plan, o) - o.available for side, o in offers.items()}
+    if lacking := [side for side in SIDES if missing[side] > 0]:
+        side = max(lacking, key=lambda side: (offers[side].ended, missing[side]))
+        return _too_few(side, missing[side], own, plan, offers[side].ended, role in lacking)
     fuller = min(offers, key=lambda side: offers[side].room)
     if not offers[fuller].room:
         return _no_room(fuller)
     fitting = offers[fuller].room * key_bits // max(1, (plan.alphabet - 1).bit_length())
     most = max(plan.min_batch, min(most, fitting))
-    if own.indexed:
-        return await _by_index(channel, feed, role, offers, plan, recording, most)
-    samples = _whole_blocks(min(own.available, peer.available, most), plan)
-    return Span(recording, own.cursor, own.cursor + samples, samples)
+    if own.indexed or own.sifts or peer.sifts:
+        return await _by_lists(channel, feed, role, list(offers.values()), plan, recording, most)
+    rows = min(own.available, peer.available)
+    last = any(offer.ended and offer.available == rows for offer in (own, peer))
+    # Both know where the reference samples lie, so these need not cost whole blocks.
+    references = [
+        (start - own.cursor, stop - own.cursor)
+        for offer in (own, peer)
+        for start, stop in reference_rows(offer.width, own.cursor + rows)
+        if stop > own.cursor
+    ]
+    return _span(recording, rows, [own, peer], plan, most, last, references)
+
+
+def _check_offers(own: Offer, peer: Offer) -> None:
+    if own.indexed != peer.indexed:
+        raise InputError("only one side has an index column: give --index on both, or on neither")
+    if not (peer.width and peer.group_rows and peer.group_symbols):
+        raise PeerError("an offer has a size of 0")
+    shapes = {(offer.group_rows, offer.group_symbols) for offer in (own, peer)}
+    if own.available and peer.available and len(shapes) > 1:
+        raise InputError(
+            f"one side's rows have {min(own.width, peer.width):,} values, and the other's "
+            f"{max(own.width, peer.width):,}: choose the same columns on both"
+        )
 
 
 def _recording(alice: Offer, bob: Offer) -> int | None:
     """The number of the recording that both sides have open, if they have the same one."""
-    if alice.indexed:  # rows are matched by their index, whichever files they are in
-        return alice.recording or alice.recordings + 1
     if alice.recording == bob.recording:
         return alice.recording or max(alice.recordings, bob.recordings) + 1
     for knowing, other in ((alice, bob), (bob, alice)):
@@ -81,53 +109,123 @@ def _recording(alice: Offer, bob: Offer) -> int | None:
     return None
 
 
-async def _by_index(
+def _catch_up(feed: Feed, own: Offer, peer: Offer) -> bool:
+    """Whether one side has yet to spend what the other has."""
+    if not own.indexed:
+        feed.skip_to(peer.cursor)
+        return own.cursor != peer.cursor
+    lagging, leading = sorted((own, peer), key=lambda offer: offer.meeting.number)
+    missed = leading.meeting
+    if (
+        missed.number != lagging.meeting.number + 1
+        or missed.peer_cursor != lagging.cursor
+        or not 0 < missed.peer_rows <= lagging.available
+    ):
+        return False
+    if lagging is own:
+        feed.pass_over(missed.peer_rows, Meeting(number=missed.number, offset=missed.offset))
+    return True
+
+
+async def _by_lists(
     channel: Channel,
     feed: Feed,
     role: Role,
-    offers: dict[Role, Offer],
+    offers: list[Offer],
     plan: Plan,
     recording: int,
     most: int,
 ) -> Span | Wait | None:
-    steps = zlib.compress(np.diff(feed.index).astype(">i8").tobytes(), 1)
-    theirs = _index(await channel.swap(Rows(first=int(feed.index[0]), steps=steps)), plan)
-    shared, own_rows, _ = np.intersect1d(feed.index, theirs, True, return_indices=True)
-    samples = _whole_blocks(min(len(shared), most), plan)
-    if samples >= plan.min_batch:
-        stop = int(shared[samples - 1]) + 1
-        return Span(recording, int(shared[0]), stop, samples, own_rows[:samples])
-
-    last = {side: int((feed.index if side == role else theirs)[-1]) for side in offers}
-    behind = min(offers, key=lambda side: (last[side], not offers[side].ended))
-    if offers[behind].available >= capacity(plan, indexed=True):
-        feed.skip_to(last[behind] + 1)
+    side, least = SIDES.index(role), _least_rows(plan, offers[0])
+    listed = max(MOST_LISTED, 8 * least)
+    if all(offer.in_step and not offer.in_doubt for offer in offers) or not offers[0].indexed:
+        listed = min(listed, max(8 * least * -(-most // plan.min_batch), _LEAST_LISTED))
+    match = await Match.exchange(channel, feed, role, offers, listed)
+    shared, behind = len(match.shared[0]), match.behind
+    if match.in_doubt or (shared < least and match.has_stalled(least)):
+        await match.find_each_other(channel)
         return None
-    return _too_few(
-        behind, plan.min_batch - len(shared), plan, offers[behind].ended, behind == role
+    ended = offers[behind].ended and not match.backlogs[behind]
+    if shared >= least:
+        span = _span(recording, shared, offers, plan, most, ended)
+        rows = [int(each[span.rows - 1]) + 1 for each in match.shared]
+        return replace(
+            span,
+            rows=rows[side],
+            shared=match.shared[side][: span.rows],
+            ticks=match.ticks(rows[side]),
+            meeting=match.meeting_after(rows),
+        )
+    if match.backlogs[behind]:
+        match.pass_over_unmatched()
+        return None
+    return _too_few(SIDES[behind], least - shared, offers[side], plan, ended, behind == side)
+
+
+def _span(
+    recording: int,
+    rows: int,
+    offers: list[Offer],
+    plan: Plan,
+    most: int,
+    last: bool,
+    references: Sequence[tuple[int, int]] = (),
+) -> Span:
+    """Of so many shared rows. If they are the `last`, the rest of a block is spent with them."""
+    group_rows, group_symbols = offers[0].group_rows, offers[0].group_symbols
+    symbols = rows // group_rows * group_symbols
+    due = min(offer.next_mark for offer in offers)
+    length = min(max(offer.mark_length for offer in offers), LONGEST_MARK)
+    spacing = MARK_SPACING * length
+    marks = [
+        (max(0, min(at, symbols - length)), min(at + length, symbols))
+        for at in range(due, symbols, spacing)
+    ]
+    groups = [(max(0, start) // group_rows, -(-stop // group_rows)) for start, stop in references]
+    aside: list[slice] = []
+    for start, stop in sorted(
+        [*marks, *((a * group_symbols, b * group_symbols) for a, b in groups)]
+    ):
+        start, stop = max(start, aside[-1].stop if aside else 0), min(stop, symbols)
+        if start < stop:
+            aside.append(slice(start, stop))
+
+    free = symbols - sum(part.stop - part.start for part in aside)
+    spent = samples = _whole_blocks(min(free, most), plan)
+    for part in aside:
+        if part.start <= spent or not samples:
+            spent = spent + part.stop - part.start if samples else part.stop
+    aside = [part for part in aside if part.stop <= spent]
+    marks = [(start, stop) for start, stop in marks if stop <= spent]
+    if last and symbols - spent < plan.block:
+        spent = max(spent, _whole_blocks(symbols, plan))
+    return Span(
+        recording,
+        -(-spent // group_symbols) * group_rows,
+        samples,
+        spent,
+        aside if samples else [],
+        [slice(*mark) for mark in marks],
+        max(0, due + len(marks) * spacing - spent),
+        spacing,
     )
 
 
-def _index(rows: Rows, plan: Plan) -> Array:
-    try:
-        data = zlib.decompressobj().decompress(rows.steps, 8 * capacity(plan, indexed=True))
-        index: Array = np.cumsum(np.append(rows.first, np.frombuffer(data, ">i8")))
-    except (zlib.error, ValueError):
-        raise PeerError("the list of row indices cannot be read") from None
-    if (index[1:] <= index[:-1]).any():
-        raise PeerError("the row indices do not rise")
-    return index
+def _least_rows(plan: Plan, offer: Offer) -> int:
+    return least_rows(plan, offer.group_rows, offer.group_symbols)
 
 
 def _whole_blocks(samples: int, plan: Plan) -> int:
     return samples - samples % plan.block
 
 
-def _too_few(side: Role, missing: int, plan: Plan, final: bool, move_on: bool) -> Wait:
+def _too_few(side: Role, missing: int, own: Offer, plan: Plan, final: bool, move_on: bool) -> Wait:
+    """Until a file has ended, its offer is rounded, and so is what is missing."""
     what = "samples are used up" if final else "source has no new samples"
+    unit = "" if (own.group_rows, own.group_symbols) == (1, 1) else " rows"
     reason = (
-        f"{side.title()}'s {what}: the next batch needs {missing:,} more "
-        f"(a batch takes at least {plan.min_batch:,} that both sides have)"
+        f"{side.title()}'s {what}: the next batch needs {'' if final else 'up to '}{missing:,} "
+        f"more{unit} (a batch takes at least {_least_rows(plan, own):,} that both sides have)"
     )
     return Wait("waiting for samples", reason, final, move_on)
 

@@ -1,95 +1,219 @@
-"""The samples that wait to be discussed, and where they stand in their recording.
+"""The rows that wait to be discussed, and how far their recording is spent.
 
-A row's *position* is its index where there is an index column, and else its number in the file.
+Rows are numbered as they come from the reader. The *cursor* is the number below which all are
+spent. It never depends on an index, so no wrap, restart or wrong pairing can use a row twice.
 """
 
 import asyncio
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH
 from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import Array, Role, Samples
-from dyadkey.protocol.wire.offers import Offer
-from dyadkey.samples import Rows, SampleReader, Symbols
-from dyadkey.service.agreement.recognition import recognise, refuse_reuse, set_references_aside
+from dyadkey.protocol.types import Array, Role
+from dyadkey.protocol.wire.offers import Meeting, Offer
+from dyadkey.samples import Checkpoint, Rows, SampleReader, Symbols
+from dyadkey.samples.order import joined
+from dyadkey.service.agreement.recognition import Recogniser, RefusedError, flags_of
+from dyadkey.service.agreement.starting import check_source, first_rows, spent_at_start
+from dyadkey.service.agreement.waiting import HISTORY, Waiting
+from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.records import Recording, read_recordings, write_recording
+from dyadkey.service.pool.recordings import Spent, write_spent
+from dyadkey.service.pool.records import updating_totals
 
-HISTORY = 2**21  # rows that the predictors can look back on
-_LOOK_AHEAD = 2**16  # rows, so that a recording is recognised by several of its references
-_MAX_INDEXED = 2**20
+_LOOK_AHEAD = 2**16  # values, so that a recording is recognised by several of its references
+_FIRST_READ = 16  # rows, while their width is unknown
+MOST_LISTED = 2**20  # rows
+_MOST_MEASURED = 2**22  # values, where each may take eight bytes
 _PAUSE, _PAUSES = 0.01, 25
+_LOG_PAUSE = 60.0
 
 
 class Cut(NamedTuple):
-    rows: Samples
-    history: Samples
+    rows: Rows
+    passed: Array
+    """The values that were passed over since the last cut, or the latest of them."""
     references: list[slice]
-
-
-def capacity(plan: Plan, indexed: bool) -> int:
-    """The most rows that wait at once."""
-    rows = max(min(plan.batch, _MAX_INDEXED), 2 * plan.min_batch) if indexed else plan.batch
-    return max(rows, _LOOK_AHEAD)
+    """Those of its rows that must never become key."""
+    start: int
+    stop: int
 
 
 def open_feed(
-    plan: Plan, role: Role, settings: Settings, follow: bool, database: Database
+    plan: Plan, role: Role, settings: Settings, database: Database, follow: bool, tolerant: bool
 ) -> "Feed":
-    if (location := settings.samples) is None:
-        raise InputError("no samples: give --samples FILE, or - for standard input")
-    options, symbols = settings.read_options(), Symbols.of(plan, role)
-    indexed = settings.index is not None
-    return Feed(
-        lambda: SampleReader(location, options, symbols, follow), indexed, plan, role, database
+    """Raises InputError for a mistake in the settings. A `tolerant` feed drops damaged rows."""
+    check_source(plan, settings)
+    spent = spent_at_start(plan, role, settings, database)
+    reader = SampleReader(
+        str(settings.samples),
+        settings.read_options(),
+        Symbols.of(plan, role),
+        follow,
+        tolerant=tolerant,
+        header=spent.header,
     )
+    return Feed(reader, spent, plan, role, settings, database)
+
+
+def least_rows(plan: Plan, group_rows: int, group_symbols: int) -> int:
+    """For a batch."""
+    return -(-plan.min_batch // group_symbols) * group_rows
 
 
 class Feed:
-    _cursor: int  # the position below which all is spent
-    _offset: int  # the number in the file of the first waiting row
-    _resumed: bool
+    waiting: Waiting
+    measurement: Measurement
+    _recogniser: Recogniser | None
+    _first: Rows | None  # until the recording is recognised
+    _refusal: RefusedError | None
 
     def __init__(
         self,
-        open_reader: Callable[[], SampleReader],
-        indexed: bool,
+        reader: SampleReader,
+        spent: Spent,
         plan: Plan,
         role: Role,
+        settings: Settings,
         database: Database,
     ) -> None:
-        self._open_reader = open_reader
-        self._indexed = indexed
-        self._plan = plan
-        self._measurement = Measurement(plan, role)
-        self._database = database
-        self._history: Samples = np.empty(0, np.uint8)
-        self._open()
-
-    @property
-    def index(self) -> Array:
-        """Of the waiting rows. Empty without an index column."""
-        return self._index
+        self.spent, self._plan, self._role, self._database = spent, plan, role, database
+        self._location, self._options = str(settings.samples), settings.read_options()
+        self._indexed = settings.index is not None
+        self._sifts = settings.missing is not None or settings.match is not None
+        self._from_end = settings.from_end and spent.obeyed.get("from_end") != flags_of(
+            self._options
+        )
+        self._in_doubt = False
+        self._next_warning = 0.0
+        self._begin(reader)
 
     def next_file(self) -> None:
-        self.reader.close()
-        self._open()
+        self.spent.start = 0
+        self._begin(self.reader.successor())
 
     async def fill(self) -> None:
-        """Read what there is, up to a batch, passing over whatever is already spent."""
-        limit, pauses, flowing = capacity(self._plan, self._indexed), 0, False
-        while len(self._values) < limit and not self.reader.ended:
-            rows = self.reader.read(limit - len(self._values))
-            self._append(rows)
-            if self._recording is None and len(self._values) >= limit:
-                self._recognise()
-            if len(rows.values):
+        """Read what there is, up to a batch, passing over whatever is already spent.
+
+        After an InputError, the good rows before it still wait. Those that were refused do not.
+        """
+        if self._refusal:
+            raise self._refusal
+        try:
+            try:
+                await self._read()
+            except RefusedError:
+                raise
+            except InputError:
+                self._failed = True
+                self._settle()
+                raise
+            self._settle()
+        except RefusedError as refusal:
+            self._refusal = refusal
+            self._first, self._recogniser, self.waiting = None, None, Waiting(self._indexed, 0)
+            raise
+
+    def offer(self, room: int) -> Offer:
+        spent, measurement, recogniser = self.spent, self.measurement, self._recogniser
+        available = len(self.waiting) if recogniser else len(self._first or ())
+        if available >= self._capacity:
+            available = self._capacity
+        elif not self._finished:
+            available -= available % self._unit
+        return Offer(
+            recording=recogniser.recording.serial if recogniser else None,
+            recordings=spent.last_serial,
+            cursor=self.waiting.cursor,
+            available=available if recogniser else min(available, self._unit - 1),
+            ended=self.reader.ended,
+            indexed=self._indexed,
+            room=room,
+            width=self.width,
+            group_rows=measurement.group_rows,
+            group_symbols=measurement.group_symbols,
+            backlog=available == self._capacity,
+            sifts=self._sifts,
+            next_mark=spent.marks.due,
+            mark_length=spent.marks.length,
+            meeting=Meeting(**spent.meeting),
+            in_step=bool(recogniser and recogniser.recording.head == spent.met_in),
+            in_doubt=self._in_doubt,
+        )
+
+    def mismatched(self) -> None:
+        """The last samples did not match the peer's, so the indices may be out of step."""
+        self._in_doubt = self._indexed
+
+    def skip_to(self, row: int) -> None:
+        """Pass over the rows below this one, now or as they are read."""
+        self.waiting.skip_to(row)
+
+    def pass_over(self, rows: int, meeting: Meeting | None) -> None:
+        """Spend the first rows without a discussion."""
+        self.waiting.pass_over(rows)
+        self._meet(meeting)
+        self.store()
+
+    def cut(self, rows: int, meeting: Meeting | None, serial: int) -> Cut:
+        """Take out the first rows. Call `store` before anything about them is sent."""
+        assert self._recogniser is not None
+        recording, start = self._recogniser.recording, self.waiting.cursor
+        if recording.serial is None:
+            recording.serial = serial
+        self._meet(meeting)
+        passed = self.waiting.take_passed()
+        ranges = self._recogniser.reference_rows(self._rows_read)
+        references = [part for each in ranges if (part := self.waiting.find(*each, rows))]
+        return Cut(self.waiting.take(rows), passed, references, start, self.waiting.cursor)
+
+    def store(self) -> None:
+        """Everything that was cut or passed over is spent from now on."""
+        spent, waiting, damaged = self.spent, self.waiting, self._newly_damaged()
+        if self._recogniser:
+            recording = self._recogniser.recording
+            recording.cursor, recording.old_cursor = waiting.cursor, waiting.old_cursor
+            recording.skipped = max(recording.skipped, self.reader.skipped - self._skipped_before)
+            recording.wild_counted = max([recording.wild_counted - 1, *waiting.wild]) + 1
+            waiting.wild.clear()
+            if checkpoint := self.reader.checkpoint(waiting.cursor - HISTORY // self.width):
+                recording.checkpoint = list(checkpoint)
+            spent.start, spent.header = 0, self.reader.header or spent.header
+            spent.remember(recording)
+        with updating_totals(self._database) as totals:
+            totals.rows_skipped += damaged
+            write_spent(self._database, spent)
+
+    @property
+    def _finished(self) -> bool:
+        return self.reader.ended or self.reader.replaced or self._failed
+
+    def _begin(self, reader: SampleReader) -> None:
+        self.reader, self.waiting = reader, Waiting(self._indexed, self.spent.start)
+        self._recogniser = self._first = self._refusal = None
+        self._rows_read, self._skipped_before, self._failed = 0, reader.skipped, False
+        self._set_width(1)
+
+    def _set_width(self, width: int) -> None:
+        plan, self.width = self._plan, width
+        self.measurement = measurement = Measurement(plan, self._role, width)
+        self._unit = least_rows(plan, measurement.group_rows, measurement.group_symbols)
+        rows = -(-plan.batch // measurement.group_symbols) * measurement.group_rows
+        if plan.quantiser:
+            rows = min(rows, _MOST_MEASURED // width)
+        if self._indexed or self._sifts:
+            rows = max(min(rows, MOST_LISTED), 8 * self._unit)
+        self._capacity = max(rows, self._unit, -(-_LOOK_AHEAD // width))
+
+    async def _read(self) -> None:
+        pauses, flowing = 0, False
+        while not self.reader.ended and (room := self._room()) > 0:
+            if len(rows := self.reader.read(room)):
+                self._accept(rows)
                 flowing = True
                 await asyncio.sleep(0)
             elif flowing and pauses < _PAUSES and not self.reader.ended:
@@ -97,85 +221,96 @@ class Feed:
                 await asyncio.sleep(_PAUSE)  # the writer may be about to go on
             else:
                 break
-        if self._recording is None and len(self._values) >= REFERENCE_LENGTH:
-            self._recognise()
 
-    def offer(self, room: int) -> Offer:
-        recording = self._recording
-        return Offer(
-            recording=recording.serial if recording else None,
-            recordings=self._last_serial(),
-            cursor=self._cursor,
-            available=len(self._values),
-            ended=self.reader.ended,
-            indexed=self._indexed,
-            room=room,
+    def _room(self) -> int:
+        if self._recogniser:
+            return self._capacity - len(self.waiting)
+        return -(-_LOOK_AHEAD // self.width) - self._rows_read if self._rows_read else _FIRST_READ
+
+    def _accept(self, rows: Rows) -> None:
+        if not self._rows_read:
+            self._set_width(rows.values[0].size)
+            if description := self.reader.description:
+                log.info(f"reading {self.reader.name}: {description.public}")
+        self._rows_read += len(rows)
+        if self._recogniser:
+            self._admit(rows)
+            return
+        self._first = joined([self._first, rows]) if self._first else rows
+        if self._room() <= 0:
+            self._recognise(self._first)
+
+    def _recognise(self, first: Rows) -> None:
+        self._recogniser = Recogniser(
+            self.reader.name,
+            first,
+            self.spent,
+            self._plan,
+            self._role,
+            self._options,
+            None if self._from_end else partial(first_rows, self._location, self.spent.header),
         )
+        recording, self._first = self._recogniser.recording, None
+        if self.spent.start > recording.cursor or self._from_end:
+            self.spent.met_in = ""
+        self.waiting.old_cursor = recording.old_cursor
+        self.skip_to(recording.cursor)
+        if recording.checkpoint and self.reader.resume(Checkpoint(*recording.checkpoint)):
+            self._rows_read = self.reader.position
+            self.waiting = Waiting(self._indexed, self.waiting.cursor, self._rows_read)
+        else:
+            self._admit(first)
+        if self.spent.start:
+            self.store()
 
-    def skip_to(self, position: int) -> None:
-        """Pass over the rows below a position, now or as they are read."""
-        self._cursor = max(self._cursor, position)
-        if self._recording is not None:
-            self._drop(self._rows_below(self._cursor))
+    def _admit(self, rows: Rows) -> None:
+        assert self._recogniser is not None
+        if self._from_end:
+            self._recogniser.spent_elsewhere(self._rows_read)
+            self.skip_to(self._rows_read)
+        self._recogniser.see(rows.values, self._rows_read - len(rows))
+        self.waiting.add(rows)
+        self._end_skipping()
 
-    def cut(self, stop: int) -> Cut:
-        """Take out the rows below a position. They must be spent before they are discussed."""
-        assert self._recording is not None
-        rows, name = self._values[: self._rows_below(stop)], self.reader.name
-        if self._offset:
-            others = [known for known in self._known if known is not self._recording]
-            refuse_reuse(name, rows, self._offset, others, self._plan)
-            if self._resumed or self._plan.static:  # a second read-out may have been appended
-                refuse_reuse(name, rows, 0, self._known, self._plan)
-        self._resumed = False
-        cut = Cut(rows, self._history, set_references_aside(self._recording, rows, self._offset))
-        self.skip_to(stop)
-        return cut
+    def _settle(self) -> None:
+        """After each spell of reading."""
+        if self._first and self._first.values.size >= REFERENCE_LENGTH:
+            self._recognise(self._first)
+        if self._finished:
+            self.waiting.finish()
+        self._end_skipping()
+        if damaged := self._newly_damaged():
+            self._warn_of_damage(damaged)
+            self.store()
 
-    def spend(self, serial: int) -> None:
-        """Store that everything cut so far is used."""
-        assert self._recording is not None
-        if self._recording.serial is None:
-            # With an index, each side numbers its files by itself.
-            self._recording.serial = self._last_serial() + 1 if self._indexed else serial
-            self._known.append(self._recording)
-        self._recording.cursor = self._cursor
-        write_recording(self._database, self._recording)
+    def _end_skipping(self) -> None:
+        """--from-end has been obeyed once the rows that the file had are passed over."""
+        reader = self.reader
+        if self._from_end and not (reader.backlog or (reader.waiting and not reader.live)):
+            self._from_end, self.spent.obeyed["from_end"] = False, flags_of(self._options)
+            self.spent.start = max(self.spent.start, self._rows_read)
+            self.skip_to(self._rows_read)
+            self.store()
+            log.info(f"--from-end: passed over {self._rows_read:,} rows")
 
-    def _open(self) -> None:
-        self.reader = self._open_reader()
-        self._known = read_recordings(self._database)
-        self._recording: Recording | None = None
-        self._resumed = False
-        self._values: Samples = np.empty(0, np.uint8)
-        self._index: Array = np.empty(0, np.int64)
-        self._offset = 0
-        self._cursor = -(2**63) if self._indexed else 0
+    def _newly_damaged(self) -> int:
+        """Dropped rows that are not yet in the totals. A restart meets the others again."""
+        if not self._recogniser:
+            return 0
+        recording, skipped = self._recogniser.recording, self.reader.skipped - self._skipped_before
+        wild = sum(row >= recording.wild_counted for row in self.waiting.wild)
+        return max(0, skipped - recording.skipped) + wild
 
-    def _last_serial(self) -> int:
-        return max((known.serial or 0 for known in self._known), default=0)
+    def _warn_of_damage(self, rows: int) -> None:
+        if (now := asyncio.get_running_loop().time()) >= self._next_warning:
+            self._next_warning, wild = now + _LOG_PAUSE, self.waiting.wild
+            last = f"row {wild[-1] + 1:,}: its index is wild" if wild else self.reader.last_skip
+            log.warning(
+                f"{self.reader.name}: dropped {rows:,} damaged row{'s' * (rows > 1)} ({last}). "
+                "`dyadkey status` counts them all"
+            )
 
-    def _recognise(self) -> None:
-        self._recording = recognise(self.reader.name, self._values, self._known, self._plan)
-        self._resumed = self._recording.serial is not None
-        self.skip_to(self._recording.cursor)
-
-    def _append(self, rows: Rows) -> None:
-        if len(rows.values):
-            waiting, symbols = len(self._values), self._measurement.symbols(rows.values)
-            self._values = np.concatenate([self._values, symbols]) if waiting else symbols
-            if rows.index is not None:
-                self._index = np.concatenate([self._index, rows.index])
-            self.skip_to(self._cursor)
-
-    def _rows_below(self, position: int) -> int:
-        if self._indexed:
-            return int(np.searchsorted(self._index, position))
-        return min(position - self._offset, len(self._values))
-
-    def _drop(self, count: int) -> None:
-        if count and self._plan.assumption == "bounded":
-            recent = self._values[max(0, count - HISTORY) : count]
-            self._history = np.concatenate([self._history, recent])[-HISTORY:]
-        self._values, self._index = self._values[count:], self._index[count:]
-        self._offset += count
+    def _meet(self, meeting: Meeting | None) -> None:
+        if meeting and self._recogniser:
+            self.spent.meeting = meeting.model_dump()
+            self.spent.met_in, self._in_doubt = self._recogniser.recording.head, False

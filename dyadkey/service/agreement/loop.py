@@ -253,6 +253,8 @@ class Agreement:
         if len(screening.stretch.samples):
             material = await self._half.run(channel, screening.stretch)
             outcome = material.outcome
+            if outcome.failed > 0.9 * outcome.rounds:
+                self.supply.feed.mismatched()
             self._reporter.discussed(outcome, outcome.bound(self._plan.share_bits))
         self._reporter.screened(screening.failure)
         return material
@@ -263,12 +265,15 @@ class Agreement:
             return False
         own = Probe(digest=probe_digest(material))
         if await channel.swap(own) != own:
+            self.supply.feed.mismatched()
             self._reporter.fails("the two sides' samples do not match: probing until they do")
             return False
         return material.outcome.bound(self._plan.share_bits) > 0
 
     def _settled(self, verdict: Verdict) -> None:
         self._pause = _FIRST_PAUSE
+        if verdict == "keys differ":
+            self.supply.feed.mismatched()
         self._reporter.settled(verdict)
 
     def _conclude(self, last: Wait) -> None:

@@ -1,20 +1,24 @@
-"""From chosen samples to a stretch that may be discussed: test them, spend them, compare notes."""
+"""From chosen rows to a stretch that may be discussed: measure, test, spend, compare notes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dyadkey.protocol.errors import PeerError
-from dyadkey.protocol.health.screen import Screen
+from dyadkey.protocol.health.repeats import Repeats
+from dyadkey.protocol.health.screen import COPY, Finding, Screen
+from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.stretch import Stretch
-from dyadkey.protocol.types import PEER, Mask, Role
+from dyadkey.protocol.types import PEER, Array, Mask, Role, Samples
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import pack, unpack_flags
+from dyadkey.samples import Rows
 from dyadkey.service.agreement.choice import Span
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.feed import Feed
+from dyadkey.service.agreement.waiting import HISTORY
 from dyadkey.service.pool.records import updating_totals
 
 
@@ -27,63 +31,153 @@ class Screening:
 class Screener:
     def __init__(self, plan: Plan, role: Role, feed: Feed, store: CommitStore) -> None:
         self._plan, self._role, self._feed, self._store = plan, role, feed, store
-        self._screen = Screen(plan, role, store.database.read_secret("health"))
+        self._screen = Screen(plan, role)
+        self._repeats = Repeats(feed.spent.marks)
+        self._history: Samples = np.empty(0, np.uint8)
 
     async def screen(self, channel: Channel, span: Span, probe: bool) -> Screening:
         """On return the samples are durably spent on both sides."""
-        plan, cut = self._plan, self._feed.cut(span.stop)
-        findings = self._screen.check(cut.rows)
-        self._spend(span)
-
-        failing = [slice(finding.start, finding.stop) for finding in findings]
-        # Under `bounded` a bad stretch only earns no credit.
-        fatal = findings[:1] if plan.assumption != "bounded" else []
-        unusable = [*cut.references, *(failing if fatal else [])]
-        usable = _usable_blocks(span, plan.block, unusable)
-        own = Screened(
-            recording=span.recording,
-            start=span.start,
-            stop=span.stop,
-            blocks=len(usable),
-            usable=pack(usable, 1),
-            failure="".join(f"the '{f.test}' test: {f.detail}" for f in fatal)[:500],
-            probe=probe,
-        )
+        stretch, own = self._spend(span, probe)
         peer = await channel.swap(own)
-        if (peer.start, peer.stop, peer.probe) != (own.start, own.stop, own.probe):
+        agreed = {"blocks", "aside", "probe"} | (set() if own.own_rows else {"start", "stop"})
+        if peer.model_dump(include=agreed) != own.model_dump(include=agreed):
             raise PeerError("the sides chose different samples")
-        usable &= unpack_flags(peer.usable, len(usable))
-
+        usable = unpack_flags(own.usable, own.blocks) & unpack_flags(peer.usable, own.blocks)
+        if not usable.all():
+            used = _as_mask(stretch)
+            used[used.copy()] = np.repeat(usable, self._plan.block)
+            stretch = replace(stretch, used=used)
         failures = [
             f"{side.title()}'s source fails {screened.failure}"
             for side, screened in ((self._role, own), (PEER[self._role], peer))
             if screened.failure
         ]
-        used = _used_rows(span, plan.block, usable, len(cut.rows))
-        return Screening(Stretch(cut.rows, used, cut.history, failing), "".join(failures[:1]))
+        return Screening(stretch, "".join(failures[:1]))
 
-    def _spend(self, span: Span) -> None:
-        database = self._store.database
-        with updating_totals(database) as totals:
-            totals.samples += span.samples
-            self._feed.spend(span.recording)
-            database.write_secret("health", self._screen.memory())
+    def _spend(self, span: Span, probe: bool) -> tuple[Stretch, Screened]:
+        plan, feed, measurement = self._plan, self._feed, self._feed.measurement
+        cut = feed.cut(span.rows, span.meeting, span.recording)
+        self._look_back(cut.passed, measurement)
+        measured = _Measured(cut.rows, span, measurement)
+        symbols = measured.stretch.rows
+        findings = [Finding(*at, *COPY) for at in self._repeats.find(symbols)]
+        findings = sorted([*findings, *self._screen.check(symbols)], key=lambda f: f.start)
+        failing = [slice(finding.start, finding.stop) for finding in findings]
+        stretch = replace(measured.stretch, history=self._history, worthless=failing)
+        self._add_history(symbols)
+        self._keep_marks(symbols, measured.marks, failing, span)
+        with self._store.database.transaction():
+            feed.store()
+            with updating_totals(self._store.database) as totals:
+                totals.samples += span.spent
             self._store.note_spending()
 
+        # Under `bounded` a bad stretch only earns no credit.
+        fatal = findings[:1] if plan.assumption != "bounded" else []
+        unusable = [*map(measured.symbols_of, cut.references), *(failing if fatal else [])]
+        return stretch, Screened(
+            recording=span.recording,
+            start=cut.start,
+            stop=cut.stop,
+            blocks=span.samples // plan.block,
+            usable=pack(_usable_blocks(stretch, plan.block, span.samples, unusable), 1),
+            failure="".join(f"the '{f.test}' test: {f.detail}" for f in fatal)[:500],
+            probe=probe,
+            width=max(feed.width, -(-measurement.group_symbols // measurement.group_rows)),
+            aside=span.spent - span.samples,
+            own_rows=span.meeting is not None,
+        )
 
-def _usable_blocks(span: Span, block: int, unusable: list[slice]) -> Mask:
-    usable = np.ones(span.samples // block, np.bool_)
-    for rows in unusable:
+    def _look_back(self, passed: Array, measurement: Measurement) -> None:
+        """Rows that were spent before a restart are read again, since nothing of them is stored."""
+        if len(whole := passed[len(passed) % measurement.group_rows :]):
+            symbols = measurement.symbols(whole)
+            self._repeats.prime(symbols)
+            self._add_history(symbols)
+
+    def _add_history(self, symbols: Samples) -> None:
+        if self._plan.assumption == "bounded":
+            self._history = np.concatenate([self._history, symbols[-HISTORY:]])[-HISTORY:]
+
+    def _keep_marks(
+        self, symbols: Samples, places: list[slice], failing: list[slice], span: Span
+    ) -> None:
+        marks = self._feed.spent.marks
+        marks.due = span.next_mark
+        spacing = (span.mark_spacing + marks.length) * len(symbols) // span.spent
+        for place in places:
+            if not any(bad.start < place.stop and place.start < bad.stop for bad in failing):
+                marks.add(symbols[place], spacing)
+
+
+class _Measured:
+    """A span's rows as symbols.
+
+    Rows that the peer lacks stay in, for the tests and the predictors, unless rows are taken in
+    groups: both sides must then form them of the same rows.
+    """
+
+    def __init__(self, rows: Rows, span: Span, measurement: Measurement) -> None:
+        self._group_rows, self._width = measurement.group_rows, measurement.group_symbols
+        self._kept, index, shared = span.shared, span.ticks, None
+        if span.shared is not None and self._group_rows == 1:
+            present = np.ones(len(rows), np.bool_) if rows.missing is None else ~rows.missing
+            self._kept = np.flatnonzero(present)
+            shared = np.isin(self._kept, span.shared, kind="table")
+        kept = slice(None) if self._kept is None else self._kept
+        symbols = measurement.symbols(rows.values[kept])
+        groups = len(symbols) // self._width
+        if index is not None:
+            index = index[kept][:: self._group_rows] - (self._group_rows - 1) * np.arange(groups)
+        self._shared = None if shared is None else np.flatnonzero(shared)
+        self.marks = [self._own(mark) for mark in span.marks]
+        self.stretch = Stretch(
+            symbols,
+            self._used(len(symbols), span, shared),
+            width=self._width,
+            index=index,
+            shared=shared,
+            public=None if rows.public is None else rows.public[kept].reshape(groups, -1),
+        )
+
+    def symbols_of(self, rows: slice) -> slice:
+        """All that depend on these rows."""
         start, stop = rows.start, rows.stop
-        if span.own_rows is not None:
-            start, stop = np.searchsorted(span.own_rows, [start, stop])
-        usable[start // block : -(-stop // block)] = False
-    return usable
+        if self._kept is not None:
+            start, stop = np.searchsorted(self._kept, [start, stop]).tolist()
+        return slice(
+            start // self._group_rows * self._width, -(-stop // self._group_rows) * self._width
+        )
+
+    def _own(self, part: slice) -> slice:
+        """From a range of shared symbols to the range of this side's symbols that spans it."""
+        if self._shared is None:
+            return part
+        rows, columns = np.divmod([part.start, part.stop - 1], self._width)
+        first, last = (self._shared[rows] * self._width + columns).tolist()
+        return slice(first, last + 1)
+
+    def _used(self, count: int, span: Span, shared: "Mask | None") -> "Mask | slice":
+        if not span.samples or (shared is None and not span.aside):
+            return slice(span.samples)
+        used = np.ones(count, np.bool_) if shared is None else np.repeat(shared, self._width)
+        for part in span.aside:
+            used[self._own(part)] = False
+        whole = slice(0, span.samples + sum(part.stop - part.start for part in span.aside))
+        used[self._own(whole).stop :] = False
+        return used
 
 
-def _used_rows(span: Span, block: int, usable: Mask, rows: int) -> "Mask | slice":
-    if span.own_rows is None:
-        return slice(None) if usable.all() else np.repeat(usable, block)
-    used = np.zeros(rows, np.bool_)
-    used[span.own_rows] = np.repeat(usable, block)
-    return used
+def _as_mask(stretch: Stretch) -> Mask:
+    mask = np.zeros(len(stretch.rows), np.bool_)
+    mask[stretch.used] = True
+    return mask
+
+
+def _usable_blocks(stretch: Stretch, block: int, samples: int, unusable: list[slice]) -> Mask:
+    if not unusable:
+        return np.ones(samples // block, np.bool_)
+    sound = np.ones(len(stretch.rows), np.bool_)
+    for symbols in unusable:
+        sound[symbols] = False
+    return np.asarray(sound[stretch.used].reshape(-1, block).all(axis=1))

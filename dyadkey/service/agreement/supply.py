@@ -131,7 +131,9 @@ class Supply:
 
     def _open(self) -> None:
         plan, role, store = self._plan, self._store.keys.identity.role, self._store
-        self.feed = open_feed(plan, role, self._settings, self._follow, store.database)
+        self.feed = open_feed(
+            plan, role, self._settings, store.database, self._follow, not self._once
+        )
         self._screener = Screener(plan, role, self.feed, store)
 
     def _reopen(self) -> None:

@@ -12,6 +12,7 @@ from dyadkey.service.agreement.gathered import erase_gathered
 from dyadkey.service.home.files import PLAN
 from dyadkey.service.home.plan_file import load_plan, write_plan
 from dyadkey.service.pool.database import Database
+from dyadkey.service.pool.recordings import upgrade_recordings
 from dyadkey.service.status import sole_service
 
 _HEADER = "Public, and the same in both homes. Change it with `dyadkey replan`."
@@ -30,7 +31,7 @@ def replan(home: Path, plan: Plan) -> list[str]:
                 "keys again: keep `static = true` in the new plan"
             )
         if changed := old.differences(plan):
-            database.upgrade()
+            upgrade_recordings(database, old)
             _swap(home, plan)
             erase_gathered(database)  # their commit would name the old plan
         return changed

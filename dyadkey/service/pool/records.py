@@ -1,8 +1,8 @@
-"""What the pool records besides keys: running totals, and how far each recording is spent."""
+"""The running totals that the pool records besides its keys."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 
 from dyadkey.service.pool.database import Database
 
@@ -36,29 +36,3 @@ def updating_totals(database: Database) -> Iterator[Totals]:
         totals = read_totals(database)
         yield totals
         database.write("totals", asdict(totals))
-
-
-@dataclass
-class Recording:
-    head: str
-    """A digest of its first samples, which never become key bits."""
-    serial: int | None = None
-    """Its number on both sides. None until its first samples are spent."""
-    cursor: int = -(2**63)
-    references: list[tuple[int, list[int]]] = field(default_factory=list, repr=False)
-    """Short stretches and their offsets, never used for keys: they reveal a second read-out."""
-
-
-def read_recordings(database: Database) -> list[Recording]:
-    with database.transaction(write=False):
-        rows = database.sql.execute("SELECT serial, head FROM recordings").fetchall()
-        states = {serial: database.read(f"recording {serial}") for serial, _ in rows}
-    return [Recording(head, n, states[n]["cursor"], states[n]["witnesses"]) for n, head in rows]
-
-
-def write_recording(database: Database, recording: Recording) -> None:
-    with database.transaction():
-        row = [recording.serial, recording.head]
-        database.sql.execute("INSERT OR IGNORE INTO recordings VALUES (?, ?)", row)
-        state = {"cursor": recording.cursor, "witnesses": recording.references}
-        database.write(f"recording {recording.serial}", state)
