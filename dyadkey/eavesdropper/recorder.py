@@ -12,7 +12,14 @@ from aiomqtt.exceptions import MqttConnectError
 from dyadkey.eavesdropper.log import MAX_PAYLOAD, LogWriter, Publish
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.service.console import log
-from dyadkey.service.network import INCOMING_LIMIT, Backoff, BrokerAccess, connect, subscribe
+from dyadkey.service.network import (
+    INCOMING_LIMIT,
+    Backoff,
+    BrokerAccess,
+    connect,
+    subscribe,
+    until_first_ends,
+)
 
 LAST_RETRY_SECONDS = 2.0
 SYNC_SECONDS = 1.0
@@ -32,12 +39,7 @@ async def record(
     """Listens on all the brokers, since a pair may move between them, until it is cancelled."""
     if writer.resumed:
         writer.mark("gap", "the recorder was not running")
-    tasks = [asyncio.create_task(_follow(access, topic, writer, announce)) for access in brokers]
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
+    await until_first_ends(*(_follow(access, topic, writer, announce) for access in brokers))
 
 
 async def _follow(

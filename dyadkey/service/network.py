@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import random
 import re
 import secrets
 import socket
 import ssl
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Coroutine, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,6 +28,7 @@ IN_FLIGHT = 256
 KEEPALIVE_SECONDS = 30
 STABLE_SECONDS = 5.0  # a connection that lasts this long has worked
 _FIRST_PAUSE = 0.1
+_CANCEL_AGAIN = 0.25
 _NO_DELAY = socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
 _SEPARATOR = re.compile(r"[,;\s]+")
 
@@ -135,6 +137,29 @@ async def connect(access: BrokerAccess, name: str) -> AsyncIterator[aiomqtt.Clie
             yield client
     finally:
         paho.disconnect()  # it leaves the socket open if the broker did not answer in time
+
+
+async def until_first_ends(*jobs: Coroutine[None, None, None]) -> None:
+    """Runs jobs that use a client, and leaves none of them running, however it ends.
+
+    Cancelling once is not enough: on Python 3.11, aiomqtt swallows a cancellation that meets the
+    broker's answer.
+    """
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        cancelled = None
+        while running := [task for task in tasks if task.cancel()]:
+            try:
+                await asyncio.wait(running, timeout=_CANCEL_AGAIN)
+            except asyncio.CancelledError as error:
+                cancelled = error
+        await asyncio.gather(*tasks, return_exceptions=True)
+        if cancelled:
+            raise cancelled
+    for task in done:
+        task.result()
 
 
 class Backoff:

@@ -20,8 +20,9 @@ from dyadkey.service.home.plan_file import write_plan
 from dyadkey.service.home.settings import CONFIG, TOPIC, TOPIC_RULE
 from dyadkey.service.network import check_urls, parse_address, split_urls
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.keys import Counts, Identity, Originate
+from dyadkey.service.pool.keys import Identity, Originate
 from dyadkey.service.pool.records import Totals
+from dyadkey.service.pool.shares import Counts
 
 _SUGGESTIONS = """
 # For mqtts:// and wss://. Paths are relative to this folder.

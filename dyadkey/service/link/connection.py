@@ -9,7 +9,7 @@ from dyadkey.service.home.settings import Settings
 from dyadkey.service.link.failover import SILENCE, Failover
 from dyadkey.service.link.route import TICK, Route, RouteOwner
 from dyadkey.service.link.sessions import Sessions
-from dyadkey.service.network import check_access
+from dyadkey.service.network import check_access, until_first_ends
 
 _SIGNAL = 512  # bytes. Larger payloads wait for the end of a search, and are then resent
 _HINT_LASTS = 15.0
@@ -42,12 +42,12 @@ class Connection:
     async def run(self) -> None:
         self._sessions.link.path.configure(self._settings.max_payload)
         self._sessions.transmit = self._transmit
-        async with asyncio.TaskGroup() as tasks:
-            for route in self._routes:
-                tasks.create_task(route.run())
-            while True:
-                await asyncio.sleep(TICK)
-                self._failover.check_silence(self._sessions.loop.time())
+        await until_first_ends(self._watch_silence(), *(route.run() for route in self._routes))
+
+    async def _watch_silence(self) -> None:
+        while True:
+            await asyncio.sleep(TICK)
+            self._failover.check_silence(self._sessions.loop.time())
 
     def _owner(self, number: int) -> RouteOwner:
         sessions = self._sessions
@@ -111,7 +111,7 @@ class Presence:
         if link.last_heard is not None:
             if now - link.last_heard >= SILENCE:
                 return f"{self._peer} has stopped answering"
-            if link.session and link.session.stuck:
+            if link.session and 0 < link.session.stuck <= link.path.floor:
                 return (
                     f"the broker keeps dropping a payload of {link.session.stuck:,} bytes: raise "
                     "its limit, or set max_payload below it"

@@ -11,7 +11,14 @@ import aiomqtt
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import PEER, Role
 from dyadkey.service.console import log
-from dyadkey.service.network import STABLE_SECONDS, Backoff, BrokerAccess, connect, subscribe
+from dyadkey.service.network import (
+    STABLE_SECONDS,
+    Backoff,
+    BrokerAccess,
+    connect,
+    subscribe,
+    until_first_ends,
+)
 
 LOBBY = "dyadkey/lobby"
 TICK = 0.25
@@ -81,15 +88,12 @@ class Route:
         self._log()
         try:
             self._owner.on_open()
-            async with asyncio.TaskGroup() as tasks:
-                workers = [
-                    tasks.create_task(self._listen(client)),
-                    tasks.create_task(self._publish(client, backlog, tasks)),
-                    tasks.create_task(self._visit_lobby(client)),
-                ]
-                await self._until_unwanted()
-                for worker in workers:
-                    worker.cancel()
+            await until_first_ends(
+                self._listen(client),
+                self._publish(client, backlog),
+                self._visit_lobby(client),
+                self._until_unwanted(),
+            )
         finally:
             self._backlog = None
             self._owner.on_closed()
@@ -104,30 +108,22 @@ class Route:
             elif (found := _ANNOUNCEMENT.fullmatch(payload)) and found[1].decode() != self._pair:
                 self._owner.on_stranger(found[1].decode())
 
-    async def _publish(
-        self, client: aiomqtt.Client, backlog: asyncio.Queue[bytes], tasks: asyncio.TaskGroup
-    ) -> None:
+    async def _publish(self, client: aiomqtt.Client, backlog: asyncio.Queue[bytes]) -> None:
         in_flight, topic = asyncio.Semaphore(_MAX_IN_FLIGHT), f"{self._topic}/{self._role}"
-        pending: set[asyncio.Task[None]] = set()
-        try:
+        async with asyncio.TaskGroup() as tasks:
             while True:
                 payload = await backlog.get()
                 await in_flight.acquire()
-                pending.add(
-                    task := tasks.create_task(client.publish(topic, payload, 1, timeout=60))
-                )
-                task.add_done_callback(pending.discard)
-                task.add_done_callback(lambda _: in_flight.release())
-        finally:
-            for task in pending:  # a broker that hangs would keep them waiting
-                task.cancel()
+                publishing = client.publish(topic, payload, qos=1, timeout=60)
+                tasks.create_task(publishing).add_done_callback(lambda _: in_flight.release())
 
     async def _visit_lobby(self, client: aiomqtt.Client) -> None:
         await asyncio.sleep(_LONELY)
         if self._owner.wants_lobby():
             await client.subscribe(f"{LOBBY}/{PEER[self._role]}")  # an ACL may refuse
-        while self._owner.wants_lobby():
-            await client.publish(f"{LOBBY}/{self._role}", f'{{"v":1,"pair":"{self._pair}"}}')
+        while True:
+            if self._owner.wants_lobby():
+                await client.publish(f"{LOBBY}/{self._role}", f'{{"v":1,"pair":"{self._pair}"}}')
             await asyncio.sleep(_LONELY)
 
     async def _until_unwanted(self) -> None:
@@ -152,7 +148,7 @@ class Route:
     def _log(self, stable: bool = False) -> None:
         """Logs a change of state. One that comes and goes is logged again only once it holds."""
         if self.up == self._logged_up:
-            self._changes *= not stable
+            self._changes = 0 if stable else self._changes
         elif stable or not self.up or self._changes < _LOGGED_CHANGES:
             self._logged_up, self._changes = self.up, self._changes + 1
             if self.up:

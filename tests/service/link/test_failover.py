@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -188,6 +188,24 @@ def test_strangers_in_the_lobby_are_one_steady_hint(brokers):
         for end in ends:
             await end.close()
 
+    run(scenario)
+
+
+@pytest.mark.parametrize("topic", ["0" * 16, route.LOBBY])
+def test_a_connection_ends_although_the_client_swallows_a_cancellation(brokers, monkeypatch, topic):
+    async def subscribe(client, wanted, qos=0):
+        if wanted.startswith(topic):
+            with suppress(asyncio.CancelledError):
+                await asyncio.sleep(10)
+        return [qos]
+
+    async def scenario():
+        before, alice = asyncio.all_tasks(), End("alice", broker=URLS[0])
+        await asyncio.sleep(5)
+        await asyncio.wait_for(alice.close(), 2)
+        assert not brokers.clients and asyncio.all_tasks() == before
+
+    monkeypatch.setattr(Client, "subscribe", subscribe)
     run(scenario)
 
 
