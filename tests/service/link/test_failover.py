@@ -12,6 +12,7 @@ import pytest
 from dyadkey.protocol.errors import InputError
 from dyadkey.service.console import log
 from dyadkey.service.link import route
+from dyadkey.service.link.failover import Failover
 from tests.support.links import End, both_ends, exchange
 from tests.support.simulation import VirtualLoop
 
@@ -135,6 +136,17 @@ def test_the_sides_keep_to_one_broker_whatever_the_order_of_their_lists(brokers)
             assert hers == his and len(brokers.attempts) == attempts
 
     run(scenario)
+
+
+def test_bob_follows_alice_if_they_first_hear_each_other_on_different_brokers():
+    alice, bob = Failover(2, "alice"), Failover(2, "bob")
+    for side, order in ((alice, (1, 0)), (bob, (0, 1))):
+        for broker in order:
+            side.on_heard(broker, 0)
+    for _ in range(40):
+        alice.on_heard(bob.current, 0)
+        bob.on_heard(alice.current, 0)
+    assert [(side.may_stay(0), side.may_stay(1)) for side in (alice, bob)] == [(False, True)] * 2
 
 
 @pytest.mark.parametrize("fixed_ids", [False, True])
