@@ -5,7 +5,6 @@ Every decision rests on a fixed prefix of the text, so it is the same however th
 
 import re
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.columns import (
@@ -13,17 +12,13 @@ from dyadkey.samples.columns import (
     Names,
     by_name,
     conditions,
-    first_position,
-    position,
     side_columns,
 )
 from dyadkey.samples.fields import (
     MAX_LINE,
-    Numbers,
     bare,
     is_comment,
     is_missing,
-    is_number,
     without_comment,
 )
 from dyadkey.samples.formats.json_lines import JsonLines, has_columns, is_object
@@ -36,16 +31,27 @@ from dyadkey.samples.header import (
     uncommented,
 )
 from dyadkey.samples.lines import TOO_LONG, TORN, BitStrings, Runs
+from dyadkey.samples.looks import (
+    GLANCE,
+    MIN_RUN,
+    Row,
+    fits,
+    has_number_in_column,
+    is_blank,
+    is_data,
+    is_run,
+    is_words,
+    row_of,
+    run_parser,
+    with_lost_as_zeros,
+)
 from dyadkey.samples.reading import Reading
-from dyadkey.samples.table import Columns, split, untagged, values_in, with_arrays_joined
+from dyadkey.samples.table import Columns, split
 
 MAX_HEAD_LINES = 1000  # above the first sample
 MAX_HEAD = 2**20  # characters in those lines
-MIN_RUN = 16  # values in a line with no names; fewer could be columns
-_GLANCE = 512  # characters of a line that decide what it is
+_FITTING = 3  # rows with an index that fit an inherited header, after which it applies
 _PATIENCE = 8  # rows of numbers, after which no header is expected
-_SURELY_DATA = re.compile(r"^\s*(#|[0-9A-Fa-f]{16})|([\s,;|]++[-+]?[\d.]++){12}")
-_WORD = re.compile(r"(?!nan|inf|null|none)(?<![^\W\d_])[^\W\d_]{3}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -53,12 +59,6 @@ class Layout:
     parser: Columns | Runs | BitStrings | JsonLines
     start: int
     """The number of the first line that the parser gets."""
-
-
-class _Row(NamedTuple):
-    delimiter: str
-    fields: list[str]
-    tagged: bool
 
 
 class Head:
@@ -72,6 +72,9 @@ class Head:
         self._every_value = options.column == ALL and not in_table
         self._wanted = in_table or options.column is not None
         self._filters = [] if self._by_name else conditions(options)
+        inherits = self._by_name and reading.header
+        self._inherited = find_header(inherits, options, True) if inherits else None
+        self._fitting: list[int] = []  # the lines that fit the inherited header
         self._number = 1  # of the line in hand
         self._lines: list[str] = []  # those just above it
         self._size = 0
@@ -80,7 +83,7 @@ class Head:
         self._filtered_header = ""
         self._undecided: Layout | None = None
         """A first line of a few numbers: a run if it is the only line, and otherwise unclear."""
-        self._unconfirmed: tuple[int, _Row] | None = None
+        self._unconfirmed: tuple[int, Row] | None = None
         """Where rows that may be torn start, and the last of them."""
 
     def feed(self, text: str) -> Layout | None:
@@ -88,7 +91,7 @@ class Head:
         while len(self._lines) < MAX_HEAD_LINES and self._size < MAX_HEAD:
             end = text.find("\n", start)
             line = text[start:] if end < 0 else text[start:end]
-            layout = self._long_run(line[:_GLANCE]) if len(line) > _GLANCE else None
+            layout = self._long_run(line[:GLANCE]) if len(line) > GLANCE else None
             if not layout and len(line) > MAX_LINE:
                 if not self._reading.tolerant:
                     raise self._reading.fault(self._number, InputError(TOO_LONG))
@@ -106,15 +109,15 @@ class Head:
         self._rest = text[start:]
         if self._unconfirmed:
             return self._table(*self._unconfirmed)
-        raise self._no_samples()
+        return self._as_before()
 
     def finish(self) -> Layout | None:
         if self._unconfirmed:
             return self._table(*self._unconfirmed)
-        if self._titles and is_object(self._titles[-1]) and self._titles[-1] in self._lines:
+        if self._titles and is_object(self._titles[-1]):
             return Layout(JsonLines(self._reading), self._number_of(self._titles[-1]))
         if (self._titles or self._filters) and not self._undecided:
-            raise self._no_samples()
+            return self._as_before()
         return self._undecided
 
     def text_from(self, number: int) -> str:
@@ -124,14 +127,14 @@ class Head:
 
     def _long_run(self, start: str) -> Layout | None:
         """A run need never end its line, so it is recognised by its start."""
-        if self._undecided or not _is_data(start) or re.search(r'\{\s*"', start):
+        if self._undecided or not is_data(start) or re.search(r'\{\s*"', start):
             return None
         if self._wanted and not self._every_value:
             return None
         delimiter = delimiter_of(start)
         width = len(split(start, delimiter))
-        if self._every_value or (_is_run(start, width) and not self._names_above(delimiter, width)):
-            return self._starting_here(self._run_parser(start))
+        if self._every_value or (is_run(start, width) and not self._names_above(delimiter, width)):
+            return self._starting_here(run_parser(start, self._options.missing))
         return None
 
     def _consider(self, line: str) -> Layout | None:
@@ -141,20 +144,20 @@ class Head:
             torn = True
         else:
             torn = reading.origin.torn and self._number == 1
-        if self._after_json() and is_object(line):
+        if self._after_json() and is_object(line) and not self._filters:
             return Layout(JsonLines(reading), self._number - 1)
         if self._by_name and not is_comment(line) and has_columns(line, self._options):
             return Layout(JsonLines(reading), self._number)
-        if is_object(line):  # alone, it may be a title
+        if is_object(line) and not self._filters:  # alone, it may be a title
             self._titles.append(line)
             return None
         if self._may_be_header(line) and (columns := find_header(line, self._options)):
             return Layout(columns, self._number + 1)
-        if torn and not (_WORD.search(line) and names_in(line, delimiter_of(line))):
+        if torn and not is_words(line):
             if not self._unconfirmed:  # else the table will count it
                 reading.skip(self._number, InputError(TORN))
             return None
-        if _is_blank(line) or is_comment(line):
+        if is_blank(line) or is_comment(line):
             self._filtered_header = self._filtered_header or line.strip()
             return None
         return self._filtered(line) if self._filters else self._unfiltered(line)
@@ -168,7 +171,7 @@ class Head:
         return bool(self._lines) and is_object(self._lines[-1])
 
     def _filtered(self, line: str) -> Layout | None:
-        row = self._split(line)
+        row = row_of(line, self._options)
         places = [(int(each.column) - 1, each) for each in self._filters]
         if all(at < len(row.fields) and each.holds(row.fields[at]) for at, each in places):
             return self._confirmed(row)
@@ -184,56 +187,42 @@ class Head:
                 "decimal, put a name on a line above"
             )
             raise self._reading.fault(self._undecided.start, InputError(advice))
-        row = self._with_lost_as_zeros(line)
-        if self._every_value and _is_data(row):
-            return self._starting_here(self._run_parser(row))
-        if self._by_name and (columns := self._header_for(row)):
-            return Layout(columns, self._number)
-        if not self._by_name and (_is_data(row) or self._has_number_in_column(row)):
-            return self._confirmed(self._split(row)) if self._wanted else self._first_row(row)
+        row = with_lost_as_zeros(line, self._options.missing)
+        if self._every_value and is_data(row):
+            return self._starting_here(run_parser(row, self._options.missing))
+        if self._by_name and (layout := self._under_header(row)):
+            return layout
+        if not self._by_name and (is_data(row) or has_number_in_column(row, self._options)):
+            return (
+                self._confirmed(row_of(row, self._options))
+                if self._wanted
+                else self._first_row(row)
+            )
         self._titles += [line] * (not self._unconfirmed)
-        if len(self._titles) > _PATIENCE and all(map(_is_data, self._titles[-_PATIENCE:])):
-            raise self._no_samples()
+        if len(self._titles) > _PATIENCE and all(map(is_data, self._titles[-_PATIENCE:])):
+            return self._as_before()
         return None
 
-    def _with_lost_as_zeros(self, line: str) -> str:
-        """So that a first row of lost readings is not taken for a title."""
-        if (marker := self._options.missing) is None:
-            return line
-        numbers = Numbers(False, marker)
-        return re.sub(r"[^\s,;|]+", lambda f: "0" if numbers.is_missing(f[0]) else f[0], line)
+    def _under_header(self, line: str) -> Layout | None:
+        """By a doubtful header right above this row, or else by that of the file before."""
+        for title in self._titles[-1:]:
+            if (columns := find_header(title, self._options, True)) and fits(line, columns):
+                return Layout(columns, self._number)
+        if self._inherited and fits(line, self._inherited):
+            self._fitting.append(self._number)
+        sure = self._reading.tolerant and len(self._fitting) >= _FITTING
+        return self._as_before() if sure else None
 
-    def _header_for(self, line: str) -> Columns | None:
-        """A doubtful header right above this row, or that of the file before, if the row fits."""
-        for header in *self._titles[-1:], self._reading.header:
-            if header and (columns := find_header(header, self._options, above_data=True)):
-                fields = with_arrays_joined(split(line, columns.delimiter))
-                fits = columns.names.filled <= len(fields) and filled(fields) <= columns.width
-                if fits and _holds_number(fields[columns.selection.values[0]]):
-                    return columns
-        return None
+    def _as_before(self) -> Layout:
+        """Without an index, only a file that could not be read otherwise inherits a header.
 
-    def _split(self, line: str) -> _Row:
-        """One plain column is counted as if there were no tags or arrays, if it is a number so."""
-        line, options = without_comment(line), self._options
-        delimiter = delimiter_of(line)
-        fields = split(line, delimiter)
-        place = None if options.where else position(options.column or "")
-        outside = re.sub(r"\[[^\[\]]*\]", "x", line)
-        if delimiter_of(outside) != delimiter and len(split(outside, delimiter_of(outside))) > 1:
-            delimiter = delimiter_of(outside)
-        elif place is not None and any(is_number(bare(f)) for f in fields[place : place + 1]):
-            return _Row(delimiter, fields, False)
-        several = options.where or (options.column is not None and place is None)
-        plain = untagged(line, delimiter) if several else line
-        return _Row(delimiter, with_arrays_joined(split(plain, delimiter)), plain != line)
+        So a stored header never changes a file's rows, which could hide that they are spent.
+        """
+        if not (self._inherited and self._fitting):
+            raise no_such_column([t for t in self._titles if not is_data(t)], self._options)
+        return Layout(self._inherited, self._fitting[0])
 
-    def _has_number_in_column(self, line: str) -> bool:
-        place = first_position(self._options.column or "")
-        cells = [] if place is None else self._split(line).fields[place : place + 1]
-        return any(map(_holds_number, cells))
-
-    def _confirmed(self, row: _Row) -> Layout | None:
+    def _confirmed(self, row: Row) -> Layout | None:
         """Where lines may be torn, the table's shape is taken from two in a row that agree."""
         if not self._reading.tolerant:
             return self._table(self._number, row)
@@ -249,11 +238,11 @@ class Head:
         delimiter = delimiter_of(line)
         fields = split(line, delimiter)
         if self._names_above(delimiter, len(fields)):
-            return self._table(self._number, _Row(delimiter, fields, False))
+            return self._table(self._number, Row(delimiter, fields, False))
         header = self._titles[-1] if self._titles else self._reading.header
         count = sum(not re.fullmatch(r"[\s&]*", field) for field in fields)
-        if _is_run(line, count):
-            return self._starting_here(self._run_parser(line))
+        if is_run(line, count):
+            return self._starting_here(run_parser(line, self._options.missing))
         has_decimal_comma = re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", line)
         if count <= 1 or (header and has_decimal_comma):
             has_padding = count <= 1 < len(fields)
@@ -261,7 +250,7 @@ class Head:
         self._undecided = self._starting_here(Runs(delimiter, self._options.missing))
         return None
 
-    def _table(self, start: int, row: _Row) -> Layout:
+    def _table(self, start: int, row: Row) -> Layout:
         names = self._names_above(row.delimiter, len(row.fields), start)
         table = Names(names or [""] * len(row.fields), filled(names or row.fields))
         selection = table.select(self._options, ALL if self._options.transpose else None)
@@ -275,7 +264,7 @@ class Head:
         if self._titles and not self._reading.tolerant and not self._filters:
             title = self._titles[-1]
         sign = "-?" if len(self._titles) > 1 else "-"  # `Channel 1` on its own is a name
-        ends_in_value = re.search(rf"[\s=]{sign}\d[\d.]*+\s*$", title[-_GLANCE:])
+        ends_in_value = re.search(rf"[\s=]{sign}\d[\d.]*+\s*$", title[-GLANCE:])
         if is_missing(title) or ends_in_value or re.match(r"(?i)\W*inf(inity)?\b", title):
             advice = (
                 "this is either a title or a missing or damaged first sample: "
@@ -289,45 +278,12 @@ class Head:
 
     def _above(self, number: int) -> str:
         above = self._lines[: len(self._lines) - (self._number - number)]
-        nearest = next((line for line in reversed(above) if not _is_blank(line)), "")
+        nearest = next((line for line in reversed(above) if not is_blank(line)), "")
         return (self._filtered_header if self._filters else nearest) or self._reading.header or ""
 
     def _names_above(self, delimiter: str, width: int, number: int = 0) -> list[str]:
         """The header, if the nearest line of text is about as wide as the first row."""
         names = names_in(uncommented(self._above(number or self._number)), delimiter)
         slack = 0 if delimiter == " " else 1  # for a delimiter that ends the line
-        fits = abs(len(names) - width) <= slack or min(len(names), width) >= MIN_RUN
-        return names if fits and any(map(bare, names[1:])) else []
-
-    def _run_parser(self, line: str) -> Runs | BitStrings:
-        if _is_bit_string(line):
-            return BitStrings()
-        return Runs(delimiter_of(line[:_GLANCE]), self._options.missing)
-
-    def _no_samples(self) -> InputError:
-        return no_such_column([line for line in self._titles if not _is_data(line)], self._options)
-
-
-def _is_blank(line: str) -> bool:
-    return not line.strip(" \t,;|")
-
-
-def _holds_number(cell: str) -> bool:
-    first = (values_in(cell) or [""])[0]
-    return is_number(bare(first).replace(",", "."))
-
-
-def _is_data(line: str) -> bool:
-    """Numbers and no words, or nearly all numbers. Damage counts, so that it is not skipped."""
-    line = without_comment(line[:_GLANCE])
-    if _SURELY_DATA.search(line):
-        return True
-    return bool(re.match(r"(?i)(\W|nan|null|n/?a\b)*+\d", line)) and not _WORD.search(line)
-
-
-def _is_run(line: str, count: int) -> bool:
-    return count >= MIN_RUN or _is_bit_string(line) or bool(re.match(r"\s*\[[^\]]*\]?\s*$", line))
-
-
-def _is_bit_string(line: str) -> bool:
-    return bool(re.match(r"\s*[01]{8}[01\s]*$", without_comment(line[:_GLANCE])))
+        about_as_wide = abs(len(names) - width) <= slack or min(len(names), width) >= MIN_RUN
+        return names if about_as_wide and any(map(bare, names[1:])) else []

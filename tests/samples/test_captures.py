@@ -29,7 +29,7 @@ def test_intel_values_stay_with_their_antennas(recording):
 def test_packets_of_several_kinds_need_a_filter(recording):
     one, two = gains(30, 3, 1), gains(30, 3, 2)
     data = intel(0, one) + intel(1, two) + intel(2, one)
-    with pytest.raises(InputError, match="record 2: the row has 180 values, not 90: .* --where"):
+    with pytest.raises(InputError, match=r"record 2: the row has 180 values, not 90: .* --where"):
         recording(data, "a.dat")
     assert recording(data, "a.dat", where=("ntx=2",)).values == amplitudes([two])
 

@@ -1,5 +1,4 @@
 import gzip
-import os
 
 import numpy as np
 import pytest
@@ -83,7 +82,7 @@ def test_a_checkpoint_of_another_file_is_refused(tmp_path, service_reader, chang
         "shorter": data[: 2 * STRIDE],
     }
     if change == "another file":
-        os.rename(path, tmp_path / "old")
+        path.rename(tmp_path / "old")
     path.write_bytes(edited.get(change, data))
     second = service_reader(path, missing="999" if change == "flags" else None)
     second.read(10)

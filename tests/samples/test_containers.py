@@ -93,7 +93,7 @@ def test_variables_by_name(recording):
     rows = recording(data, "a.mat", column="csi", index="t")
     assert (rows.values.tolist(), rows.index[0], rows.timed) == (MATRIX.tolist(), 500_000, True)
     assert recording(data, "a.mat", column="csi.2").values.tolist() == MATRIX[:, 1].tolist()
-    with pytest.raises(InputError, match="choose .* The columns are 't', 'csi', 'short'"):
+    with pytest.raises(InputError, match=r"choose .* The columns are 't', 'csi', 'short'"):
         recording(data, "a.mat")
     with pytest.raises(InputError, match="must all have 4 rows"):
         recording(data, "a.mat", column="csi", index="short")

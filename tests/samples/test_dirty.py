@@ -85,7 +85,7 @@ def test_without_an_index_the_good_rows_come_and_then_the_error(tmp_path, servic
     reader = service_reader(path, BITS, column="bit")
     assert reader.read(9).values.tolist() == [1, 0]
     for _ in range(2):
-        with pytest.raises(SampleError, match="secret-place.csv: line 4: ") as caught:
+        with pytest.raises(SampleError, match=r"secret-place\.csv: line 4: ") as caught:
             reader.read(9)
         assert caught.value.public.startswith("line 4: ")
         assert "77" not in caught.value.public and "'y'" not in caught.value.public
@@ -112,6 +112,15 @@ def test_a_rotated_log_inherits_the_header_unless_it_has_one(tmp_path, service_r
     successor.close()
     restarted = service_reader(path, BITS, header=reader.header, **FLAGS)
     assert indices(restarted) == list(range(5, 9))
+
+
+def test_a_stored_header_does_not_change_a_file_that_has_one(tmp_path, service_reader):
+    append(path := tmp_path / "a.csv", "gain,1\n" * 20 + "seq,bit\n" + lines(range(9), "{},{}\n"))
+    reader = service_reader(path, BITS, header="seq,bit", column="bit")
+    assert reader.read(99).values.tolist() == [n % 2 for n in range(9)]
+    path.write_text(lines(range(1, 10), "{},{}\n"))
+    reader = service_reader(path, BITS, header="seq,bit", column="bit")
+    assert reader.read(99).values.tolist() == [n % 2 for n in range(1, 10)]
 
 
 @pytest.mark.parametrize("hole", ["", "\0" * 5000])

@@ -56,7 +56,8 @@ def test_without_an_index_a_new_writer_is_never_spliced_on(fifo, service_reader,
     before = values(reader) if seen_to_go else []
     fifo.write_text("seq,v\n" + rows(5, 6))
     assert (before + values(reader), reader.replaced) == ([1, 2], True)
-    assert values(successor := reader.successor()) == [5, 6]
+    successor = reader.successor()
+    assert values(successor) == [5, 6]
     successor.close()
 
 
