@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.protocol.types import Bits, Random, Role, Samples
+from dyadkey.protocol.types import Array, Bits, Random, Role, Samples
 from dyadkey.service import status
 from dyadkey.service.pool.keys import Key, open_keys
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from dyadkey.protocol.measurement import Measurement
     from dyadkey.protocol.plan import Plan
 
 
@@ -55,11 +56,13 @@ def run_scheme(
     bob: "ArrayLike",
     *,
     random: Random = os.urandom,
+    public: "ArrayLike | None" = None,
 ) -> Trial:
     """Run a plan, given as its fields or its file, on the whole blocks that both arrays have.
 
     This is for study. It runs no health test, and does not remember which samples it has used.
-    `random(n)` returns n random bytes.
+    `random(n)` returns n random bytes. The arrays hold single values or rows of them, and `public`
+    has the public columns of each row.
     """
     from dyadkey.alice.steps import AliceHalf
     from dyadkey.bob.steps import BobHalf
@@ -67,12 +70,16 @@ def run_scheme(
     from dyadkey.protocol.wire.channel import discuss
 
     terms = _terms(plan)
-    x, y = _symbols(alice, terms, "alice"), _symbols(bob, terms, "bob")
+    (x, measurement), (y, _) = _symbols(alice, terms, "alice"), _symbols(bob, terms, "bob")
     count = min(len(x), len(y)) // terms.block * terms.block
     if not count:
         raise InputError(f"too few samples: a block has {terms.block:,}")
+    width = measurement.group_symbols
+    groups = -(-count // width)
+    labels = _labels(public, terms, groups, measurement.group_rows)
+    own = Stretch(x[: groups * width], slice(count), width=width, public=labels)
     a, b, _ = discuss(
-        lambda channel: AliceHalf(terms, random).run(channel, Stretch(x[:count])),
+        lambda channel: AliceHalf(terms, random).run(channel, own),
         lambda channel: BobHalf(terms, random).run(channel, Stretch(y[:count])),
     )
     return Trial(a.bits, b.bits, count, a.outcome.rounds, a.outcome.failed, asdict(a.ledger))
@@ -85,7 +92,7 @@ def _terms(plan: Mapping[str, Any] | str | os.PathLike[str]) -> "Plan":
     return complete(draft_of(plan) if isinstance(plan, Mapping) else load_draft(Path(plan)))
 
 
-def _symbols(samples: "ArrayLike", plan: "Plan", role: Role) -> Samples:
+def _symbols(samples: "ArrayLike", plan: "Plan", role: Role) -> "tuple[Samples, Measurement]":
     import numpy as np
 
     from dyadkey.protocol.measurement import Measurement
@@ -93,10 +100,32 @@ def _symbols(samples: "ArrayLike", plan: "Plan", role: Role) -> Samples:
     from dyadkey.samples.types import Piece
 
     values = np.asarray(samples)
-    if values.ndim != 1 or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-        raise InputError(f"{role}: the samples must be one row of finite numbers")
+    if (
+        values.ndim not in (1, 2)
+        or (not values.shape[-1] and values.ndim == 2)
+        or values.dtype.kind not in "biuf"
+        or not np.isfinite(values).all()
+    ):
+        raise InputError(
+            f"{role}: the samples must be one row of finite numbers, or a table of them"
+        )
     try:
-        list(Symbols.of(plan, role).check([Piece(values)]))
+        list(Symbols.of(plan, role).check([Piece(values.ravel())]))
+        measurement = Measurement(plan, role, values.shape[1] if values.ndim == 2 else 1)
     except InputError as error:
         raise InputError(f"{role}: {error}") from None
-    return Measurement(plan, role).symbols(values)
+    whole = len(values) - len(values) % measurement.group_rows
+    return measurement.symbols(values[:whole]), measurement
+
+
+def _labels(public: "ArrayLike | None", plan: "Plan", groups: int, rows: int) -> "Array | None":
+    """For each group of rows, the labels of its public columns."""
+    import numpy as np
+
+    columns = np.atleast_1d([] if public is None else public)
+    plan.check_public(columns[:1].size)
+    if public is None:
+        return None
+    if len(columns) < groups * rows:
+        raise InputError("public must have an entry for each row of samples")
+    return np.unique(columns[: groups * rows], return_inverse=True)[1].reshape(groups, -1)

@@ -18,7 +18,7 @@ class Measurement:
     """Rows are taken in groups. Each group gives the same number of symbols.
 
     Where wide rows come flattened, one value a row, nothing says where they start. A group is then
-    one wide row longer than it needs to be, and its rows start where the projection fits best.
+    one wide row longer than it needs to be, and its rows start where the plan's axes fit best.
     """
 
     def __init__(self, plan: Draft, role: Role, width: int = 1) -> None:
@@ -67,9 +67,10 @@ def whole_rows(groups: Array, projection: Projection) -> Array:
 
 
 def row_starts(groups: Array, projection: Projection) -> Array:
-    """For each group, the start at which the components leave the least of the rows unexplained."""
+    """For each group, the start at which the axes leave the least of the rows unexplained."""
     width, centre = len(projection.centre), np.array(projection.centre)
-    basis = np.linalg.qr(np.array(projection.weights).T)[0]
+    axes = np.array(projection.axes or projection.weights).T
+    basis = axes if projection.axes else np.linalg.qr(axes)[0]
     starts = np.zeros(len(groups), np.intp)
     for number, group in enumerate(groups):
         misfit = np.zeros(width)

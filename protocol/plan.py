@@ -123,11 +123,13 @@ class Projection(BaseModel):
 
     centre: Row
     weights: Annotated[tuple[Row, ...], Field(min_length=1, max_length=MAX_COMPONENTS)]
+    axes: Annotated[tuple[Row, ...], Field(max_length=MAX_COMPONENTS)] = ()
+    """The directions in which rows mostly lie. They show where flattened rows start."""
 
     @model_validator(mode="after")
     def _rectangular(self) -> Self:
-        if any(len(row) != len(self.centre) for row in self.weights):
-            raise ValueError("each row of weights must be as long as centre")
+        if any(len(row) != len(self.centre) for row in self.weights + self.axes):
+            raise ValueError("each row of weights and axes must be as long as centre")
         return self
 
 

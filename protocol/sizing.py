@@ -14,7 +14,8 @@ from dyadkey.protocol.tables.table import Matches, Table, best_hash_bits, best_r
 
 _BATCH_BITS = 2**23  # of samples; with this a service stays under 300 MB
 _TABLE_ROUNDS = 2**18
-_PREDICTED = 2**19  # samples
+_PREDICTED = 2**20  # samples
+_BATCH_VALUES, _LEAST_BATCH = 2**22, 2**14  # before a transform, and after it
 _WORTH_A_COMMIT = 4 * COMMIT_BITS
 
 
@@ -53,6 +54,10 @@ def default_batch(draft: Draft, block: int) -> int:
     most = _BATCH_BITS * (3 if draft.reconciles else 4) // 4 // (draft.alphabet - 1).bit_length()
     if draft.assumption == "bounded":
         most = min(most, _PREDICTED)
+    if draft.transform:  # the rows that a batch is made from have to wait somewhere
+        alice, rows = draft.transform.alice, draft.transform.mean_of
+        values = rows * len(alice.centre) // len(alice.weights) if alice else rows
+        most = min(most, max(_LEAST_BATCH, _BATCH_VALUES // max(1, values)))
     return draft.batch or max(min(most, block << 16), draft.min_batch or 0)
 
 

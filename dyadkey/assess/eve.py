@@ -1,94 +1,176 @@
 """What Eve's recording tells of Alice's symbols, beyond what the credit already leaves out."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain, islice
-from math import ceil
+from itertools import islice, pairwise, product
+from math import ceil, log2, sqrt
 
 import numpy as np
 
 from dyadkey.assess.alignment import shifts
-from dyadkey.assess.recordings import labels
-from dyadkey.protocol.entropy.credit import (
-    WINDOW,
-    costs_under_each,
-    high_entropy_blocks,
-    least_costs,
-)
-from dyadkey.protocol.entropy.lags import centred
-from dyadkey.protocol.entropy.linear import Window, linear_prediction, running_mean
-from dyadkey.protocol.entropy.network import network_costs
-from dyadkey.protocol.entropy.predictors import (
-    MAX_CELLS,
-    Predictor,
-    by_guess,
-    classes,
-    costs,
-    predictors_of,
-)
+from dyadkey.assess.forecast import Forecast, last_stretch
+from dyadkey.assess.recordings import columns_of, labels
+from dyadkey.assess.transforms import Signal
+from dyadkey.protocol.entropy.credit import WINDOW, high_entropy_blocks, offer_counts, window_on
+from dyadkey.protocol.entropy.lags import centred, periodic_part
+from dyadkey.protocol.entropy.linear import features_of, running_mean
+from dyadkey.protocol.entropy.network import offer_network
+from dyadkey.protocol.entropy.predictors import Predictor, by_context, classes, costs
+from dyadkey.protocol.entropy.public import with_public
+from dyadkey.protocol.entropy.rows import offer_rows
+from dyadkey.protocol.entropy.window import LeastCosts, Window
+from dyadkey.protocol.measurement import transformed
 from dyadkey.protocol.plan import Eve
-from dyadkey.protocol.types import Array, Samples
+from dyadkey.protocol.types import Array, Mask
 
 _REACH = 8  # of Eve's samples before and after each of Alice's
 _GROUP = 256  # samples whose gains may hang together
+_TAP = 4.0  # standard deviations by which a tap of a long filter must stand out
 
 
-def measure_eve(
-    x: Samples, alphabet: int, eve: Array, lags: tuple[int, ...], bounded: bool, share_bits: int
-) -> Eve:
-    """If her recording gives her more at some times, the part where it gives most decides."""
-    z = np.array(
-        [np.roll(labels(eve, 256), -shift) for shift in dict.fromkeys([*shifts(x, eve), 0])]
-    )
-    parts = max(1, round(len(x) / WINDOW))
-    return max(
-        (
-            _bound(_gains(Window(own, len(own), alphabet, lags), seen, bounded), share_bits)
-            for own, seen in zip(np.array_split(x, parts), np.array_split(z, parts, 1), strict=True)
-        ),
-        key=lambda terms: terms.mean,
-    )
+def granted(bits: float, alphabet: int) -> Eve:
+    """An allowance that the user states, spread as widely as it can be: she knows some samples
+    wholly, and nothing of the others."""
+    most = log2(alphabet)
+    deviation = _rounded_up(sqrt(max(0, bits * (most - bits))))
+    return Eve(mean=_rounded_up(min(bits, 64)), deviation=deviation, most=_rounded_up(most))
 
 
-def _gains(window: Window, shifted: Array, bounded: bool) -> Array:
+def strongest(*eves: Eve) -> Eve:
+    return Eve(**{name: max(getattr(eve, name) for eve in eves) for name in Eve.model_fields})
+
+
+def measure_eve(forecast: Forecast) -> Eve:
+    """She knows all that is public too: columns, gaps, and under `hashed` which blocks matched.
+
+    If her recording gives her more at some times, the part where it gives most decides.
+    """
+    data, draft = forecast.data, forecast.draft
+    x, stretch = data.x, last_stretch(data.x, data.signal, len(data.x))
+    heard = _heard(data.signal)
+    matched = None if draft.reconciles else _matched(x, data.y, draft.block or _GROUP)
+    found, parts = [], max(1, round(len(x) / WINDOW))
+    for start, stop in pairwise(len(x) * part // parts for part in range(parts + 1)):
+        window = window_on(x[start:stop], stop - start, draft, stretch.width)[0]
+        window = with_public(window, stretch, start)
+        flags = None if matched is None else matched[start:stop]
+        earned, hers = _costs(window, heard[:, start:stop], flags, draft.assumption == "bounded")
+        # The allowance is charged on every sample, and those that match may be her best.
+        for kept in [np.ones(len(earned), np.bool_), *([] if flags is None else [flags])]:
+            if len(earned[kept]) >= _GROUP:
+                found.append(_bound(_gains(earned[kept], hers[kept]), draft.share_bits))
+    return max(found, key=lambda eve: eve.mean, default=granted(8, data.alphabet))
+
+
+def _matched(x: Array, y: Array, block: int) -> Mask:
+    wrong = np.add.reduceat(x != y, np.arange(0, len(x), block))
+    return np.repeat(wrong == 0, block)[: len(x)]
+
+
+def _heard(signal: Signal) -> Array:
+    """Series of hers that line up with Alice's symbols, the likeliest first."""
+    x = signal.alice.ravel()
+    series = [
+        np.roll(each, -shift)
+        for each in _estimates(signal)
+        for shift in dict.fromkeys([*shifts(x, each), 0])
+    ]
+    if len(series) > 1 and (signal.transform or signal.width > 1):
+        series.sort(key=lambda each: -abs(centred(each) @ centred(x)) / (each.std() or 1))
+    return np.array(series[:12])
+
+
+def _estimates(signal: Signal) -> Iterator[Array]:
+    """Her own values through Alice's transform, and through the linear map that suits her best."""
+    assert signal.source.eve is not None
+    alice, eve = columns_of(signal.source.alice), columns_of(signal.source.eve).astype(np.float64)
+    eve -= eve.mean()
+    if not signal.transform and alice.shape[1] == eve.shape[1] == 1:
+        yield eve.ravel()
+        return
+    rows, mean_of, target = len(signal.alice), signal.mean_of, signal.alice - signal.alice.mean(0)
+    for delay in _delays(alice, eve):
+        moved = np.roll(eve, -delay)
+        means = transformed(moved, mean_of)
+        if eve.shape == alice.shape:
+            yield transformed(
+                means, 1, signal.transform.alice if signal.transform else None
+            ).ravel()
+        groups = moved[: rows * mean_of].reshape(rows, -1)
+        design = groups if 16 * groups.shape[1] <= rows else means
+        basis = np.linalg.svd(design - design.mean(axis=0), full_matrices=False)[0][:, : rows // 4]
+        yield (basis @ (basis.T @ target)).ravel()
+
+
+def _delays(alice: Array, eve: Array) -> list[int]:
+    """In values of hers."""
+    found = shifts(alice.ravel(), eve.ravel(), 2) if alice.shape == eve.shape else []
+    for own, hers in islice(product(alice.T[:3], eve.T[:3]), 9 * (len(alice) > _GROUP)):
+        found += [shift * eve.shape[1] for shift in shifts(own, hers, 1)]
+    return list(dict.fromkeys([*found, 0]))[:3]
+
+
+def _costs(
+    window: Window, heard: Array, matched: "Mask | None", bounded: bool
+) -> tuple[Array, Array]:
+    """What each sample earns, and what it costs her."""
+    own, features = LeastCosts(window.size), features_of(window)
+    own.offer(costs(Predictor(0, 1, window.samples), window.alphabet))
+    if bounded:
+        guess = offer_counts(own, window, features)
+        offer_rows(own, window)
+        if window.alphabet > 2:
+            offer_network(own, window, [guess, *features])
+
+    hers, features = LeastCosts(window.size), [*_clues(window.values, heard), *features]
+    hers.offer(own.each)
+    guess = offer_counts(hers, window, features)
+    coarse = [labels(z, 4) for z in heard[:3]]
+    together = np.asarray(sum(4**place * each for place, each in enumerate(coarse)))
+    hints = [*(labels(z, 256) for z in heard[:3]), together, classes(guess, 8)]
+    public = [*window.labels, *([] if matched is None else [matched])]
+    contexts = list(by_context(window))
+    for known in public:
+        contexts += [each for plain in contexts[:2] for each in plain.given(known, window.alphabet)]
+    for hint, predictor in product(hints, contexts):
+        for informed in predictor.given(hint, window.alphabet):
+            hers.offer(costs(informed, window.alphabet))
+    offer_network(hers, window, [guess, *features])
+    return own.each, hers.each
+
+
+def _clues(values: Array, heard: Array) -> Iterator[Array]:
+    """Her samples around each of Alice's, and with a carrier, a filter or a curve undone."""
+    signal, *others = (centred(z / (z.std() or 1)).clip(-8, 8) for z in heard)
+    yield from (np.roll(signal, step) for step in sorted(range(-_REACH, _REACH + 1), key=abs))
+    yield from others
+    yield from (np.roll(running_mean(signal, 2 * reach), -reach) for reach in (32, 256))
+    kinds = labels(signal, 32)
+    yield (np.bincount(kinds, values) / np.bincount(kinds).clip(1)).astype(np.float32)[kinds]
+    product = values * signal
+    if (carrier := periodic_part(centred(product)) + product.mean()).std() > 0:
+        yield signal * carrier / (carrier**2 + 1e-3 * np.mean(carrier**2))
+    spectrum = np.fft.rfft(signal)
+    taps = np.fft.irfft(np.fft.rfft(values) * spectrum.conj(), len(signal))
+    taps[np.abs(taps) < _TAP * np.median(np.abs(taps)) / 0.6745] = 0
+    taps[len(taps) // 64 : -len(taps) // 64] = 0
+    yield np.fft.irfft(np.fft.rfft(taps / len(taps)) * spectrum, len(signal)).astype(np.float32)
+
+
+def _gains(earned: Array, hers: Array) -> Array:
     """For each sample that would be kept, the bits that it costs Eve less than it earns."""
-    z, *echoes = shifted
-    own = list(islice(costs_under_each(window), None if bounded else 1))  # the first: frequencies
-    signal = centred(z)
-    nearby = [np.roll(signal, step) for step in sorted(range(-_REACH, _REACH + 1), key=abs)]
-    nearby += map(centred, echoes)
-    nearby += [np.roll(running_mean(signal, 2 * reach), -reach) for reach in (32, 256)]
-    informed = (
-        costs(predictor, window.alphabet) for predictor in _informed(window, shifted, nearby)
-    )
-    hers = least_costs(chain(own, informed, network_costs(window, nearby)), window.size)
-    earned = least_costs(own, window.size)[: window.size // _GROUP * _GROUP]
+    earned = earned[: len(earned) // _GROUP * _GROUP]
     gains: Array = (earned - hers[: len(earned)]).reshape(-1, _GROUP)
     high_entropy = high_entropy_blocks(earned, _GROUP)
     return gains[high_entropy] if high_entropy.any() else gains
-
-
-def _informed(window: Window, shifted: Array, nearby: list[Array]) -> Iterator[Predictor]:
-    guess = linear_prediction(window, nearby)
-    yield from by_guess(window, guess)
-    own = list(predictors_of(window))
-    coarse = [labels(z, 4) for z in shifted[:3]]
-    together = sum(4**place * each for place, each in enumerate(coarse))
-    for hint in (*shifted[:3], np.asarray(together), classes(guess, 8)):
-        hints = int(hint.max()) + 1
-        for predictor in own:
-            if predictor.count * hints * window.alphabet <= MAX_CELLS:
-                contexts = predictor.contexts * hints + hint
-                yield replace(predictor, contexts=contexts, count=predictor.count * hints)
 
 
 def _bound(gains: Array, share_bits: int) -> Eve:
     deviation = _rounded_up(max(gains.std(), gains.sum(axis=1).std() / _GROUP**0.5))
     seen = Eve(mean=_rounded_up(gains.mean()), deviation=deviation, most=_rounded_up(gains.max()))
     # The recording may have been unlucky for her, by as much as a batch may be lucky.
-    mean = seen.allowance(gains.size, share_bits) / gains.size
-    return seen.model_copy(update={"mean": _rounded_up(mean)})
+    mean = _rounded_up(seen.allowance(gains.size, share_bits) / gains.size)
+    return seen.model_copy(update={"mean": mean})
 
 
 def _rounded_up(bits: float) -> float:
-    return ceil(10_000 * max(0.0, float(bits))) / 10_000
+    return min(64, ceil(10_000 * max(0.0, float(bits))) / 10_000)

@@ -2,32 +2,37 @@
 
 import os
 from dataclasses import dataclass, replace
-from math import log2
+from math import ceil, log2
 
 import numpy as np
 
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.assess.quantisers import Quantised
 from dyadkey.assess.recordings import count_pairs
+from dyadkey.assess.transforms import Signal
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.amplification import amplified_ledger
-from dyadkey.protocol.entropy.credit import credit, sample_costs
+from dyadkey.protocol.entropy.credit import credit, stretch_costs
 from dyadkey.protocol.entropy.predictors import Predictor, costs
 from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.plan import MIN_BATCH, Draft, Plan
 from dyadkey.protocol.reconciliation.rates import expected_disclosure
 from dyadkey.protocol.sizing import default_batch, default_block
 from dyadkey.protocol.stretch import Stretch
+from dyadkey.protocol.types import Samples
 from dyadkey.protocol.wire.channel import discuss
 
 TRIAL = 2**18  # samples
+_SHORT, _MISLEADING = 2**11, 1.2  # samples, and times their true cost
 _HASH_BITS = 64
 _BLOCKS = [2**power * step // 2 for power in range(7, 14) for step in (2, 3)]
 
 
 @dataclass(frozen=True, repr=False)
 class Forecast:
+    """A sample is one of the plan's symbols here, which a transform makes from several values."""
+
     draft: Draft
     data: Quantised
     cost: float
@@ -45,7 +50,11 @@ class Forecast:
 
     @property
     def rate(self) -> float:
-        """Key bits a sample, in full batches."""
+        """Key bits for each value that is read, in full batches."""
+        return self.symbol_rate * self.data.signal.symbols_a_value
+
+    @property
+    def symbol_rate(self) -> float:
         return self.worth(self.batch) / self.batch
 
     def credit(self, samples: int) -> float:
@@ -72,16 +81,20 @@ class Forecast:
         return bits
 
     def stages(self) -> dict[str, float]:
+        """The bits for each value that are left after each stage."""
         batch, eve = self.batch, self.draft.eve
         reconciled = (self.credit(batch) - self.disclosed(batch)) / batch
-        return {
-            "quantised": fitted_cost(np.bincount(self.data.x)) / len(self.data.x),
+        left = {
+            "quantised": symbol_entropy(self.data),
             "unpredictable": self.cost,
             "credited": self.credit(batch) / batch,
             "reconciled": reconciled,
             "unknown to Eve": reconciled - (eve.mean if eve else 0),
-            "key": self.rate,
+            "key": self.symbol_rate,
         }
+        # A trial run may do better than the count of a short recording, but no stage adds bits.
+        falling = np.maximum.accumulate([*left.values()][::-1])[::-1]
+        return dict(zip(left, (falling * self.data.signal.symbols_a_value).tolist(), strict=True))
 
     def samples_for(self, bits: int) -> int:
         samples = MIN_BATCH
@@ -91,11 +104,11 @@ class Forecast:
 
     def tried(self) -> "Forecast":
         """Reconcile some samples, with a table counted from the others. Failed frames cost all."""
-        if not self.draft.reconciles:
+        if not self.draft.reconciles or self.data.modelled:
             return self
         data, count = self.data, min(TRIAL, len(self.data.x) * 2 // 3)
         x, y = data.x[:count], data.y[:count]
-        joint = joint_of(replace(data, x=data.x[count:], y=data.y[count:]))
+        joint = joint_of(data.x[count:], data.y[count:])
         sizes = {"block": self._block, "hash_bits": 0, "batch": self.batch, "min_batch": self.batch}
         plan = Plan.model_construct(**dict(self.draft) | sizes | {"joint": joint})
         result, *_ = discuss(
@@ -111,14 +124,39 @@ class Forecast:
         return default_block(self.draft)
 
 
-def estimate(draft: Draft, data: Quantised) -> Forecast:
-    x, y = data.x, data.y
-    if draft.assumption == "bounded":
-        cost = float(sample_costs(x[:-TRIAL], x[-TRIAL:], data.alphabet, draft.predictors).mean())
-    else:
-        cost = fitted_cost(np.bincount(x)) / len(x)
-    h_x_given_y = costs(Predictor(y, int(y.max()) + 1, x), data.alphabet).mean()
-    return Forecast(draft, data, cost, float(h_x_given_y))
+def symbol_entropy(data: Quantised) -> float:
+    return fitted_cost(np.bincount(data.x)) / len(data.x)
+
+
+def equivocation_of(data: Quantised) -> float:
+    x, y = data.pairs()
+    return float(costs(Predictor(y, int(y.max()) + 1, x), data.alphabet).mean())
+
+
+def last_stretch(symbols: Samples, signal: Signal, most: int = TRIAL) -> Stretch:
+    """The end of Alice's symbols, with what is public about them."""
+    rows = slice(-max(1, most // signal.width), None)
+    index, public = (
+        None if each is None else each[:: signal.mean_of][: len(signal.alice)][rows]
+        for each in (signal.source.index, signal.source.public)
+    )
+    first = max(0, len(symbols) + rows.start * signal.width)
+    own, history = symbols[first:], symbols[:first]
+    return Stretch(own, history=history, width=signal.width, index=index, public=public)
+
+
+def estimated(forecast: Forecast) -> Forecast:
+    """With the cost that the service's own predictors arrive at."""
+    draft, data = forecast.draft, forecast.data
+    each = stretch_costs(last_stretch(data.x, data.signal), draft)
+    cost = float(each.mean())
+    # The first stretch after a start may be too short to show what a long one does.
+    short = replace(last_stretch(data.x, data.signal, _SHORT), history=data.x[:0])
+    if stretch_costs(short, draft).mean() > _MISLEADING * each[-len(short.rows) :].mean():
+        ceiling = min(8, ceil(105 * cost) / 100)
+        predictors = draft.predictors.model_copy(update={"ceiling": ceiling})
+        draft = draft.model_copy(update={"predictors": predictors})
+    return replace(forecast, draft=draft, cost=cost)
 
 
 def by_hashing(decoding: Forecast) -> Forecast:
@@ -135,8 +173,8 @@ def by_hashing(decoding: Forecast) -> Forecast:
     return max(map(with_block, _BLOCKS), key=lambda forecast: forecast.rate)
 
 
-def joint_of(data: Quantised) -> list[tuple[int, int, int]]:
-    counts = count_pairs(data.x, data.y).T
+def joint_of(x: Samples, y: Samples) -> list[tuple[int, int, int]]:
+    counts = count_pairs(x, y).T
     return [(x, y, int(counts[x, y])) for x, y in np.argwhere(counts).tolist()]
 
 

@@ -1,27 +1,34 @@
-"""Whether samples depend on earlier ones. A false alarm only costs a little yield."""
+"""How samples depend on earlier ones."""
 
 import lzma
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
 from math import ceil
 
 import numpy as np
 
-from dyadkey.assess.recordings import Recordings, labels
-from dyadkey.protocol.entropy.credit import WINDOW, costs_under_each, least_costs
-from dyadkey.protocol.entropy.lags import SHORT, centred, correlation, echoes, periodic_part
-from dyadkey.protocol.entropy.linear import Window, linear_prediction, local_prediction
-from dyadkey.protocol.entropy.predictors import Predictor, costs, predictors_of
-from dyadkey.protocol.health.compression import views_of
-from dyadkey.protocol.plan import Predictors
+from dyadkey.assess.forecast import last_stretch
+from dyadkey.assess.recordings import columns_of, labels
+from dyadkey.assess.transforms import Signal
+from dyadkey.protocol.entropy.credit import stretch_costs
+from dyadkey.protocol.entropy.lags import SHORT, centred, periodic_part, telling_lags
+from dyadkey.protocol.entropy.linear import features_of, linear_prediction, local_prediction
+from dyadkey.protocol.entropy.predictors import Predictor, by_context, by_guess, costs, ranks
+from dyadkey.protocol.entropy.public import with_public
+from dyadkey.protocol.entropy.rows import by_place, fit_rows, widths_of
+from dyadkey.protocol.entropy.window import LeastCosts, Window
+from dyadkey.protocol.health.codes import fitted_cost
+from dyadkey.protocol.health.compression import best_saving
+from dyadkey.protocol.plan import MAX_LAG, Draft, Predictors
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Samples
 
-ENOUGH = 2**15  # samples for the tests to mean much
-_STANDS_OUT = 4.5  # standard deviations
+_TESTED = 2**18  # samples
 _SAVING = 14  # bits, which chance gives a code once in 16,000 times
 _LINES = 80  # the energy of this many samples
 _LUCK = 0.03  # the part of a sample's bits that a fit in hindsight may seem to save
 _MUCH = 0.3
-_LAGS = 3  # of each kind, short and long
 
 
 @dataclass(frozen=True)
@@ -33,62 +40,58 @@ class Memory:
     """Whether much of the signal is periodic."""
 
 
-def find_memory(recordings: Recordings) -> Memory:
-    """Bob's samples count too: they may show more clearly what both have."""
-    alice, bob = (labels(values, 256) for values in (recordings.alice, recordings.bob))
-    lags = _telling_lags(alice)
-    signs = _signs(alice, lags)
-    signs = signs or [f"at Bob's, {sign}" for sign in _signs(bob, _telling_lags(bob))]
-    echo = max((abs(size) for lag, size in lags.items() if lag > SHORT), default=0)
-    return Memory(lags, signs, max(echo, _periodic_share(alice)) > _MUCH)
+def find_memory(rows: Array, public: "Array | None" = None) -> Memory:
+    """What shows at a glance, beside each place's and each public label's mean.
 
-
-def _periodic_share(series: Array) -> float:
-    signal = centred(series)
-    return float((periodic_part(signal) ** 2).mean() / signal.var())
-
-
-def _telling_lags(series: Array) -> dict[int, float]:
-    signal, noise = centred(series), _STANDS_OUT / len(series) ** 0.5
-    sizes = [0.0, *(abs(correlation(signal, lag)) for lag in range(1, SHORT + 2))]
-    peaks = [
-        lag for lag in range(1, SHORT + 1) if noise < sizes[lag] >= max(sizes[lag - 1 : lag + 2])
-    ]
-    short = sorted({*sorted(peaks, key=sizes.__getitem__)[-_LAGS:], *peaks[:1]})
-    found = {lag: correlation(signal, lag) for lag in (*short, *echoes(series, _LAGS))}
-    return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
-
-
-def _signs(series: Array, lags: dict[int, float]) -> list[str]:
-    signs = []
+    The predictors find much more."""
+    rest = rows - rows.mean(axis=0)
+    for column in () if public is None else columns_of(public).T:
+        kinds = labels(column, 256)
+        rest -= (np.bincount(kinds, rest.mean(axis=1)) / np.bincount(kinds).clip(1))[kinds, None]
+    series = labels(rest.ravel(), 256)
+    lags = {lag: size for lag, size in telling_lags(series).items() if lag <= MAX_LAG}
+    signal, signs = centred(series), []
+    periodic = float((periodic_part(signal) ** 2).mean() / (signal.var() or 1))
     if lags:
         sizes = ", ".join(f"{size:.2f} at lag {lag}" for lag, size in lags.items())
         signs.append(f"samples correlate with earlier ones ({sizes})")
-    if (share := _periodic_share(series)) * len(series) > _LINES:
-        signs.append(f"{share:.1%} of the signal's power is periodic or drifts slowly")
-    if not signs:
-        whole = 0, len(series)
-        views = views_of(series.astype("u1"), [whole], int(series.max()) + 1)
-        saving, cause = max(code for view in views for code in view.savings(whole))
-        signs += [cause] if saving > _SAVING else []
-    if not signs and (_packs_well(series) or _is_foreseen(series)):
-        signs.append("patterns of several earlier samples help to predict the next")
-    return signs
+    if periodic * len(series) > _LINES:
+        signs.append(f"{periodic:.1%} of the signal's power is periodic or drifts slowly")
+    echo = max((abs(size) for lag, size in lags.items() if lag > SHORT), default=0)
+    return Memory(lags, signs, max(echo, periodic) > _MUCH)
 
 
-def _packs_well(series: Array) -> bool:
+def against_independence(signal: Signal) -> list[str]:
+    """Bob's samples count too: they may show more clearly what both have."""
+    return _signs(signal.alice) or [f"at Bob's, {sign}" for sign in _signs(signal.bob)]
+
+
+def _signs(rows: Array) -> list[str]:
+    if signs := find_memory(rows).signs:
+        return signs
+    series = labels(rows.ravel(), 256).astype(np.uint8)
+    saving, cause = best_saving(series, max(2, int(series.max()) + 1))
+    if saving > _SAVING:
+        return [cause]
+    symbols = series[:_TESTED]
+    plain, bits = fitted_cost(np.bincount(symbols)) / len(symbols), int(symbols.max()).bit_length()
+    foreseen = _cost(Stretch(symbols, width=rows.shape[1])) < plain - _LUCK * bits
+    if foreseen or _packs_well(symbols):
+        return ["patterns of several earlier samples help to predict the next"]
+    return []
+
+
+def _packs_well(symbols: Samples) -> bool:
     """Better than the same samples in a random order do."""
-    symbols = series[:WINDOW].astype(np.uint8)
     shuffled = np.random.default_rng(0).permutation(symbols)
     own, usual = (len(lzma.compress(each.tobytes(), preset=1)) for each in (symbols, shuffled))
     return own < (1 - _LUCK) * usual - 100
 
 
-def _is_foreseen(series: Array) -> bool:
-    symbols = series[:WINDOW].astype(np.uint8)
-    window = Window(symbols, len(symbols), int(symbols.max()) + 1, ())
-    plain, *others = (float(each.mean()) for each in costs_under_each(window))
-    return min(others) < plain - _LUCK * (window.alphabet - 1).bit_length()
+def _cost(stretch: Stretch) -> float:
+    alphabet = max(2, int(stretch.rows.max()) + 1, int(stretch.history.max(initial=0)) + 1)
+    draft = Draft(scheme="common", assumption="bounded", alphabet=alphabet)
+    return float(stretch_costs(stretch, draft).mean())
 
 
 # Rounding can hide a source's state from the predictors, who then take it for randomness.
@@ -99,20 +102,47 @@ _HARMLESS = 0.04  # a finer past always tells a little more, though nobody but A
 class FinePast:
     """The predictors' contexts, taken from Alice's values before they are rounded."""
 
-    def __init__(self, values: Array, lags: tuple[int, ...]) -> None:
-        fine = _finely(values[-2 * WINDOW :])
-        self._size = min(WINDOW, len(fine))
-        window = Window(fine, self._size, int(fine.max()) + 1, lags)
-        self._predictors = list(predictors_of(window))
-        for guess in (linear_prediction(window), local_prediction(window)):
-            self._predictors.append(Predictor(guess.clip(0, 255).astype(np.uint8), 256, fine))
+    def __init__(self, signal: Signal, lags: tuple[int, ...]) -> None:
+        fine = _finely(signal.alice.ravel())
+        self._signal, self._stretch = signal, last_stretch(fine, signal)
+        self._size, alphabet = len(self._stretch.rows), max(2, int(fine.max()) + 1)
+        window = with_public(Window(fine, self._size, alphabet, lags), self._stretch, 0)
+        guesses = [(linear_prediction(window.values, features_of(window)), 0.0)]
+        guesses.append((local_prediction(window), 0.0))
+        plain = [*by_context(window), *(Predictor(k, k.max() + 1, fine) for k in window.labels)]
+        for width in widths_of(window):
+            fit = fit_rows(window.values, width)
+            guesses.append((fit.guess, 1.25 * fit.flattery))
+            plain += by_place(window, width)
+        self._predictors = [(predictor, 0.0) for predictor in plain]
+        for guess, flattery in guesses:
+            finest = Predictor(ranks(guess, window.bounds), alphabet + 2, fine)
+            self._predictors += [
+                (p, flattery) for p in (finest, *islice(by_guess(window, guess), 2))
+            ]
+
+    def cost(self, x: Samples, alphabet: int) -> float:
+        """Of the rounded symbols, given the fine past."""
+        least, symbols = LeastCosts(self._size), x[-self._size :]
+        for predictor, flattery in self._predictors:
+            least.offer(costs(replace(predictor, symbols=symbols), alphabet), flattery)
+        return float(least.each.mean())
 
     def margin(self, x: Samples, alphabet: int, cost: float) -> float:
         """The usual one, or one that takes away all that the fine past can foresee."""
-        usual, symbols = Predictors().margin, x[-self._size :]
-        contenders = (costs(replace(p, symbols=symbols), alphabet) for p in self._predictors)
-        foreseen = 1 - float(least_costs(contenders, self._size).mean()) / max(cost, 1e-9)
+        usual = Predictors().margin
+        foreseen = 1 - min(self.cost(x, alphabet), self._held) / max(cost, 1e-9)
         return usual if foreseen <= _HARMLESS else min(0.99, ceil(100 * (foreseen + usual)) / 100)
+
+    @cached_property
+    def _held(self) -> float:
+        """A symbol holds no more than the values that it is made from."""
+        held, signal = _cost(self._stretch), self._signal
+        if signal.transform:
+            rows = columns_of(signal.source.alice)[-max(1, _TESTED // signal.source.width) :]
+            raw = _cost(Stretch(_finely(rows.ravel()), width=signal.source.width))
+            held = min(held, raw / signal.symbols_a_value)
+        return held
 
 
 def _finely(values: Array) -> Samples:

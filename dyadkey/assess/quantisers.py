@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadkey.assess.recordings import Recordings
+from dyadkey.assess.transforms import Signal
 from dyadkey.protocol.measurement import quantise
 from dyadkey.protocol.plan import Quantiser
 from dyadkey.protocol.types import Array, Samples
@@ -14,39 +14,64 @@ _LEVELS = (2, 4, 6, 8, 12, 16, 32, 64)
 _SAMPLES_A_LEVEL = 256
 _FINER = 4  # Bob's levels for each of Alice's
 _TAIL = 0.002
+_DRAWS = 2**16
 
 
 @dataclass(frozen=True, repr=False)
 class Quantised:
+    signal: Signal
     alphabet: int
     quantiser: Quantiser | None
     x: Samples
     y: Samples
 
+    @property
+    def modelled(self) -> bool:
+        """Whether pairs are too few to be counted, and components allow for a model of them."""
+        return _is_projected(self.signal) and len(self.x) < _SAMPLES_A_LEVEL * self.alphabet
 
-def quantisations(recordings: Recordings) -> Iterator[Quantised]:
-    alice, bob = recordings.alice, recordings.bob
+    def pairs(self) -> tuple[Samples, Samples]:
+        """Those that were seen, or many more with Bob's values and the errors paired at random."""
+        if not self.modelled:
+            return self.x, self.y
+        assert self.quantiser
+        draws, bob = np.random.default_rng(0), self.signal.bob.ravel()
+        errors = self.signal.alice.ravel() - bob
+        errors *= 1 + self.signal.width / len(self.signal.alice)  # the fit has made them smaller
+        y, noise = (
+            draws.choice(each, _DRAWS) + draws.normal(0, blur * each.std(), _DRAWS)
+            for each, blur in ((bob, 0.1), (errors, 0.2))
+        )
+        return quantise(y + noise, self.quantiser.alice), quantise(y, self.quantiser.bob)
+
+
+def quantisations(signal: Signal) -> Iterator[Quantised]:
+    alice, bob = signal.alice.ravel(), signal.bob.ravel()
     if alphabet := _own_alphabet(alice, bob):
-        yield Quantised(alphabet, None, alice.astype(np.uint8), bob.astype(np.uint8))
+        yield Quantised(signal, alphabet, None, alice.astype(np.uint8), bob.astype(np.uint8))
         if alphabet == 2:
             return
-    tried = set()
+    least = _SAMPLES_A_LEVEL // (32 if _is_projected(signal) else 2 if signal.transform else 1)
+    for_alice, for_bob, tried = _Edges(alice), _Edges(bob), set()
     for levels in _LEVELS:
-        if levels > 2 and levels * _SAMPLES_A_LEVEL > len(alice):
+        if levels > 2 and levels * least > len(alice):
             return
-        fine = _edges(bob, min(128, max(16, _FINER * levels)), equal_shares=False)
+        fine = for_bob.at(min(128, max(16, _FINER * levels)), equal_shares=False)
         for equal_shares in (True, False):
-            edges = _edges(alice, levels, equal_shares)
+            edges = for_alice.at(levels, equal_shares)
             if edges and fine and edges not in tried:
                 tried.add(edges)
-                x = quantise(alice, edges)
-                y = quantise(bob, fine)
-                yield Quantised(len(edges) + 1, Quantiser(alice=edges, bob=fine), x, y)
+                x, y = quantise(alice, edges), quantise(bob, fine)
+                yield Quantised(signal, len(edges) + 1, Quantiser(alice=edges, bob=fine), x, y)
+
+
+def _is_projected(signal: Signal) -> bool:
+    return bool(signal.transform and signal.transform.alice)
 
 
 def _own_alphabet(*sides: Array) -> int | None:
     """The values are symbols already, if the highest is so common that no higher one will come."""
-    top = max(values.max() for values in sides)
+    top = max(float(values.max()) for values in sides)
     if top > 255 or any(values.dtype.kind == "f" or values.min() < 0 for values in sides):
         return None
     common = all(
@@ -55,16 +80,29 @@ def _own_alphabet(*sides: Array) -> int | None:
     return int(top) + 1 if top == 1 or common else None
 
 
-def _edges(values: Array, levels: int, equal_shares: bool) -> tuple[float, ...]:
+class _Edges:
     """Each lies midway between two values that occur."""
-    distinct = np.unique(values)
-    if equal_shares:
-        wanted = np.quantile(values, np.arange(1, levels) / levels)
-    else:
-        low, high = np.quantile(values, [_TAIL, 1 - _TAIL])
-        wanted = np.linspace(low, high, levels + 1)[1:-1]
-    between = (distinct[1:] + distinct[:-1]) / 2
-    if len(distinct) <= levels:
-        return tuple(between.tolist())
-    nearest = np.searchsorted((between[1:] + between[:-1]) / 2, wanted)
-    return tuple(np.unique(between[nearest]).tolist())
+
+    def __init__(self, values: Array) -> None:
+        self._sorted = np.sort(values).astype(np.float64)
+        distinct = np.unique(self._sorted)
+        self._between = (distinct[1:] + distinct[:-1]) / 2
+
+    def at(self, levels: int, equal_shares: bool) -> tuple[float, ...]:
+        between = self._between
+        if len(between) < levels:
+            return tuple(between.tolist())
+        if equal_shares:
+            wanted = self._quantiles(np.arange(1, levels) / levels)
+        else:
+            low, high = self._quantiles(np.array([_TAIL, 1 - _TAIL]))
+            wanted = np.linspace(low, high, levels + 1)[1:-1]
+        nearest = np.searchsorted((between[1:] + between[:-1]) / 2, wanted)
+        return tuple(np.unique(between[nearest]).tolist())
+
+    def _quantiles(self, shares: Array) -> Array:
+        places = shares * (len(self._sorted) - 1)
+        below = places.astype(np.intp)
+        low, high = self._sorted[below], self._sorted[below + 1]
+        quantiles: Array = low + (places - below) * (high - low)
+        return quantiles

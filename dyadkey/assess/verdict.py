@@ -1,24 +1,35 @@
 """The choice of a plan, or the reason why there is none."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import ceil, sqrt
+from math import ceil, isfinite, sqrt
+from typing import Any
 
-import numpy as np
-
-from dyadkey.assess.alignment import shifts, slips
-from dyadkey.assess.eve import measure_eve
-from dyadkey.assess.forecast import Forecast, by_hashing, estimate, joint_of
-from dyadkey.assess.memory import ENOUGH, FinePast, Memory, find_memory
-from dyadkey.assess.quantisers import Quantised, quantisations
-from dyadkey.assess.recordings import Recordings, are_related
+from dyadkey.assess.alignment import slips
+from dyadkey.assess.diagnosis import why_unusable
+from dyadkey.assess.eve import granted, measure_eve, strongest
+from dyadkey.assess.forecast import (
+    Forecast,
+    by_hashing,
+    equivocation_of,
+    estimated,
+    joint_of,
+    symbol_entropy,
+)
+from dyadkey.assess.memory import FinePast, Memory, against_independence, find_memory
+from dyadkey.assess.quantisers import quantisations
+from dyadkey.assess.recordings import Recordings, paired
+from dyadkey.assess.transforms import Signal, signals
 from dyadkey.protocol.accounting import COMMIT_BITS
-from dyadkey.protocol.plan import Draft, Predictors, entropy
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.plan import Draft, Predictors
 
-LEAST_ROWS = 2048
-_LEAST_RATE = 0.01
-_NOISE = 4.5  # over √rows: about three standard errors of a forecast
-_FINALISTS = 3
+LEAST_ROWS = 2048  # counted in values, where rows are wide
+_LEAST_RATE = 0.01  # bits a symbol
+_NOISE = 4.5  # over √symbols: about three standard errors of a forecast
+_FINALISTS, _TRIED = 4, 3
 _EXACTNESS = 0.98  # `hashed` under `iid` needs no ε, and so wins a near tie
+_SIMPLICITY = 0.97  # and so do the values as they are
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,7 @@ class Assessment:
     rows_needed: int | None = None
     memory: Memory | None = None
     forecast: Forecast | None = None
+    eve_bits: float | None = None
 
     @property
     def plan(self) -> Draft | None:
@@ -39,111 +51,161 @@ class Assessment:
 def judge(
     recordings: Recordings, static: bool, assume: str | None = None, eve_bits: float | None = None
 ) -> Assessment:
-    rows = len(recordings)
-    if rows < LEAST_ROWS:
-        return _too_little(Assessment(), rows, LEAST_ROWS, "to test a source")
-    for side, values in (("Alice", recordings.alice), ("Bob", recordings.bob)):
-        if values.min() == values.max():
-            return Assessment(f"no correlation: {side}'s samples never change")
-    if not are_related(recordings):
-        return Assessment(f"no correlation: {_why_unrelated(recordings)}")
-    if recordings.eve is not None and slips(recordings.alice, recordings.eve):
+    """`assume` is the user's own assertion, and `eve_bits` an allowance for each value read."""
+    _check_options(recordings, assume, eve_bits)
+    if reason := why_unusable(recordings):
+        return Assessment(reason)
+    if recordings.samples < LEAST_ROWS:
+        return _too_little(Assessment(), recordings, LEAST_ROWS, "to test a source")
+    if recordings.eve is not None and slips(*paired(Recordings(recordings.alice, recordings.eve))):
         return Assessment(
             "Eve's recording slips against Alice's, so what she knows cannot be measured. "
             "Resample it, or align the rows with --index"
         )
+    if not (found := signals(recordings, transforms=assume != "iid")):
+        return Assessment(
+            "the rows cannot be used as they are, and no transform suits them. Give both sides "
+            "whole rows of the same width, with --column, and at least 100 of them"
+        )
+    if assume == "iid" and (signs := against_independence(found[0])):
+        return Assessment(f"the samples are not independent: {'; '.join(signs)}. Omit --assume iid")
 
-    memory = find_memory(recordings)
-    forecast = _best(recordings, memory, static)
-    assessment = Assessment(memory=memory, forecast=forecast)
-    if forecast.rate < _LEAST_RATE:
+    fields: dict[str, Any] = {"assumption": assume or "bounded", "static": static}
+    if max(recordings.alice.ndim, recordings.bob.ndim) > 1:
+        fields["width"] = recordings.width
+    if recordings.public is not None:
+        fields["public"] = recordings.public[:1].size
+    forecast, memory = _best([_Search(signal, fields, eve_bits) for signal in found])
+    return _unless_unsure(Assessment("", None, memory, forecast, eve_bits), recordings)
+
+
+def _check_options(recordings: Recordings, assume: str | None, eve_bits: float | None) -> None:
+    if assume not in (None, "bounded", "iid"):
+        raise InputError("--assume takes iid or bounded")
+    if assume == "iid" and recordings.public is not None:
+        raise InputError("--public needs the predictors of `bounded`: omit --assume iid")
+    if recordings.public is not None and recordings.public[:1].size > 16:
+        raise InputError("--public takes at most 16 columns")
+    if eve_bits is not None and not (isfinite(eve_bits) and eve_bits >= 0):
+        raise InputError("--eve-bits must be a number of bits from 0 up")
+
+
+class _Search:
+    """The plans for one transform: all of them roughly, and then any one of them in full."""
+
+    def __init__(self, signal: Signal, fields: dict[str, Any], eve_bits: float | None) -> None:
+        self.signal, self.memory = signal, find_memory(signal.alice, signal.source.public)
+        lags = tuple(self.memory.lags)
+        self._fields = fields | {"transform": signal.transform, "predictors": Predictors(lags=lags)}
+        self._past = FinePast(signal, lags) if fields["assumption"] == "bounded" else None
+        self._eve_bits = eve_bits
+
+    def rough(self) -> Iterator[Forecast]:
+        for data in quantisations(self.signal):
+            draft = Draft(
+                scheme="correlated",
+                alphabet=data.alphabet,
+                joint=tuple(joint_of(*data.pairs())),
+                quantiser=data.quantiser,
+                eve=granted(self._eve_bits / self.signal.symbols_a_value, data.alphabet)
+                if self._eve_bits
+                else None,
+                **self._fields,
+            )
+            cost = self._past.cost(data.x, data.alphabet) if self._past else symbol_entropy(data)
+            yield Forecast(draft, data, cost, equivocation_of(data))
+
+    def in_full(self, forecast: Forecast) -> Forecast:
+        if self._past:
+            forecast = estimated(forecast)
+        if self._past and forecast.data.quantiser:
+            margin = self._past.margin(forecast.data.x, forecast.data.alphabet, forecast.cost)
+            predictors = forecast.draft.predictors.model_copy(update={"margin": margin})
+            forecast = _with(forecast, predictors=predictors)
+        return forecast
+
+
+def _best(searches: list[_Search]) -> tuple[Forecast, Memory]:
+    options = [(option, search) for search in searches for option in search.rough()]
+    options.sort(key=lambda pair: -_merit(pair[0]))
+    # Rounding may only seem to do better than symbols as they are, by hiding what they show.
+    finalists = [
+        search.in_full(option)
+        for place, (option, search) in enumerate(options)
+        if place < _FINALISTS or option.data.quantiser is None
+    ]
+    leading = sorted(finalists, key=_merit)[-_TRIED:]
+    best = max((_against_eve(option).tried() for option in leading), key=_merit)
+    for option in finalists:
+        needed = best.rate * (_EXACTNESS if option.draft.assumption == "iid" else 1)
+        if option.data.quantiser is None and (hashing := by_hashing(option)).rate >= needed > 0:
+            best = hashing if (hashing := _against_eve(hashing)).rate >= needed else best
+    return best, next(each.memory for each in searches if each.signal is best.data.signal)
+
+
+def _merit(forecast: Forecast) -> float:
+    """A plan that yields nothing is not better for yielding it more rarely."""
+    if forecast.symbol_rate < _LEAST_RATE:
+        return min(0, forecast.symbol_rate) - bool(forecast.draft.transform)
+    return forecast.rate * (_SIMPLICITY if forecast.draft.transform else 1)
+
+
+def _against_eve(forecast: Forecast) -> Forecast:
+    if forecast.data.signal.source.eve is None:
+        return forecast
+    stated = [forecast.draft.eve] if forecast.draft.eve else []
+    return _with(forecast, eve=strongest(measure_eve(forecast), *stated))
+
+
+def _with(forecast: Forecast, **fields: object) -> Forecast:
+    return replace(forecast, draft=forecast.draft.model_copy(update=fields))
+
+
+def _unless_unsure(assessment: Assessment, recordings: Recordings) -> Assessment:
+    forecast, memory = assessment.forecast, assessment.memory
+    assert forecast and memory
+    rate, symbols = forecast.symbol_rate, len(forecast.data.x)
+    if rate < _LEAST_RATE:
         return replace(assessment, refusal=f"no secret is left: {_why_nothing(forecast)}")
-    if memory.repetitive and forecast.rate < _possibly_missed(forecast):
+    if memory.repetitive and rate < _possibly_missed(forecast):
         refusal = (
             f"no secret is sure: the signal is largely periodic, and the {forecast.rate:.2f} bits "
             "a sample that seem to be left may be a part of the pattern that the predictors miss"
         )
         return replace(assessment, refusal=refusal)
-    if forecast.rate < _NOISE / sqrt(rows):
-        needed = ceil((_NOISE / forecast.rate) ** 2)
-        return _too_little(assessment, rows, needed, "to tell so low a key rate from none")
+    if rate < _NOISE / sqrt(symbols):
+        needed = ceil((_NOISE / rate) ** 2 * recordings.samples / symbols)
+        return _too_little(assessment, recordings, needed, "to tell so low a key rate from none")
     return assessment
-
-
-def _best(recordings: Recordings, memory: Memory, static: bool) -> Forecast:
-    bounded = bool(memory.signs) or len(recordings) < ENOUGH
-    lags = tuple(memory.lags)
-    past = FinePast(recordings.alice, lags) if bounded else None
-
-    def decoding(data: Quantised) -> Forecast:
-        draft = Draft(
-            scheme="correlated",
-            assumption="bounded" if bounded else "iid",
-            alphabet=data.alphabet,
-            joint=tuple(joint_of(data)),
-            static=static,
-            quantiser=data.quantiser,
-            predictors=Predictors(lags=lags),
-        )
-        if recordings.eve is not None:
-            eve = measure_eve(
-                data.x, data.alphabet, recordings.eve, lags, bounded, draft.share_bits
-            )
-            draft = draft.model_copy(update={"eve": eve})
-        forecast = estimate(draft, data)
-        if past and data.quantiser:
-            margin = past.margin(data.x, data.alphabet, forecast.cost)
-            draft = draft.model_copy(update={"predictors": Predictors(lags=lags, margin=margin)})
-        return replace(forecast, draft=draft)
-
-    options = sorted(map(decoding, quantisations(recordings)), key=lambda option: -option.rate)
-    best = max((option.tried() for option in options[:_FINALISTS]), key=lambda option: option.rate)
-    # Eve was measured on all samples, and may know more of those that match.
-    for option in options if recordings.eve is None else ():
-        if option.data.quantiser is None:
-            hashing = by_hashing(option)
-            if hashing.rate >= best.rate * (1 if bounded else _EXACTNESS) > 0:
-                return hashing
-    return best
 
 
 def _possibly_missed(forecast: Forecast) -> float:
     """The more of a pattern the predictors have found, the more they may have missed."""
-    return 0.15 * (_entropy(forecast) - forecast.cost) + 0.05 * forecast.cost
+    return 0.15 * (symbol_entropy(forecast.data) - forecast.cost) + 0.05 * forecast.cost
 
 
-def _entropy(forecast: Forecast) -> float:
-    return entropy(np.bincount(forecast.data.x).tolist())
-
-
-def _too_little(assessment: Assessment, rows: int, needed: int, purpose: str) -> Assessment:
+def _too_little(
+    assessment: Assessment, recordings: Recordings, needed: int, purpose: str
+) -> Assessment:
+    more = needed - recordings.samples
     refusal = (
         f"too little data: it takes {needed:,} samples {purpose}, and the recordings share "
-        f"{rows:,}. Record at least {needed - rows:,} more. Keys then need further samples, "
+        f"{recordings.samples:,}. Record at least {more:,} more. Keys then need further samples, "
         "as calibration samples are never used for them"
     )
-    return replace(assessment, refusal=refusal, rows_needed=needed - rows)
-
-
-def _why_unrelated(recordings: Recordings) -> str:
-    if slips(recordings.alice, recordings.bob):
-        return "the recordings slip against each other. Align the rows with --index"
-    if shift := sum(shifts(recordings.alice, recordings.bob, most=1)):
-        return (
-            f"the recordings are out of step, as {'Bob' if shift > 0 else 'Alice'}'s has "
-            f"{abs(shift):,} more samples in front. Remove those, or align the rows with --index"
-        )
-    return "Bob's samples say nothing about Alice's. Check the columns, and that the rows line up"
+    return replace(assessment, refusal=refusal, rows_needed=ceil(more / recordings.width))
 
 
 def _why_nothing(forecast: Forecast) -> str:
-    batch, eve = forecast.batch, forecast.draft.eve
+    batch, eve, share = forecast.batch, forecast.draft.eve, forecast.data.signal.symbols_a_value
     reason = (
-        f"a sample earns {forecast.credit(batch) / batch:.2f} bits that cannot be predicted, "
-        f"and correcting Bob's errors discloses {forecast.disclosed(batch) / batch:.2f}"
+        f"a sample earns {share * forecast.credit(batch) / batch:.2f} bits that cannot be "
+        f"predicted, and correcting Bob's errors discloses "
+        f"{share * forecast.disclosed(batch) / batch:.2f}"
     )
     if eve:
-        return f"{reason}, while Eve may know {eve.mean:.2f}"
-    if forecast.cost < 0.9 * _entropy(forecast):
-        return f"{reason}. What the two sides share can be foreseen from earlier samples"
+        return f"{reason}, while Eve may know {share * eve.mean:.2f}"
+    if forecast.cost < 0.9 * symbol_entropy(forecast.data):
+        known = " and the public columns" if forecast.draft.public else ""
+        return f"{reason}. What the two sides share can be foreseen from earlier samples{known}"
     return f"{reason}. The two sides' samples differ too much"

@@ -3,50 +3,55 @@
 Only Alice computes it, and she sends the result. So floats are safe here.
 """
 
-from collections.abc import Iterable, Iterator
-from itertools import chain, pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice, pairwise
 from math import floor, log2, sqrt
 
 import numpy as np
 
+from dyadkey.protocol.entropy.contexts import missed_share
+from dyadkey.protocol.entropy.copies import Copy, discount_copies, find_copies, mirrored
 from dyadkey.protocol.entropy.lags import echoes
-from dyadkey.protocol.entropy.linear import Window
-from dyadkey.protocol.entropy.network import network_costs
-from dyadkey.protocol.entropy.predictors import costs, predictors_of
-from dyadkey.protocol.plan import MAX_LAG, Draft, Predictors
+from dyadkey.protocol.entropy.linear import features_of, linear_prediction, local_prediction
+from dyadkey.protocol.entropy.network import FULL_STEPS, offer_network
+from dyadkey.protocol.entropy.parities import offer_parities
+from dyadkey.protocol.entropy.predictors import by_context, by_guess, costs
+from dyadkey.protocol.entropy.public import with_public
+from dyadkey.protocol.entropy.rows import offer_rows
+from dyadkey.protocol.entropy.window import LeastCosts, Window
+from dyadkey.protocol.plan import Draft, Predictors
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Mask, Samples
 
 WINDOW = 2**18  # samples that one fit covers
-_PIECE = 2**10  # samples for which one predictor is chosen
-_ECHOES = 6
+_ECHOES = 4
+_CLEARLY = 0.75  # of the best cost so far
+_QUICK_STEPS = 240  # of the network's training, in a stretch of several windows
 # A block is low-entropy below this part of what the best cost, or below this many bits a sample.
 _LOW_PART, _LOW_RATE = 0.25, 0.01
 _STALL = 12  # bits of surprise, beyond those of the longest run that chance would bring
 
 
 def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
-    """The cost in bits of each sample that is to be discussed."""
-    each = sample_costs(stretch.history, stretch.rows, plan.alphabet, plan.predictors)
+    """The cost in bits of each sample that is to be discussed, given all before it and all that
+    is public."""
+    if plan.public:
+        plan.check_public(0 if stretch.public is None else stretch.public[:1].size)
+    series, first = np.concatenate([stretch.history, stretch.rows]), len(stretch.history)
+    each = np.empty(len(stretch.rows), np.float32)
+    copies = find_copies(series, len(each), plan.alphabet) if len(each) else []
+    steps = FULL_STEPS if len(each) <= 1.5 * WINDOW else _QUICK_STEPS
+    for start, stop in _evenly(0, len(each), WINDOW):
+        window, mirrors = window_on(series[: first + stop], stop - start, plan, stretch.width)
+        window = with_public(window, stretch, start)
+        each[start:stop] = window_costs(window, [copies, *([one] for one in mirrors)], steps)
     for symbols in stretch.worthless:
         each[symbols] = 0
-    return each[stretch.used]
-
-
-def sample_costs(history: Samples, samples: Samples, alphabet: int, terms: Predictors) -> Array:
-    """Each sample's cost in bits, given all before it."""
-    series = np.concatenate([history, samples])
-    result = np.empty(len(samples), np.float32)
-    for place, lags in _windows(series, len(history), terms):
-        size, known = place.stop - place.start, series[: place.stop]
-        # A short window is also fitted together with its past, which allows richer predictors.
-        sizes = {size, size if 2 * size > WINDOW else min(WINDOW, len(known))}
-        windows = (Window(known, fitted, alphabet, lags) for fitted in sizes)
-        best = least_costs(chain.from_iterable(map(costs_under_each, windows)), size)
-        result[place.start - len(history) : place.stop - len(history)] = _without_stalls(
-            known[-size:], best
-        )
-    return result
+    each = each[stretch.used]
+    if plan.predictors.ceiling is not None and each.any():
+        each *= min(1, plan.predictors.ceiling / each[each > 0].mean())
+    return each
 
 
 def credit(cost: float, terms: Predictors, share_bits: int) -> int:
@@ -62,29 +67,68 @@ def high_entropy_blocks(each: Array, block: int) -> Mask:
     return high_entropy
 
 
-def costs_under_each(window: Window) -> Iterator[Array]:
-    yield from (costs(predictor, window.alphabet) for predictor in predictors_of(window))
-    yield from network_costs(window)
+def window_on(series: Samples, size: int, plan: Draft, width: int) -> tuple[Window, list[Copy]]:
+    """With the plan's lags and those that the samples show. Also their mirror images."""
+    found = echoes(series, min(len(series), WINDOW), _ECHOES)
+    lags = list(dict.fromkeys([*found.lags[:1], *plan.predictors.lags, *found.lags[1:]]))
+    if plan.transform and plan.transform.alice:
+        width = len(plan.transform.alice.weights)
+    edges = plan.quantiser.alice if plan.quantiser else ()
+    return Window(series, size, plan.alphabet, lags, edges, width), [*map(mirrored, found.mirrors)]
 
 
-def least_costs(contenders: Iterable[Array], size: int) -> Array:
-    """For each piece of the last `size` samples, their costs under its best predictor."""
-    starts = np.arange(0, size, _PIECE)
-    best, least = np.zeros(size, np.float32), np.full(len(starts), np.inf)
-    for contender in contenders:
-        each = contender[-size:]
-        sums = np.add.reduceat(each, starts)
-        np.copyto(best, each, where=np.repeat(sums < least, _PIECE)[:size])
-        least = np.minimum(least, sums)
-    return best
+def window_costs(
+    window: Window, copies: Sequence[Sequence[Copy]] = (), steps: int = FULL_STEPS
+) -> Array:
+    """Each sample's cost in bits. `copies` are lists of passages that do not overlap."""
+    fitted, size = window, window.size
+    # A short window is also fitted together with its past, which allows richer predictors.
+    if 2 * size <= WINDOW and len(window.series) > size:
+        fitted = replace(window, size=min(WINDOW, len(window.series)), features=(), labels=())
+    each = _fitted_costs(fitted, copies, steps)[-size:]
+    if fitted is not window:
+        least = LeastCosts(size)
+        least.offer(each)
+        least.offer(_fitted_costs(window, copies, steps))
+        each = least.each
+    return each
 
 
-def _windows(series: Samples, first: int, terms: Predictors) -> Iterator[tuple[slice, list[int]]]:
-    """Places in the series, each with the plan's lags and those that its surroundings show."""
-    for start, stop in _evenly(first, len(series), MAX_LAG):
-        found = echoes(series[max(0, stop - 2 * MAX_LAG) : stop], _ECHOES)
-        lags = list(dict.fromkeys([*found[:1], *terms.lags, *found[1:]]))
-        yield from ((slice(*place), lags) for place in _evenly(start, stop, WINDOW))
+def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -> Array:
+    """Contexts and weighted sums, each also with the public labels. Returns the best guesses."""
+    guess = linear_prediction(window.values, features)
+    guesses, contexts = list(by_guess(window, guess)), by_context(window)
+    for predictor in chain(guesses, by_guess(window, local_prediction(window))):
+        least.offer(costs(predictor, window.alphabet))
+    simplest = list(islice(contexts, 3))
+    informed = (
+        each
+        for labels in window.labels
+        for predictor in simplest + guesses
+        for each in predictor.given(labels, window.alphabet)
+    )
+    for predictor in chain(simplest, contexts, informed):
+        each = costs(predictor, window.alphabet)
+        # Where contexts clearly win, the source has rules, and Eve need not learn them as we do.
+        if each.sum() < _CLEARLY * least.total:
+            each = costs(predictor, window.alphabet, hindsight=True)
+        least.offer(each)
+    return guess
+
+
+def _fitted_costs(window: Window, copies: Sequence[Sequence[Copy]], steps: int) -> Array:
+    least, features = LeastCosts(window.size), features_of(window)
+    guess = offer_counts(least, window, features)
+    offer_rows(least, window)
+    generated = offer_parities(least, window)
+    if window.alphabet > 2:  # on bits, the search for parities finds more
+        offer_network(least, window, [guess, *features], steps)
+    each = _without_stalls(window.samples, least.each)
+    each[generated] = 0
+    for passages in copies:
+        discount_copies(each, window, passages)
+    each *= 1 - missed_share(window, each)
+    return each
 
 
 def _evenly(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:
@@ -94,9 +138,10 @@ def _evenly(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:
 
 def _without_stalls(samples: Samples, each: Array) -> Array:
     """A run of one value that is too surprising to be chance is a stall, and costs nothing."""
+    rarity = np.log2(len(samples) / np.bincount(samples).clip(1))
     starts = np.flatnonzero(np.append(True, samples[1:] != samples[:-1]))
     lengths = np.diff(starts, append=len(samples))
-    rarity = np.log2(len(samples) / np.bincount(samples).clip(1))[samples[starts]]
-    stalled = (lengths - 1) * rarity > log2(len(samples)) + _STALL
-    each[np.repeat(stalled, lengths)] = 0
+    stalled = (lengths - 1) * rarity[samples[starts]] > log2(len(samples)) + _STALL
+    if stalled.any():
+        each[np.repeat(stalled, lengths)] = 0
     return each

@@ -1,14 +1,27 @@
-"""The search for the distances at which samples echo earlier ones, and for periodic parts."""
+"""The search for the distances at which samples echo earlier ones, and for periodic parts.
+
+What it finds is only a guess. The predictors and the health tests decide what a guess is worth.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dyadkey.protocol.kernel import kernel
-from dyadkey.protocol.types import Array, Mask, Samples
+from dyadkey.protocol.types import Array, Mask
 
 SHORT = 32  # lags up to this are not echoes: the linear predictor has them anyway
 _STANDS_OUT = 6.0  # standard deviations: among a million lags, chance does this once in 500
+_PROMISING = 4.5  # likewise, among a few thousand
 _LINE = 24.0  # times the median power nearby, which chance does once in 2^24
 _BAND = 256  # frequencies
+
+
+class Echoes(NamedTuple):
+    lags: list[int]
+    """Sample i resembles sample i − lag, or its inverse. The first lag is the likely period."""
+    mirrors: list[int]
+    """Sample i resembles sample mirror − i."""
 
 
 def centred(values: Array) -> Array:
@@ -17,60 +30,141 @@ def centred(values: Array) -> Array:
     return signal
 
 
-def correlation(signal: Array, lag: int) -> float:
-    """Of a centred signal with itself."""
-    power = float(signal @ signal) / len(signal)
-    return float(signal[lag:] @ signal[:-lag]) / (len(signal) - lag) / power if power else 0.0
+def echoes(series: Array, size: int, most: int) -> Echoes:
+    """What the last `size` samples echo, beyond what the short lags say.
+
+    Older samples are folded onto the length of one transform. That adds a little noise, and leaves
+    each lag known only up to a multiple of that length, which a few dot products settle.
+    """
+    first = len(series) - size
+    mean, recent = float(series[first:].mean()), centred(series[first:])
+    if size < 8 * SHORT or not recent.any():
+        return Echoes([], [])
+    length = 1 << (size - 1).bit_length()
+    own = _spectrum(recent, length)
+    older = _spectrum(_folded(series[:first], length), length) if first else 0 * own
+    probe = own * np.abs(_spectrum(_whitener(recent), length)) ** 2
+
+    near = _sums(probe * own.conj())[: length // 2 + 1]
+    threshold = _STANDS_OUT * near[0] / size**0.5
+    near[: SHORT + 1] = 0
+    period = [int(np.argmax(near > max(threshold, 0.8 * near.max())))]
+    peaks = [*period, *_peaks(near, most, threshold)] if near.max() > threshold else []
+    choices = [[peak, length - peak] for peak in peaks]
+    far = _peaks(_sums(probe * older.conj()), most // 2) if first else []
+    choices += [list(range(peak or length, len(series), length)) for peak in far]
+    reflected = _peaks(_sums(probe * (own + older)), 2)
+    if not choices and not reflected:
+        return Echoes([], [])
+
+    fresh = np.fft.irfft(probe, norm="ortho")[:size]
+
+    def likeness(later: Array, earlier: Array) -> float:
+        return abs(float(later @ (earlier - np.float32(mean))))
+
+    def at_lag(lag: int) -> float:
+        earlier = series[max(0, first - lag) : max(0, len(series) - lag)]
+        return likeness(fresh[size - len(earlier) :], earlier)
+
+    def at_mirror(mirror: int) -> float:
+        start, stop = max(first, mirror // 2 + 1), min(len(series), mirror + 1)
+        earlier = series[mirror - stop + 1 : max(0, mirror - start + 1)][::-1]
+        return likeness(fresh[start - first : stop - first], earlier) if start < stop else 0
+
+    lags = dict.fromkeys(max(each, key=at_lag) for each in choices if each)
+    places = (range((peak + 2 * first) % length, 2 * len(series), length) for peak in reflected)
+    return Echoes(
+        [lag for lag in lags if lag > SHORT], [max(p, key=at_mirror) for p in places if p]
+    )
 
 
-def echoes(series: Array, most: int) -> list[int]:
-    """Long lags that say something which the short ones do not. The first is the likely period."""
+def telling_lags(series: Array, most: int = 3) -> dict[int, float]:
+    """Short lags at which the correlation peaks, and long ones, with their correlations."""
     signal = centred(series)
-    if len(signal) < 8 * SHORT or not signal.any():
-        return []
-    signal = whitened(signal)
-    size = 1 << (len(signal) - 1).bit_length()
-    # "ortho" keeps NumPy in single precision, and so halves the memory.
-    power = np.abs(np.fft.rfft(signal, size, norm="ortho")) ** 2
-    sums = np.abs(np.fft.irfft(power.astype(np.complex64), norm="ortho")[: size // 2 + 1])
-    threshold = _STANDS_OUT * sums[0] / len(signal) ** 0.5
-    sums[: SHORT + 1] = 0
-    peaks = np.flatnonzero(sums > threshold)
-    if not len(peaks):
-        return []
-    period = peaks[np.argmax(sums[peaks] > 0.8 * sums.max())]
-    strongest = peaks[np.argsort(-sums[peaks])[:most]]
-    lags = dict.fromkeys([int(period), *strongest.tolist()])
-    return [_or_its_mirror(signal, lag, size - lag) for lag in lags][:most]
+    power = float(signal @ signal) / len(signal) or 1
+
+    def correlation(lag: int) -> float:
+        return float(signal[lag:] @ signal[:-lag]) / (len(signal) - lag) / power
+
+    sizes, noise = [0, *(abs(correlation(lag)) for lag in range(1, SHORT + 2))], len(series) ** -0.5
+    peaks = [
+        lag
+        for lag in range(1, SHORT + 1)
+        if _PROMISING * noise < sizes[lag] >= max(sizes[lag - 1 : lag + 2])
+    ]
+    short = sorted({*sorted(peaks, key=sizes.__getitem__)[-most:], *peaks[:1]})
+    found = {
+        lag: correlation(lag) for lag in (*short, *echoes(series, len(series), most).lags[:most])
+    }
+    return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
+
+
+def likeliest_lags(excerpts: Array) -> list[list[int]]:
+    """A glance at many short excerpts at once: for each, its strongest lag if that stands out."""
+    size = excerpts.shape[1]
+    length = min(2**12, 2 << size.bit_length())
+    spectra = _spectrum(excerpts - excerpts.mean(axis=1, keepdims=True, dtype=np.float32), length)
+    sums = _sums(spectra * spectra.conj())[:, : length // 2 + 1]
+    lags = sums[:, 1:].argmax(axis=1) + 1
+    promising = sums[:, 1:].max(axis=1) > _PROMISING * sums[:, 0] / size**0.5
+    return [
+        [int(lag), length - int(lag)] * int(ok) for lag, ok in zip(lags, promising, strict=True)
+    ]
 
 
 def periodic_part(signal: Array) -> Array:
     """The sum of the signal's spectral lines. It is fitted in hindsight, as if Eve knew them."""
     size = 1 << max(1, len(signal) - 1).bit_length()
-    spectrum = np.fft.rfft(signal, size)
+    spectrum = np.fft.rfft(signal, size, norm="ortho")
     power = np.abs(spectrum[1:]) ** 2
     bands = power.reshape(-1, min(_BAND, len(power)))
-    lines = bands > _LINE * np.median(bands, axis=1, keepdims=True)
+    lines = bands > _LINE * np.sort(bands)[:, bands.shape[1] // 2, None]
+    if not lines.any():
+        return np.zeros_like(signal)
     spectrum[1:] *= lines.ravel()
-    return np.fft.irfft(spectrum, size)[: len(signal)]
+    return np.fft.irfft(spectrum, size, norm="ortho")[: len(signal)]
 
 
 def whitened(signal: Array) -> Array:
-    """What is left after the best linear prediction from the short lags (Yule and Walker)."""
-    recent = signal[-(2**18) :].astype(np.float64)
+    """What is left after the best linear prediction from the short lags."""
+    return np.convolve(signal, _whitener(signal), "valid")
+
+
+def _whitener(signal: Array) -> Array:
+    """By the equations of Yule and Walker."""
+    recent = signal[-(2**17) :].astype(np.float64)
     lags = np.arange(SHORT + 1)
     sums = np.array([recent[lag:] @ recent[: len(recent) - lag] for lag in lags])
     matrix = sums[np.abs(lags[1:, None] - lags[1:])] + (1e-3 * sums[0] + 1e-9) * np.eye(SHORT)
-    taps = np.append(1, -np.linalg.solve(matrix, sums[1:])).astype(np.float32)
-    return np.convolve(signal, taps, "valid")
+    return np.append(1, -np.linalg.solve(matrix, sums[1:])).astype(np.float32)
 
 
-def _or_its_mirror(signal: Array, lag: int, mirror: int) -> int:
-    """A circular correlation cannot tell the two apart."""
-    if mirror < len(signal):
-        direct, mirrored = (abs(signal[at:] @ signal[:-at]) for at in (lag, mirror))
-        return mirror if mirrored > direct else lag
-    return lag
+def _spectrum(signal: Array, length: int) -> Array:
+    # "ortho" keeps NumPy in single precision, and so halves the memory.
+    return np.fft.rfft(signal.astype(np.float32, copy=False), length, norm="ortho")
+
+
+def _sums(products: Array) -> Array:
+    """The size of a circular correlation at each lag, from the product of two spectra."""
+    sums: Array = np.abs(np.fft.irfft(products, norm="ortho"))
+    return sums
+
+
+def _peaks(sums: Array, most: int, threshold: float | None = None) -> list[int]:
+    """The highest first. By default, they must stand out from the others."""
+    if threshold is None:
+        threshold = _STANDS_OUT * float(np.median(sums[:: len(sums) // 4096 | 1])) / 0.6745
+    peaks = np.flatnonzero(sums > threshold)
+    return [int(peak) for peak in peaks[np.argsort(-sums[peaks])[:most]]]
+
+
+def _folded(older: Array, length: int) -> Array:
+    """The sum of the pieces of this length, counted back from the end."""
+    mean, odd = np.float32(older[:: len(older) // 2**16 | 1].mean()), len(older) % length
+    pieces = older[odd:].reshape(-1, length)
+    folded: Array = pieces.sum(axis=0, dtype=np.float32) - len(pieces) * mean
+    folded[length - odd :] += older[:odd] - mean
+    return folded
 
 
 # Where a short string of bits fits best in a long one.
@@ -116,39 +210,3 @@ def _measure(words: Array, probe: Array, distances: Array) -> None:
                 x = (x + (x >> u(4))) & u(0x0F0F0F0F0F0F0F0F)
                 distance += x * u(0x0101010101010101) >> u(56)
             distances[shift, word] = distance
-
-
-# Guesses at the distance at which samples echo earlier ones. A guess only picks a code to try.
-
-NEAR_SPAN = 2**12
-FAR_SPAN = 2**20 + PROBE
-LAG_BITS = 24  # what it costs to name a lag
-PROMISING = 4.5  # standard deviations
-
-
-def near_lags(excerpts: Array) -> list[list[int]]:
-    """For each row of up to NEAR_SPAN samples, its strongest autocorrelation, if it stands out."""
-    length = excerpts.shape[1]
-    size = min(NEAR_SPAN, 2 << length.bit_length())
-    signals = excerpts.astype(np.float32)
-    signals -= signals.mean(axis=1, keepdims=True)
-    spectra = np.fft.rfft(signals, size, norm="ortho")
-    sums = np.abs(np.fft.irfft(spectra * spectra.conj(), norm="ortho")[:, : size // 2 + 1])
-    lags = sums[:, 1:].argmax(axis=1) + 1
-    promising = sums[:, 1:].max(axis=1) > PROMISING * sums[:, 0] / length**0.5
-    # The correlation is circular, so it cannot tell a lag from its mirror image.
-    return [
-        [lag, size - lag] if ok else [] for lag, ok in zip(lags.tolist(), promising, strict=True)
-    ]
-
-
-def far_lags(stretch: Samples) -> list[int]:
-    """How far back the end of the stretch has a noisy copy, if it seems to have one."""
-    if len(stretch) < 2 * PROBE:
-        return []
-    span = stretch[-FAR_SPAN:]
-    bits = span > int(span[-PROBE:].mean())
-    place, distance = Haystack(bits[:-PROBE]).nearest(bits[-PROBE:])
-    ones = bits[-PROBE:].mean()
-    by_chance = 2 * ones * (1 - ones) * PROBE
-    return [len(span) - PROBE - place] if distance < 0.6 * by_chance else []

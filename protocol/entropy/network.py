@@ -1,78 +1,101 @@
 """A small neural network as a predictor, for memory that no weighted sum or short context shows."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from dyadkey.protocol.entropy.linear import Window, features_of
+from dyadkey.protocol.entropy.linear import scattered
+from dyadkey.protocol.entropy.window import LeastCosts, Window
 from dyadkey.protocol.types import Array, Samples
 
+FULL_STEPS = 1200
 _BITS_A_WEIGHT = 48  # of samples; with fewer it would learn them by heart, and cost yield
 _LEAST_UNITS, _MOST_UNITS = 4, 64
 _INPUTS = 48  # about
 _STEP_SIZE = 256  # samples
-_MOST_STEPS = 1200
 _SPEED = 0.02
-_CHUNK = 2**14
+_CHUNK = 2**12
+_QUICK_SAMPLES = 2**16
+_PROMISING = 0.003  # of the cost
 
 
-def network_costs(window: Window, extra: Sequence[Array] = ()) -> Iterator[Array]:
-    """Each sample's cost under a network trained on the window. Nothing if that is too short."""
+def offer_network(
+    least: LeastCosts, window: Window, features: Sequence[Array], steps: int = FULL_STEPS
+) -> None:
+    """With fewer steps, a quick try comes first. Only if that wins is the full time spent."""
     bits = window.size * (window.alphabet - 1).bit_length()
     units = min(_MOST_UNITS, bits // (_BITS_A_WEIGHT * (_INPUTS + window.alphabet)))
     if units < _LEAST_UNITS:
         return
     samples = window.samples
-    shares = (np.bincount(samples, minlength=window.alphabet) + 0.01) / window.size
-    # Ranks spread skewed values, such as decibels, more evenly.
-    ranks = (254 * (np.cumsum(shares) - shares / 2)).astype(np.uint8)
-    features = chain(extra, features_of(replace(window, series=ranks[window.series])))
-    inputs = np.stack([(f / (f.std() + 1e-6)).astype(np.float16) for f in features], axis=1)
-    network = _Network(inputs.shape[1], units, shares)
-    network.train(inputs, samples)
-    parts = (slice(at, at + _CHUNK) for at in range(0, window.size, _CHUNK))
-    yield np.concatenate([network.costs(inputs[part], samples[part]) for part in parts])
+    if steps < FULL_STEPS and len(least.each) == window.size:
+        some = np.sort(scattered(min(window.size, _QUICK_SAMPLES), window.size))
+        inputs, quick = _inputs(features, some), _Network(len(features), units // 2, window)
+        held = np.arange(len(some)) % 4 == 0
+        quick.train(inputs[~held], samples[some[~held]], steps)
+        cost = quick.costs(inputs[held], samples[some[held]]).mean()
+        if cost > (1 - _PROMISING) * least.each[some[held]].mean():
+            return
+    inputs, network = _inputs(features, slice(None)), _Network(len(features), units, window)
+    network.train(inputs, samples, min(FULL_STEPS, 4 * window.size // _STEP_SIZE))
+    least.offer(network.costs(inputs, samples))
+
+
+def _inputs(features: Sequence[Array], some: "Array | slice") -> Array:
+    """A byte each, in 32nds of a standard deviation. Outliers, such as deep fades, are cut off."""
+    inputs = np.empty((len(features), len(features[0][some])), np.int8)
+    for row, feature in zip(inputs, features, strict=True):
+        few = feature[:: len(feature) // 2**12 | 1]
+        row[:] = np.rint((feature[some] - few.mean()) * (32 / (few.std() + 1e-6))).clip(-127, 127)
+    return np.ascontiguousarray(inputs.T)
 
 
 class _Network:
-    """One hidden layer of rectifiers, and a softmax over the alphabet."""
+    """One hidden layer of rectifiers, and a softmax over the alphabet. A sample is a column."""
 
-    def __init__(self, inputs: int, units: int, shares: Array) -> None:
+    def __init__(self, inputs: int, units: int, window: Window) -> None:
         self._draws = np.random.default_rng(0)  # nothing secret depends on these
-        first = self._draws.normal(0, inputs**-0.5, (inputs, units))
-        parts = first, np.zeros(units), np.zeros((units, len(shares))), np.log(shares)
-        self._weights = [part.astype(np.float32) for part in parts]
+        self._shapes = (units, inputs), (units, 1), (window.alphabet, units), (window.alphabet, 1)
+        self._all = np.zeros(sum(rows * columns for rows, columns in self._shapes), np.float32)
+        self._weights = first, _, _, last = self._parts(self._all)
+        first[:] = self._draws.normal(0, inputs**-0.5, first.shape)
+        last[:, 0] = np.log(np.bincount(window.samples, minlength=window.alphabet) + 0.01)
 
     def costs(self, inputs: Array, samples: Samples) -> Array:
-        chances = self._forward(inputs.astype(np.float32))[1][np.arange(len(samples)), samples]
+        chances = np.empty(len(samples), np.float32)
+        for at in range(0, len(samples), _CHUNK):
+            own = samples[at : at + _CHUNK]
+            every = self._forward(inputs[at : at + _CHUNK] * np.float32(1 / 32))[1]
+            chances[at : at + _CHUNK] = every[own, np.arange(len(own))]
         bits: Array = -np.log2(chances.clip(1e-30))
         return bits
 
-    def train(self, inputs: Array, samples: Samples) -> None:
+    def train(self, inputs: Array, samples: Samples, steps: int) -> None:
         """Adam, slowing to a halt."""
-        means, squares = ([np.zeros_like(part) for part in self._weights] for _ in range(2))
-        steps = min(_MOST_STEPS, 4 * len(samples) // _STEP_SIZE)
+        mean, square, slope = np.zeros((3, len(self._all)), np.float32)
+        slopes = self._parts(slope)
         for step, some in enumerate(self._draws.integers(0, len(samples), (steps, _STEP_SIZE))):
             speed = _SPEED * (1 - step / steps) * (1 - 0.99 ** (step + 1)) ** 0.5
-            slopes = self._slopes(inputs[some].astype(np.float32), samples[some])
-            for part, mean, square, slope in zip(
-                self._weights, means, squares, slopes, strict=True
-            ):
-                mean += 0.1 * (slope - mean)
-                square += 0.01 * (slope * slope - square)
-                part -= speed * mean / (np.sqrt(square) + 1e-6)
+            self._backward(inputs.take(some, 0) * np.float32(1 / 32), samples.take(some), slopes)
+            mean += 0.1 * (slope - mean)
+            square += 0.01 * (slope * slope - square)
+            self._all -= speed * mean / (np.sqrt(square) + 1e-6)
+
+    def _parts(self, flat: Array) -> list[Array]:
+        ends = pairwise(np.cumsum([0, *(rows * columns for rows, columns in self._shapes)]))
+        return [flat[a:b].reshape(shape) for (a, b), shape in zip(ends, self._shapes, strict=True)]
 
     def _forward(self, inputs: Array) -> tuple[Array, Array]:
         first, first_bias, second, second_bias = self._weights
-        hidden = np.maximum(inputs @ first + first_bias, 0)
-        scores = hidden @ second + second_bias
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return hidden, odds / odds.sum(axis=1, keepdims=True)
+        hidden = np.maximum(first @ inputs.T + first_bias, 0)
+        scores = second @ hidden + second_bias
+        odds = np.exp(np.maximum(scores - scores.max(axis=0), -40))  # denormal numbers are slow
+        return hidden, odds / odds.sum(axis=0)
 
-    def _slopes(self, inputs: Array, samples: Samples) -> list[Array]:
+    def _backward(self, inputs: Array, samples: Samples, slopes: list[Array]) -> None:
         hidden, errors = self._forward(inputs)
-        errors[np.arange(len(samples)), samples] -= 1
-        blame = errors @ self._weights[2].T * (hidden > 0)
-        return [inputs.T @ blame, blame.sum(axis=0), hidden.T @ errors, errors.sum(axis=0)]
+        errors[samples, np.arange(len(samples))] -= 1
+        blame = self._weights[2].T @ errors * (hidden > 0)
+        slopes[0][:], slopes[1][:, 0] = blame @ inputs, blame.sum(axis=1)
+        slopes[2][:], slopes[3][:, 0] = errors @ hidden.T, errors.sum(axis=1)

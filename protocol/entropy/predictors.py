@@ -1,21 +1,22 @@
-"""The predictors of `bounded`. Each sorts samples into contexts, and counts what follows each."""
+"""Predictors that sort samples into contexts, and count what follows each."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-from dyadkey.protocol.entropy.linear import (
-    Window,
-    linear_prediction,
-    local_prediction,
-    running_mean,
-)
+from dyadkey.protocol.entropy.lags import SHORT
+from dyadkey.protocol.entropy.linear import running_mean, scattered
+from dyadkey.protocol.entropy.window import Window
+from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array
 
 MAX_CELLS = 2**20
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 _SAMPLES_A_CELL = 64
+_PAIR_SAMPLES = 2**13
+_SPREADS = 16  # classes of half an octave each
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,9 +25,16 @@ class Predictor:
     count: int
     symbols: Array  # the samples, or a relabelling of them that the past decides
 
+    def given(self, labels: Array, alphabet: int) -> Iterator["Predictor"]:
+        """The same with each context split by a label, unless that makes too many."""
+        count = int(labels.max()) + 1
+        if self.count * count * alphabet <= MAX_CELLS:
+            contexts = np.asarray(self.contexts, np.int32) * count + labels
+            yield Predictor(contexts, self.count * count, self.symbols)
 
-def predictors_of(window: Window) -> Iterator[Predictor]:
-    """Frequencies, short contexts, long lags, the place in a period, and weighted sums."""
+
+def by_context(window: Window) -> Iterator[Predictor]:
+    """Frequencies, short contexts, long lags, the place in a period, and the best two lags."""
     samples, base = window.samples, window.alphabet
     yield Predictor(0, 1, samples)
     yield from _by_lags(window, range(1, _ORDERS[-1] + 1))
@@ -35,47 +43,74 @@ def predictors_of(window: Window) -> Iterator[Predictor]:
         multiples = range(period, len(window.series), period)
         yield from _by_lags(window, multiples[:4])
         if period * base <= MAX_CELLS:
-            yield Predictor(np.arange(window.size) % period, period, samples)
-    yield from by_guess(window, linear_prediction(window))
-    yield from by_guess(window, local_prediction(window))
+            yield Predictor(places(window.size, period), period, samples)
+    if base > 2 and window.size > 4 * SHORT:  # bits have the search for parities
+        yield from _by_pair(window)
 
 
-def by_guess(window: Window, guess: Array) -> Iterator[Predictor]:
-    samples = window.samples
-    count = int(np.clip(window.size // (2 * _SAMPLES_A_CELL * window.alphabet), 4, 64))
+def by_guess(
+    window: Window, guess: Array, spread: "Array | None" = None, at: "Array | slice" = np.s_[:]
+) -> Iterator[Predictor]:
+    """From guesses at the values `at` some places, and how far off each is likely to be."""
+    samples = window.samples[at]
+    count = int(np.clip(len(samples) // (2 * _SAMPLES_A_CELL * window.alphabet), 4, 64))
     level = classes(guess, count)
     yield Predictor(level, count, samples)
-    unrest = classes(running_mean(np.abs(samples - guess), 16), 4)
-    yield Predictor(level // 2 * 4 + unrest, 2 * count + 4, samples)
+    if spread is None:
+        kinds, unrest = 4, classes(running_mean(np.abs(window.values[at] - guess), 16), 4)
+    else:
+        octaves = np.log2(spread.clip(1 / 8)) + 3
+        kinds, unrest = _SPREADS, (2 * octaves).clip(0, _SPREADS - 1).astype(np.int32)
+    yield Predictor((level >> 1) * kinds + unrest, (count // 2 + 1) * kinds, samples)
     if window.alphabet > 4:  # the guess may be finer than any number of classes
-        quarters = np.floor(4 * guess).astype(np.int32)
-        misses = (samples - (quarters >> 2)) % window.alphabet
-        yield Predictor((quarters & 3) * 4 + unrest, 16, misses)
+        steps = np.arange(window.alphabet + 1)
+        quarters = ranks(guess, np.interp(np.arange(1, 4 * steps[-1]) / 4, steps, window.bounds))
+        misses = samples - (quarters >> 2)
+        misses += (misses >> 31) & window.alphabet
+        yield Predictor((quarters & 3) * kinds + unrest, 4 * kinds, misses.astype(np.uint8))
+
+
+def places(size: int, period: int) -> Array:
+    """Of each sample in its period, counted so that the last sample ends one."""
+    return np.tile(np.arange(period, dtype=np.int32), size // period + 1)[-size:]
 
 
 def classes(scores: Array, count: int) -> Array:
     """Sorts scores into `count` classes of about equal size."""
     some = np.sort(scores[:: len(scores) // 2**14 | 1])
-    edges = some[np.arange(1, count) * len(some) // count]
-    return np.searchsorted(edges, scores).astype(np.int32)
+    return ranks(scores, some[np.arange(1, count) * len(some) // count])
 
 
-def costs(predictor: Predictor, alphabet: int) -> Array:
+def ranks(scores: Array, edges: Array) -> Array:
+    """How many of the rising edges are below each score."""
+    if scores.dtype != np.float32:
+        return np.searchsorted(edges, scores).astype(np.int32)
+    padded = np.full(1 << len(edges).bit_length(), np.inf, np.float32)
+    padded[: len(edges)] = edges
+    return _bisect(np.ascontiguousarray(scores), padded)
+
+
+def costs(predictor: Predictor, alphabet: int, hindsight: bool = False) -> Array:
     """-log2 of each sample's frequency in its context.
 
     Counting a sample towards its own prediction flatters the predictor, and so errs on the safe
-    side. Where samples are too thinly spread for that to mean anything, each is left out.
+    side. Where samples are too thinly spread for that to mean anything, each is left out,
+    unless `hindsight` is set.
     """
-    cells = np.asarray(predictor.contexts, np.intp) * alphabet + predictor.symbols
-    counts = np.bincount(cells, minlength=predictor.count * alphabet)
-    seen = np.flatnonzero(counts)
-    count, total = counts[seen], counts.reshape(-1, alphabet).sum(axis=1)[seen // alphabet]
+    cells = np.asarray(predictor.contexts, np.int32) * np.int32(alphabet) + predictor.symbols
+    cells = cells.astype(np.int32, copy=False).view(np.uint32)
+    if cells.max() >= predictor.count * alphabet:
+        raise ValueError("a symbol is outside the alphabet")
+    counts = _tally(cells, predictor.count * alphabet)
+    seen = np.flatnonzero(counts != 0)
+    count, contexts = counts[seen], seen // alphabet
+    total = np.bincount(contexts, count)[contexts]
     table = np.zeros(len(counts), np.float32)
-    if predictor.count == 1 or len(seen) * _SAMPLES_A_CELL <= len(cells):
+    if hindsight or predictor.count == 1 or len(seen) * _SAMPLES_A_CELL <= len(cells):
         table[seen] = np.log2(total / count)
     else:
         table[seen] = np.log2(total / (count - 1 + 1 / alphabet))
-    return table.take(cells)
+    return _look_up(table, cells)
 
 
 def _by_lags(window: Window, lags: Sequence[int]) -> Iterator[Predictor]:
@@ -85,6 +120,63 @@ def _by_lags(window: Window, lags: Sequence[int]) -> Iterator[Predictor]:
         count *= window.alphabet
         if count * window.alphabet > MAX_CELLS:
             return
-        contexts = contexts * window.alphabet + window.earlier(lag, 0, np.int32)
+        contexts = contexts * window.alphabet
+        contexts += window.earlier(lag)
         if order in _ORDERS:
             yield Predictor(contexts, count, window.samples)
+
+
+def _by_pair(window: Window) -> Iterator[Predictor]:
+    """The two short lags that say most together. Each may say nothing by itself."""
+    base = window.alphabet
+    coarse = (np.arange(base) * min(base, 16) // base).astype(np.uint8)
+    some = SHORT + scattered(min(_PAIR_SAMPLES, window.size - SHORT), window.size - SHORT)
+    lagged = coarse[window.samples[some - np.arange(SHORT + 1)[:, None]]]
+    pairs = np.array(list(combinations(range(1, SHORT + 1), 2)))
+    near, far = (window.earlier(int(lag)) for lag in pairs[_agreement(lagged, pairs).argmax()])
+    yield Predictor(coarse[near] * np.int32(16) + coarse[far], 256, window.samples)
+    if base > 16 and base**3 <= MAX_CELLS:
+        yield Predictor(near * np.int32(base) + far, base**2, window.samples)
+
+
+@kernel
+def _agreement(lagged: Array, pairs: Array) -> Array:
+    """For each pair of rows, how often row 0 is as it was when those two last were as they are."""
+    hits = np.zeros(len(pairs), np.int64)
+    for pair in range(len(pairs)):
+        near, far, last = lagged[pairs[pair, 0]], lagged[pairs[pair, 1]], np.zeros(256, np.uint8)
+        count = 0
+        for i in range(len(near)):
+            context = np.uint8(16 * near[i] + far[i])
+            count += last[context] == lagged[0, i]
+            last[context] = lagged[0, i]
+        hits[pair] = count
+    return hits
+
+
+@kernel
+def _bisect(scores: Array, edges: Array) -> Array:
+    """np.searchsorted without branches, which noise would mispredict."""
+    found = np.zeros(len(scores), np.int32)
+    step = len(edges) // 2
+    while step:
+        for i in range(len(scores)):
+            found[i] += step * (edges[np.uint32(found[i] + step - 1)] < scores[i])
+        step //= 2
+    return found
+
+
+@kernel
+def _tally(cells: Array, size: int) -> Array:
+    counts = np.zeros(size, np.int32)
+    for cell in cells:
+        counts[cell] += 1
+    return counts
+
+
+@kernel
+def _look_up(table: Array, cells: Array) -> Array:
+    found = np.empty(len(cells), np.float32)
+    for i in range(len(cells)):
+        found[i] = table[cells[i]]
+    return found

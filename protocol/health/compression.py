@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dyadkey.protocol.entropy.lags import FAR_SPAN, LAG_BITS, NEAR_SPAN, far_lags, near_lags
+from dyadkey.protocol.entropy.lags import likeliest_lags
 from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
+from dyadkey.protocol.health.structure import PLACE_BITS, shifts_of, structure_savings
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array, Samples
 
 TOLERANCE = 0.02  # of the window's cost
-VIEW_BITS = 4
+EXCERPT = 2**12  # samples of each window in which a lag is looked for
 CONTEXT_BITS = 8
 PIECES = 128
 
@@ -24,10 +25,9 @@ class View:
         self._stretch = stretch
         self._shift = shift
         self._bits = bits
-        far = far_lags(self._symbols(max(0, len(stretch) - FAR_SPAN), len(stretch)))
-        middles = [start + max(0, stop - start - NEAR_SPAN) // 2 for start, stop in spans]
-        near = near_lags(np.array([self._symbols(i, i + NEAR_SPAN) for i in middles]))
-        self._lags = {span: lags + far for span, lags in zip(spans, near, strict=True)}
+        middles = [start + max(0, stop - start - EXCERPT) // 2 for start, stop in spans]
+        near = likeliest_lags(np.array([self._symbols(i, i + EXCERPT) for i in middles]))
+        self._lags = dict(zip(spans, near, strict=True))
 
     def savings(self, span: Span) -> Iterator[tuple[float, str]]:
         """What each code saves on a window, against the best code for independent samples."""
@@ -45,7 +45,7 @@ class View:
             pieces = np.einsum("ijk->ik", pieces.reshape(count, -1, size))
             yield cost - adaptive_cost(pieces), "the frequencies of the values drift"
         for lag in self._lags[span]:
-            saving = cost - adaptive_cost(self._after_lag(symbols, span[1], lag)) - LAG_BITS
+            saving = cost - adaptive_cost(self._after_lag(symbols, span[1], lag)) - PLACE_BITS
             yield saving, f"samples depend on those {lag:,} places earlier"
 
     def _symbols(self, start: int, stop: int) -> Samples:
@@ -63,10 +63,15 @@ class View:
 
 
 def views_of(stretch: Samples, spans: list[Span], alphabet: int) -> list[View]:
-    """Narrow samples whole; of wider ones, the top and the low four bits."""
-    width = max(1, (alphabet - 1).bit_length())
-    bits = min(width, VIEW_BITS)
-    return [View(stretch, spans, shift, bits) for shift in sorted({0, width - bits})]
+    shifts, bits = shifts_of(alphabet)
+    return [View(stretch, spans, shift, bits) for shift in shifts]
+
+
+def best_saving(samples: Samples, alphabet: int) -> tuple[float, str]:
+    """Of all codes, on these samples as one window."""
+    whole = 0, len(samples)
+    codes = [code for view in views_of(samples, [whole], alphabet) for code in view.savings(whole)]
+    return max(*codes, *structure_savings(samples, min(len(samples), 2**19), alphabet))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The health tests, run on each stretch of samples before anything about it is disclosed."""
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cache, reduce
 from itertools import pairwise
 from math import inf, log2
 from operator import add
@@ -9,15 +9,18 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dyadkey.protocol.entropy.lags import FAR_SPAN
 from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
-from dyadkey.protocol.health.compression import TOLERANCE, Span, View, views_of
+from dyadkey.protocol.health.compression import TOLERANCE, Span, views_of
+from dyadkey.protocol.health.structure import REACH, structure_savings
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role, Samples
 
 WINDOW = 2**16
 MIN_WINDOW = 64  # anything shorter is too little to judge
-CODES = 64  # at least as many as are tried on one window
+CODES = 128  # at least as many kinds as are tried on one window
+# The costly searches run on the last window of a full batch, once in so many samples. A shorter
+# stretch shows that there is time to spare, and gets them on several windows.
+_BUSY_PACE, _IDLE_PACE, _IDLE_WINDOWS = 2**20, 2**12, 8
 
 Test = Literal["stuck", "repeating", "far from the table", "compressible"]
 Failure = tuple[Test, str]
@@ -50,6 +53,7 @@ class Screen:
         self._alphabet = plan.alphabet_of(role)
         self._table = TableFit(plan, role) if plan.assumption == "table" else None
         self._past: Samples = np.empty(0, np.uint8)
+        self._unsearched = _BUSY_PACE  # samples since the costly searches last found nothing
 
     def check(self, samples: Samples) -> list[Finding]:
         """Findings in order of their start."""
@@ -62,17 +66,22 @@ class Screen:
             return [Finding(a, b, *CONSTANT) for a, b in spans if is_constant(samples[a:b])]
         threshold = self._plan.share_bits + 1 + log2(CODES * count)
         # Short stretches are seen behind earlier ones, or a long lag would never show.
-        known = np.concatenate([self._past, samples]) if len(samples) < 2 * FAR_SPAN else samples
-        self._past, offset = known[-FAR_SPAN:].copy(), len(known) - len(samples)
+        known = np.concatenate([self._past, samples]) if len(samples) < 2 * REACH else samples
+        self._past, offset = known[-REACH:].copy(), len(known) - len(samples)
         places = [(a + offset, b + offset) for a, b in spans]
         views = views_of(known, places, self._alphabet)
         counts = [self._table.count(samples[a:b]) if self._table else [] for a, b in spans]
         failures = [
             self._stuck(samples[slice(*span)], threshold)
             or self._misfit([seen], threshold)
-            or self._compressible(samples[slice(*span)], views, place, threshold)
+            or self._compressible(
+                samples[slice(*span)],
+                (code for view in views for code in view.savings(place)),
+                threshold,
+            )
             for span, place, seen in zip(spans, places, counts, strict=True)
         ]
+        failures = self._searched(known, places, failures, threshold)
         # A small misfit shows only in the sum of the windows.
         passed = [seen for seen, failure in zip(counts, failures, strict=True) if not failure]
         overall = self._misfit(passed, threshold)
@@ -81,6 +90,28 @@ class Screen:
             for span, own in zip(spans, failures, strict=True)
             if (failure := own or overall)
         ]
+
+    def _searched(
+        self, known: Samples, places: list[Span], failures: list[Failure | None], threshold: float
+    ) -> list[Failure | None]:
+        """Adds what the costly searches find. If one window fails them, all windows get them."""
+
+        @cache
+        def search(number: int) -> Failure | None:
+            start, stop = places[number]
+            codes = structure_savings(known[:stop], stop - start, self._alphabet)
+            return self._compressible(known[start:stop], codes, threshold)
+
+        samples = places[-1][1] - places[0][0]
+        busy = samples >= max(4 * WINDOW, 0.9 * min(self._plan.batch, 2**21))
+        self._unsearched += samples
+        if self._unsearched < (_BUSY_PACE if busy else _IDLE_PACE):
+            return failures
+        passed = [number for number, failure in enumerate(failures) if not failure]
+        if any(map(search, passed[:: -len(places) // (1 if busy else _IDLE_WINDOWS)])):
+            return [failure or search(number) for number, failure in enumerate(failures)]
+        self._unsearched *= not passed
+        return failures
 
     def _stuck(self, window: Samples, threshold: float) -> Failure | None:
         if is_constant(window):
@@ -95,9 +126,9 @@ class Screen:
         return RULED_OUT if saving == inf else MISFIT if saving >= threshold else None
 
     def _compressible(
-        self, window: Samples, views: list[View], span: Span, threshold: float
+        self, window: Samples, codes: Iterator[tuple[float, str]], threshold: float
     ) -> Failure | None:
-        saving, cause = max(code for view in views for code in view.savings(span))
+        saving, cause = max(codes)
         if saving >= threshold and saving > TOLERANCE * self._cost(window):
             return "compressible", cause
         return None

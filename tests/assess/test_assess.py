@@ -27,8 +27,10 @@ def sides_of(name, *options):
     return [np.concatenate(side) for side in zip(*chunks, strict=True)]
 
 
-def assessed(sides):
-    return judge(Recordings(*(side[: len(side) // 5].astype(np.int64) for side in sides)), False)
+def assessed(sides, **options):
+    return judge(
+        Recordings(*(side[: len(side) // 5].astype(np.int64) for side in sides)), False, **options
+    )
 
 
 def released(folder, assessment, sides):
@@ -56,7 +58,7 @@ def test_the_keys_stay_below_the_true_rate_and_near_the_forecast(
     tmp_path, name, assumption, true_rate
 ):
     sides = sides_of(name)
-    assessment = assessed(sides)
+    assessment = assessed(sides, assume="iid" if assumption == "iid" else None)
     assert assessment.plan.assumption == assumption
     rate = released(tmp_path, assessment, sides)
     assert 0.45 * true_rate < rate < true_rate
@@ -111,7 +113,7 @@ def test_a_pattern_seen_only_a_few_times_gets_no_plan():
 
 def test_errors_in_bursts_are_dropped_and_not_corrected(tmp_path):
     sides = sides_of("blocks")
-    assessment = assessed(sides)
+    assessment = assessed(sides, assume="iid")
     assert (assessment.plan.scheme, assessment.plan.assumption) == ("hashed", "iid")
     assert released(tmp_path, assessment, sides) > 0.75
 
@@ -123,6 +125,7 @@ def test_a_faint_long_lag_rules_out_iid():
         side[copied + 512] = side[copied]
     assessment = assessed([x, y])
     assert assessment.plan.assumption == "bounded" and assessment.plan.predictors.lags == (512,)
+    assert "at lag 512" in assessed([x, y], assume="iid").refusal
 
 
 @pytest.mark.parametrize(

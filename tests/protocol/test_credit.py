@@ -5,8 +5,9 @@ from math import comb, log2
 import numpy as np
 import pytest
 
-from dyadkey.protocol.entropy.credit import credit, sample_costs
-from dyadkey.protocol.plan import Eve, Predictors
+from dyadkey.protocol.entropy.credit import credit, stretch_costs
+from dyadkey.protocol.plan import Draft, Eve, Predictors
+from dyadkey.protocol.stretch import Stretch
 
 COUNT = 200_000
 NO_HISTORY = np.empty(0, np.uint8)
@@ -20,8 +21,13 @@ def coins(chance, seed=1):
     return (np.random.default_rng(seed).random(COUNT) < chance).astype(np.uint8)
 
 
+def sample_costs(history, samples, alphabet):
+    plan = Draft(scheme="common", assumption="bounded", alphabet=alphabet)
+    return stretch_costs(Stretch(samples, history=history), plan)
+
+
 def earned(samples, alphabet=2, history=NO_HISTORY):
-    costs = sample_costs(history, samples, alphabet, Predictors())
+    costs = sample_costs(history, samples, alphabet)
     return credit(float(costs.sum()), Predictors(), 67) / len(samples)
 
 
@@ -89,7 +95,7 @@ def test_the_first_period_earns_no_more_than_the_second():
 def test_a_stall_earns_nothing():
     samples = np.random.default_rng(1).integers(0, 8, 20_000, np.uint8)
     samples[5000:5069] = 3
-    costs = sample_costs(NO_HISTORY, samples, 8, Predictors())
+    costs = sample_costs(NO_HISTORY, samples, 8)
     assert not costs[5000:5069].any() and costs[:4990].all()
 
 

@@ -1,0 +1,162 @@
+"""The transforms that are worth trying: means of oversampled rows, and components of wide ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from dyadkey.assess.components import LEAST_ROWS, Components, freedom, shared_components
+from dyadkey.assess.recordings import Recordings, columns_of
+from dyadkey.protocol.entropy.lags import centred
+from dyadkey.protocol.entropy.rows import find_width, fit_rows
+from dyadkey.protocol.measurement import FLAT_ROWS, row_starts, transformed
+from dyadkey.protocol.plan import MAX_WIDTH, Transform
+from dyadkey.protocol.types import Array
+
+_MEANS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256, 512, 1024)
+_LEAST_RESULTS = 256  # values that a mean must leave of the recording
+_OVERSAMPLED = 0.4  # correlation of a row with the next
+_SHORTLIST = 3
+_JUDGED = 2**16  # values
+
+
+@dataclass(frozen=True, repr=False)
+class Signal:
+    """Both sides' rows after one transform, as the quantiser would get them."""
+
+    source: Recordings  # before it; rows that came flattened have been cut to their width
+    transform: Transform | None
+    alice: Array
+    bob: Array
+    flattened: bool = False
+    dependent: int = 0  # components that were left out since they follow from the others
+
+    @property
+    def width(self) -> int:
+        return int(self.alice.shape[1])
+
+    @property
+    def mean_of(self) -> int:
+        return self.transform.mean_of if self.transform else 1
+
+    @property
+    def symbols_a_value(self) -> float:
+        rows = -(-FLAT_ROWS // self.mean_of) * self.mean_of
+        used = rows / (rows + 1) if self.flattened else 1
+        return used * self.width / (self.source.width * self.mean_of)
+
+
+def signals(recordings: Recordings, transforms: bool) -> list[Signal]:
+    """The values as they are, unless they would mislead the predictors, and the best others."""
+    alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
+    plain = [Signal(recordings, None, alice, bob)] if alice.shape == bob.shape else []
+    if not transforms:
+        return plain
+    means = [_signal(recordings, mean_of) for mean_of in _means(recordings)[1:] if plain]
+    projected = list(_projected(recordings))
+    usable = [signal for signal in projected if not signal.flattened or _finds_its_rows(signal)]
+    if any(signal.dependent for signal in projected) or any(map(_is_redundant, usable)):
+        plain = means = []
+    return plain + sorted(means + usable, key=_promise, reverse=True)[:_SHORTLIST]
+
+
+def _means(recordings: Recordings) -> list[int]:
+    """A mean of samples that are not oversampled could only hide how they depend on each other."""
+    rows = columns_of(recordings.alice)[-_JUDGED:].astype(np.float64)
+    rows -= rows.mean(axis=0)
+    alike = np.vdot(rows[1:], rows[:-1]) > _OVERSAMPLED * np.vdot(rows, rows)
+    if recordings.public is not None or not alike:
+        return [1]
+    # Where a reading is held, a shorter mean would give more results than there are readings.
+    held = ceil(0.97 / (rows[1:] != rows[:-1]).any(axis=1).mean())
+    most = min(recordings.samples // _LEAST_RESULTS, len(recordings) // LEAST_ROWS)
+    return [1, *(mean_of for mean_of in _MEANS[1:] if held <= mean_of <= most)]
+
+
+def _signal(source: Recordings, mean_of: int, found: Components | None = None) -> Signal:
+    alice, bob = _averaged(source, mean_of)
+    if found is None:
+        return Signal(source, Transform(mean_of=mean_of), alice, bob)
+    for_alice, for_bob = found.projections(alice, bob)
+    transform = Transform(mean_of=mean_of, alice=for_alice, bob=for_bob)
+    return Signal(source, transform, transformed(alice, 1, for_alice), transformed(bob, 1, for_bob))
+
+
+def _averaged(source: Recordings, mean_of: int) -> tuple[Array, Array]:
+    alice, bob = (columns_of(side).astype(np.float64) for side in (source.alice, source.bob))
+    return transformed(alice, mean_of), transformed(bob, mean_of)
+
+
+def _projected(recordings: Recordings) -> Iterator[Signal]:
+    flattened = recordings.alice.ndim == recordings.bob.ndim == 1
+    source = _in_rows(recordings) if flattened else recordings
+    if source is None or len(source) < LEAST_ROWS or len(np.unique(source.alice[-4096:])) <= 2:
+        return
+    if max(source.width, columns_of(source.bob).shape[1]) > MAX_WIDTH:
+        return
+    options = [
+        (mean_of, shared_components(*_averaged(source, mean_of))) for mean_of in _means(source)
+    ]
+    options.sort(key=lambda option: -_promise(_signal(source, *option)))
+    for mean_of, found in options[:_SHORTLIST]:
+        free = freedom(found, *_averaged(source, mean_of))
+        signal = _signal(source, mean_of, found.first(free))
+        yield replace(signal, flattened=flattened, dependent=len(found.bits) - free)
+
+
+def _in_rows(recordings: Recordings) -> Recordings | None:
+    """Single values that are wide rows one after another, cut where the rows start."""
+    values = centred(recordings.alice - recordings.alice.mean())
+    width = find_width(values / (values.std() or 1))
+    if width == 1 or recordings.public is not None or len(values) < (LEAST_ROWS + 1) * width:
+        return None
+    # A row starts where the values before it suddenly stop predicting.
+    values = values[: len(values) - len(values) % width] / values.std()
+    spread = np.log(fit_rows(100 * values, width).spread[-width:])
+    start = int(np.argmax(spread - np.roll(spread, 1)))
+
+    count = (len(recordings) - start) // width
+
+    def cut(side: Array) -> Array:
+        return side[start : start + count * width].reshape(count, -1)
+
+    eve = None if recordings.eve is None else cut(recordings.eve)
+    return Recordings(cut(recordings.alice), cut(recordings.bob), eve)
+
+
+def _finds_its_rows(signal: Signal) -> bool:
+    """Whether each side, by itself, tells where the flattened rows start, time after time."""
+    assert signal.transform and signal.transform.alice and signal.transform.bob
+    length = LEAST_ROWS * signal.source.width
+    for rows, projection in (
+        (signal.source.alice, signal.transform.alice),
+        (signal.source.bob, signal.transform.bob),
+    ):
+        groups = rows.ravel()[: min(32, rows.size // length) * length].reshape(-1, length)
+        if row_starts(groups, projection).any():
+            return False
+    return True
+
+
+def _is_redundant(signal: Signal) -> bool:
+    """Whether a few components make up the rows. The key from all their values would then be a
+    small difference of large numbers, and a small error in the credit would be much of it."""
+    if 2 * signal.width > signal.source.width:
+        return False
+    rows = _averaged(signal.source, signal.mean_of)[0]
+    rows -= rows.mean(axis=0)
+    rest = rows - signal.alice @ np.linalg.lstsq(signal.alice, rows)[0]
+    return bool(rest.var() < 0.1 * rows.var())
+
+
+def _promise(signal: Signal) -> float:
+    """Roughly the key bits a value: how much better Bob guesses Alice's results than their past."""
+    rows = max(LEAST_ROWS, _JUDGED // signal.width)
+    x, y = (side[-rows:] - side[-rows:].mean() for side in (signal.alice, signal.bob))
+    x /= x.std() / 100 or 1
+    fit = fit_rows(x.ravel().astype(np.float32), signal.width)
+    unforeseen = np.abs(x - fit.guess.reshape(x.shape)).mean(axis=0)
+    errors = np.abs(x - y * np.vdot(x, y) / (np.vdot(y, y) or 1)).mean()
+    bits = np.log2((unforeseen + 1e-3) / (errors + 1)) + fit.flattery
+    return float((bits - (0.45 * bits).clip(0, 0.35)).mean() * signal.symbols_a_value)

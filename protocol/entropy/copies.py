@@ -1,0 +1,159 @@
+"""Passages that are noisy copies of earlier ones: as they were, inverted, rescaled or reversed.
+
+The search is that of sequence alignment: look up a short seed, and extend it both ways.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dyadkey.protocol.entropy.lags import SHORT
+from dyadkey.protocol.entropy.predictors import Predictor, by_guess, costs
+from dyadkey.protocol.entropy.window import Window
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.types import Array, Bits, Samples
+
+NAMING = 56  # bits that a passage must save, since it was picked in hindsight
+_SEED = 24  # bits
+_STRIDE = 8  # between the seeds that are stored
+_AGREES, _DIFFERS = float(np.log2(0.9)), float(np.log2(0.1))
+_GIVE_UP = 16.0  # bits below the best score
+_ORDER = 4  # of the context that says how surprising a bit is anyway
+_PASSAGE = 2**11  # samples with one gain and offset, at most
+
+
+class Copy(NamedTuple):
+    """Sample start + i resembles sample source + step·i, which is an earlier one."""
+
+    start: int
+    stop: int
+    source: int
+    step: int
+
+    def within(self, start: int, stop: int) -> "Copy":
+        first = max(start, self.start)
+        source = self.source + self.step * (first - self.start)
+        return Copy(first, max(first, min(stop, self.stop)), source, self.step)
+
+
+def mirrored(mirror: int) -> Copy:
+    """Of samples that are reflected about mirror / 2."""
+    return Copy(mirror // 2 + 1, mirror + 1, mirror - mirror // 2 - 1, -1)
+
+
+def find_copies(series: Samples, size: int, alphabet: int) -> list[Copy]:
+    """Among the last `size` samples, in order, and without overlap."""
+    if len(series) < 4 * _SEED:
+        return []
+    bits = _signs(series, alphabet)
+    own, contexts = bits[-size:], np.zeros(size, np.uint8)
+    for lag in range(1, _ORDER + 1):
+        contexts[lag:] += own[:-lag] * np.uint8(1 << lag - 1)
+    surprise = costs(Predictor(contexts, 1 << _ORDER, own), 2)
+    seeds = np.zeros(1 << (len(bits) // _STRIDE).bit_length(), np.int64)
+    return [Copy(*row) for row in _search(bits, surprise, seeds).tolist()]
+
+
+def sources_of(copies: Sequence[Copy]) -> tuple[Array, Array]:
+    """The places of all their samples, and those of the samples that they resemble."""
+    start, stop, source, step = np.array(copies).T
+    lengths = stop - start
+    offsets = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return start.repeat(lengths) + offsets, source.repeat(lengths) + step.repeat(lengths) * offsets
+
+
+def discount_copies(each: Array, window: Window, copies: Sequence[Copy]) -> None:
+    """Lowers the costs of the window's last samples where a copy clearly predicts them better."""
+    stop = len(window.series)
+    passages = [
+        copy.within(at, at + _PASSAGE)
+        for copy in (copy.within(stop - len(each), stop) for copy in copies)
+        for at in range(copy.start, copy.stop, _PASSAGE)
+    ]
+    if not passages:
+        return
+    places, sources = sources_of(passages)
+    lengths = np.array([passage.stop - passage.start for passage in passages])
+
+    def sums(values: Array) -> Array:
+        return np.add.reduceat(values, np.cumsum(lengths) - lengths).repeat(lengths)
+
+    x, original = (window.values_of(window.series[at]) for at in (places, sources))
+    counts = lengths.astype(np.float32).repeat(lengths)
+    original -= sums(original) / counts
+    guess = sums(x) / counts + original * sums(x * original) / (sums(original**2) + 1e-6)
+    spread = np.sqrt(sums((x - guess) ** 2) / counts)
+    at = places - stop  # from the end
+    for predictor in by_guess(window, guess, spread, at):
+        cheaper = costs(predictor, window.alphabet)
+        clear = sums(each[at] - cheaper) > NAMING / 2
+        each[at[clear]] = cheaper[clear]
+
+
+def _signs(series: Samples, alphabet: int) -> Bits:
+    """A bit for each sample that survives noise, an offset, a gain and reversal."""
+    if alphabet <= 4:
+        return (series >= alphabet // 2).view(np.uint8)
+    x = np.pad(series, 2, "edge").astype(np.int16)
+    signs: Bits = (4 * x[2:-2] > x[:-4] + x[1:-3] + x[3:-1] + x[4:]).view(np.uint8)
+    return signs
+
+
+@kernel
+def _search(bits: Bits, surprise: Array, seeds: Array) -> Array:
+    """`surprise` covers the bits that are searched. `seeds` is an empty hash table."""
+    first, ones = len(bits) - len(surprise), (1 << _SEED) - 1
+    found = np.empty((len(surprise) // _SEED + 1, 4), np.int64)
+    count, covered, resume = 0, first, first
+    forward = backward = 0
+    for i in range(len(bits)):
+        forward = (forward << 1 | int(bits[i])) & ones
+        backward = backward >> 1 | int(bits[i]) << _SEED - 1
+        for step in (1, -1):
+            if i < resume:
+                break
+            seed = _either_sign(forward if step == 1 else backward)
+            entry = seeds[_slot(seed, len(seeds))]
+            end = entry >> _SEED
+            if entry & ones != seed or end < _SEED or i - end <= SHORT:
+                continue
+            source = end if step == 1 else end - _SEED + 1
+            after, score, resume = _extend(bits, surprise, i, source, step, 1, len(bits))
+            before, more, _ = _extend(bits, surprise, i, source, step, -1, covered - 1)
+            if score + more > NAMING and after - before >= _SEED:
+                found[count] = before, after + 1, source - step * (i - before), step
+                count, covered, resume = count + 1, after + 1, after + 1
+        if i % _STRIDE == 0:
+            seed = _either_sign(forward)
+            seeds[_slot(seed, len(seeds))] = i << _SEED | seed
+    return found[:count]
+
+
+@kernel
+def _either_sign(seed: int) -> int:
+    return seed ^ (seed & 1) * ((1 << _SEED) - 1)
+
+
+@kernel
+def _slot(seed: int, slots: int) -> int:
+    return seed * 2_654_435_761 >> 20 & slots - 1
+
+
+@kernel
+def _extend(
+    bits: Bits, surprise: Array, at: int, source: int, step: int, way: int, limit: int
+) -> tuple[int, float, int]:
+    """From a bit that agrees: the best end, the bits saved up to it, and where it gave up."""
+    first, inverted = len(bits) - len(surprise), bits[at] ^ bits[source]
+    end, best, score = at, 0.0, 0.0
+    while score > best - _GIVE_UP:
+        at, source = at + way, source + way * step
+        if at == limit or not 0 <= source < at:
+            break
+        score += surprise[at - first] + (
+            _AGREES if bits[at] ^ bits[source] == inverted else _DIFFERS
+        )
+        if score > best:
+            end, best = at, score
+    return end, best, at

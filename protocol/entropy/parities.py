@@ -1,0 +1,171 @@
+"""Linear recurrences over bits: a bit is the xor of some earlier ones, as in a test pattern."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dyadkey.protocol.entropy.lags import SHORT
+from dyadkey.protocol.entropy.predictors import Predictor, costs
+from dyadkey.protocol.entropy.window import PIECE, LeastCosts, Window, by_sample, piece_sums
+from dyadkey.protocol.kernel import kernel
+from dyadkey.protocol.types import Array, Bits, Mask, Samples
+
+Taps = tuple[int, ...]  # lags
+
+_PROBE_EVERY = 2**16  # bits
+_SPARSE = ((640, 256, 1), (128, 2048, 1), (SHORT, 256, 2))  # longest lag, bits, lags in each half
+_STANDS_OUT = 6.0  # standard deviations
+_RESTART = 256  # bits between runs of Berlekamp and Massey's algorithm
+_CONFIRMED = 20  # bits that a recurrence must get right beyond those that it was made from
+_LONG = 1024  # bits for the one run that has no limit of 62 lags
+_HOLDS = 0.25  # bias in a piece: eight standard deviations
+
+
+def offer_parities(least: LeastCosts, window: Window) -> Mask:
+    """Returns the samples that come from a shift register. Their noise is all that is random in
+    them, and the sides do not share that."""
+    generated = np.zeros(-(-window.size // PIECE), np.bool_)
+    for bits in planes_of(window.samples, window.alphabet):
+        for taps in find_recurrences(bits):
+            if window.alphabet == 2:
+                least.offer(costs(Predictor(parity(bits, taps), 2, bits), 2))
+            generated |= _from_a_register(bits, taps)
+    # The pattern starts and ends somewhere in the pieces on either side.
+    return by_sample(np.convolve(generated, np.ones(3))[1:-1] > 0, window.size)
+
+
+def planes_of(samples: Samples, alphabet: int) -> list[Bits]:
+    """A register may supply the bits of each symbol, or switch between two levels."""
+    if alphabet == 2:
+        return [samples.astype(np.uint8, copy=False)]
+    halves = (alphabet + 1) // 2
+    return [(samples & 1).astype(np.uint8), (samples >= halves).view(np.uint8)]
+
+
+def parity(bits: Bits, taps: Taps) -> Bits:
+    """For each bit, the xor of those at these lags, with zeros before the first."""
+    result = np.zeros_like(bits)
+    for lag in taps:
+        result[lag:] ^= bits[:-lag]
+    return result
+
+
+def find_recurrences(bits: Bits) -> list[Taps]:
+    """A few that may hold somewhere: sparse ones in spite of much noise, and any with little."""
+    masks = Counter(_short_registers(bits).tolist())
+    del masks[0]
+    found = [_taps_of(mask) for mask, _ in masks.most_common(3)]
+    probes = -(-len(bits) // _PROBE_EVERY)
+    for probe in range(1, probes + 1):
+        found += _sparse(bits[: len(bits) * probe // probes])
+    mask, length = shortest_register(bits[-_LONG:])
+    found += [_taps_of(mask)] if 2 * (length + _CONFIRMED) < len(bits[-_LONG:]) else []
+    return [taps for taps in dict.fromkeys(found) if len(taps) > 1]
+
+
+def _from_a_register(bits: Bits, taps: Taps) -> Mask:
+    """The pieces in which the recurrence holds although no lag says anything by itself.
+
+    A register's bits also obey it with all lags doubled. Where noise enters the recurrence itself,
+    and so is true entropy, each doubling weakens it.
+    """
+
+    def bias(lags: Taps) -> Array:
+        wrong = piece_sums(bits ^ parity(bits, lags))
+        sizes = np.minimum(PIECE, len(bits) - PIECE * np.arange(len(wrong)))
+        biases: Array = np.abs(sizes - 2 * wrong) / PIECE
+        return biases
+
+    own = bias(taps)
+    holds: Mask = own > _HOLDS
+    for lags in ((), *((lag,) for lag in taps[:4])):
+        if holds.any():
+            holds &= bias(lags) < _HOLDS
+    if holds.any() and bias(tuple(8 * lag for lag in taps))[holds].mean() < own[holds].mean() / 2:
+        holds[:] = False
+    return holds
+
+
+def _sparse(bits: Bits) -> Iterator[Taps]:
+    """Tries every recurrence of up to two long lags, and of up to four short ones, on the end."""
+    for reach, size, half in _SPARSE:
+        size = min(size, (len(bits) - reach) // 64 * 64)
+        if size <= 0:
+            continue
+        lagged = sliding_window_view(bits[-reach - size :], size)[::-1]
+        words = np.ascontiguousarray(np.packbits(lagged, axis=1)).view(np.uint64)
+        target, words[0] = words[0].copy(), 0  # lag 0 stands for no lag
+        halves = _PAIRS if half == 2 else np.c_[np.arange(reach + 1), np.zeros(reach + 1, int)]
+        rows = np.ascontiguousarray((words[halves[:, 0]] ^ words[halves[:, 1]]).T)
+        first, second, bias = _most_biased_pair(target, rows)
+        if bias > _STANDS_OUT * size**0.5:
+            yield tuple(sorted(({*halves[first].tolist()} ^ {*halves[second].tolist()}) - {0}))
+
+
+_PAIRS = np.array([(0, 0), *combinations(range(SHORT + 1), 2)])
+
+
+def _taps_of(mask: int) -> Taps:
+    return tuple(lag for lag in range(1, mask.bit_length()) if mask >> lag & 1)
+
+
+def shortest_register(bits: Bits) -> tuple[int, int]:
+    """Berlekamp and Massey's algorithm. Bit k of the mask stands for lag k. Also the length."""
+    mask, previous, length, recent = 1, 1, 0, 0
+    for seen, bit in enumerate(bits.tolist()):
+        recent, previous = recent << 1 | bit, previous << 1
+        if (mask & recent).bit_count() & 1:
+            mask, before = mask ^ previous, mask
+            if 2 * length <= seen:
+                previous, length = before, seen + 1 - length
+    return mask, length
+
+
+@kernel
+def _ones(x: np.uint64) -> int:
+    """The compiler turns this into one population count."""
+    u = np.uint64
+    x -= x >> u(1) & u(0x5555555555555555)
+    x = (x & u(0x3333333333333333)) + (x >> u(2) & u(0x3333333333333333))
+    x = (x + (x >> u(4))) & u(0x0F0F0F0F0F0F0F0F)
+    return np.int64(x * u(0x0101010101010101) >> u(56))  # type: ignore[return-value]
+
+
+@kernel
+def _short_registers(bits: Bits) -> Array:
+    """The same in one word, from many starts: the mask that is confirmed after each, or 0."""
+    masks = np.zeros(len(bits) // _RESTART, np.int64)
+    for run in range(len(masks)):
+        mask, previous, length, recent = 1, 1, 0, 0
+        for seen in range(2 * 62 + _CONFIRMED):
+            recent, previous = recent << 1 | int(bits[run * _RESTART + seen]), previous << 1
+            wrong = _ones(np.uint64(mask & recent)) & 1
+            longer = wrong & (2 * length <= seen)
+            mask, previous = mask ^ wrong * previous, mask if longer else previous
+            length = seen + 1 - length if longer else length
+            if length > 62:
+                break
+            if length > 2 and seen + 1 >= 2 * length + _CONFIRMED:
+                masks[run] = mask
+                break
+    return masks
+
+
+@kernel
+def _most_biased_pair(target: Array, rows: Array) -> tuple[int, int, int]:
+    """The two columns whose xor with the target has the most of one bit, and by how many."""
+    words, count = rows.shape
+    best, ones = (0, 0, 0), np.zeros(count, np.int64)
+    for first in range(1, count):
+        ones[:] = 0
+        for word in range(words):
+            row, partial = rows[word], target[word] ^ rows[word, first]
+            for second in range(first):
+                ones[second] += _ones(partial ^ row[second])
+        for second in range(first):
+            if abs(64 * words - 2 * ones[second]) > best[2]:
+                best = first, second, abs(64 * words - 2 * ones[second])
+    return best

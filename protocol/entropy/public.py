@@ -1,0 +1,100 @@
+"""What everyone knows about each sample: its public columns, and which rows around it were lost."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dyadkey.protocol.entropy.linear import running_mean
+from dyadkey.protocol.entropy.predictors import classes, ranks
+from dyadkey.protocol.entropy.window import Window
+from dyadkey.protocol.stretch import Stretch
+from dyadkey.protocol.types import Array
+
+_NEIGHBOURS = 3  # rows on either side whose gaps are features by themselves
+_REACHES = (16, 128)  # rows on either side whose gaps are added up
+_GAP_SHARES = (0.02, 0.5, 0.8, 0.95)  # quantiles that divide the gaps into classes
+_MANY = 64  # labels, beyond which they are also taken as a quantity
+_FEW = 8  # samples with one label, below which each is left out of their mean
+
+
+def with_public(window: Window, stretch: Stretch, start: int) -> Window:
+    """The window's samples are those of the stretch from `start` on."""
+    rows = slice(start // stretch.width, -(-(start + window.size) // stretch.width))
+
+    def by_sample(values: Array) -> Array:
+        return values.repeat(stretch.width)[start % stretch.width :][: window.size]
+
+    features: list[Array] = []
+    labels: list[Array] = []
+    for lost, kinds in _losses(stretch, rows):
+        features += map(by_sample, _around(lost))
+        labels.append(by_sample(kinds))
+    if len(labels) > 1:
+        labels.append(_together(labels))
+    columns = [] if stretch.public is None else list(_columns(stretch.public[rows]))
+    labels += map(by_sample, columns)
+    if stretch.width > 1:  # a label may mean something else at each place in a row
+        place = np.arange(start, start + window.size) % stretch.width
+        labels += [_together([each, place]) for each in labels]
+    for each in labels:
+        features[:0] = _by_label(window.values, each)
+    return replace(window, features=features, labels=labels)
+
+
+def _losses(stretch: Stretch, rows: slice) -> Iterator[tuple[Array, Array]]:
+    """For each side that lost rows: how many just before each row, and a class of those around it.
+
+    Weak packets are lost first, so a loss on either side of a row says that it is weak too.
+    """
+    if stretch.index is not None and len(index := stretch.index[rows]) > 1:
+        steps = np.diff(index)
+        if steps.min() < steps.max():
+            usual = np.median(steps)
+            steps = np.r_[usual, steps, usual]
+            kinds = ranks(steps, np.unique(np.quantile(steps, _GAP_SHARES)))
+            yield np.log2(steps[:-1].clip(1) / max(1, usual)), _together([kinds[:-1], kinds[1:]])
+    if stretch.shared is not None and not (shared := stretch.shared[rows]).all():
+        yield ~shared, _together([np.roll(shared, step) for step in (-1, 0, 1)])
+
+
+def _around(lost: Array) -> Iterator[Array]:
+    signal = (lost - lost.mean()).astype(np.float32)
+    padded = np.pad(signal, _NEIGHBOURS + 1)
+    yield from (padded[at:][: len(lost)] for at in range(1, 2 * _NEIGHBOURS + 3))
+    for reach in _REACHES:
+        yield running_mean(signal, reach)
+        yield running_mean(signal[::-1], reach)[::-1]
+
+
+def _columns(public: Array) -> Iterator[Array]:
+    columns = [_together([column]) for column in public.reshape(len(public), -1).T]
+    yield from columns
+    yield from (classes(column, _MANY) for column in columns if column.max() >= _MANY)
+    if len(columns) > 1:
+        yield _together(columns)
+
+
+def _together(columns: list[Array]) -> Array:
+    """A label from 0 up for each combination that occurs."""
+    labels = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        own = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * (own.max() + 1) + own, return_inverse=True)[1]
+    return labels.astype(np.int32)
+
+
+def _by_label(values: Array, labels: Array) -> list[Array]:
+    """The mean of the samples with the same label, now and just before, and the last such samples.
+
+    Each channel of a hopping radio has its own level, and fades at its own pace.
+    """
+    counts, sums = np.bincount(labels)[labels], np.bincount(labels, values)[labels]
+    means = np.where(counts < _FEW, (sums - values) / counts, sums / counts).astype(np.float32)
+    order = np.argsort(labels, kind="stable")
+    rest = (values - means * (counts >= _FEW))[order]
+    features = [means, *(np.append(np.zeros(lag, np.float32), means)[:-lag] for lag in (1, 2))]
+    for length in (1, 2, 4, 32):
+        features.append(np.empty_like(means))
+        features[-1][order] = running_mean(rest, length)
+    return features

@@ -1,0 +1,118 @@
+"""Rows: each place has its own mean, and its own weights for the places and the row before it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
+from dyadkey.protocol.entropy.predictors import Predictor, by_guess, costs, places
+from dyadkey.protocol.entropy.window import LeastCosts, Window
+from dyadkey.protocol.types import Array
+
+MAX_WIDTH = 2**12
+_SEARCHED = 2**16  # samples
+LEAST_ROWS = 8
+_MOST_PLACES = 256  # that are fitted together
+_FIT_ROWS = 2**13
+
+
+class RowFit(NamedTuple):
+    guess: Array
+    spread: Array  # of the errors at each sample's place
+    flattery: float  # bits a sample that so many weights would seem to save on noise
+
+
+def offer_rows(least: LeastCosts, window: Window) -> None:
+    for width in widths_of(window):
+        for predictor in by_place(window, width):
+            least.offer(costs(predictor, window.alphabet))
+        fit = fit_rows(window.values, width)
+        for predictor in by_guess(window, fit.guess, fit.spread):
+            least.offer(costs(predictor, window.alphabet), 1.25 * fit.flattery)
+
+
+def widths_of(window: Window) -> list[int]:
+    """The one that is known, and one that the samples show."""
+    widths = {window.width, find_width(window.values)}
+    return [width for width in widths if 1 < width <= window.size // LEAST_ROWS]
+
+
+def by_place(window: Window, width: int) -> Iterator[Predictor]:
+    place = Predictor(0, 1, window.samples).given(places(window.size, width), window.alphabet)
+    for predictor in place:
+        yield predictor
+        for lag in (1, width):
+            yield from predictor.given(window.earlier(lag), window.alphabet)
+
+
+def find_width(values: Array) -> int:
+    """The period of the samples' mean, unpredictability or likeness to their neighbours, or 1."""
+    signal = centred(values[-_SEARCHED:])
+    most = min(MAX_WIDTH, len(signal) // (2 * LEAST_ROWS))
+    if len(signal) < 8 * SHORT or not signal.any():
+        return 1
+    fresh, widths = whitened(signal), np.arange(1, most + 1)
+    traits = [fresh, np.abs(fresh)] + [fresh * signal[SHORT - lag : -lag] for lag in (1, 2)]
+    series = np.array([whitened(centred(trait)) for trait in traits])
+    size = series.shape[1]
+    series /= np.linalg.norm(series, axis=1, keepdims=True).clip(1e-20)
+    length = 2 << (size - 1).bit_length()
+    power = (np.abs(np.fft.rfft(series, length, norm="ortho")) ** 2).sum(axis=0)
+    likeness = np.fft.irfft(power.astype(np.complex64), norm="ortho") * length**0.5
+    # How much more the places' means vary than chance has them do: χ², less its expectation.
+    multiples = (size - 1) // widths
+    starts = np.cumsum(multiples) - multiples
+    lags = np.repeat(widths, multiples) * (
+        np.arange(multiples.sum()) - starts.repeat(multiples) + 1
+    )
+    excess = 2 * widths * np.add.reduceat(likeness[lags], starts)
+    merit = excess - 6 * np.sqrt(2 * len(traits) * widths) - 20
+    # Multiples of the width do as well as it does, give or take their noise.
+    return int(widths[np.argmax(merit > 0.9 * merit.max())]) if merit.max() > 0 else 1
+
+
+def fit_rows(values: Array, width: int, fitted: slice = slice(None)) -> RowFit:
+    """Predicts all rows with weights from the `fitted` ones. The last value ends a row.
+
+    Each place is predicted from at least a row's length before it, so rows may start anywhere.
+    Where rows are too few for so many weights, places are fitted in blocks.
+    """
+    count = -(-len(values) // width)
+    rows = len(range(count)[fitted])
+    block = int(np.clip(rows // 8, 1, min(width, _MOST_PLACES)))
+    behind = int(np.clip(rows // 8, 1, max(block, SHORT)))
+    lead = width + behind
+    padded = np.concatenate([np.zeros(lead + count * width - len(values), np.float32), values])
+
+    def columns(start: int, length: int) -> Array:
+        return sliding_window_view(padded[lead + start :], length)[::width][:count]
+
+    guess, spread = np.empty((2, count, width), np.float32)
+    weights = 0.0
+    for start in range(0, width, block):
+        size = min(block, width - start)
+        above = columns(start - width, min(size, max(0, width - behind)))
+        design = np.hstack([above, columns(start - behind, behind + size)])
+        own = slice(start, start + size)
+        guess[:, own], spread[:, own] = _regressions(design, size, fitted)
+        weights += size * (design.shape[1] - (size - 1) / 2) / width
+    flattery = -np.log2(1 - min(0.9, weights / min(rows, _FIT_ROWS))) / 2
+    return RowFit(guess.ravel()[-len(values) :], spread.ravel()[-len(values) :], float(flattery))
+
+
+def _regressions(design: Array, size: int, fitted: slice) -> tuple[Array, Array]:
+    """Each of the last `size` columns as those before it predict it, and the size of its errors.
+
+    One Cholesky factor of the covariance holds all of these regressions.
+    """
+    some = design[fitted]
+    some = some[:: -(-len(some) // _FIT_ROWS)].astype(np.float64)
+    mean = some.mean(axis=0)
+    some -= mean
+    factor = np.linalg.cholesky(some.T @ some / len(some) + 1e-4 * np.eye(len(mean)))
+    spread = factor.diagonal()[-size:]
+    weights = np.tril(np.linalg.inv(factor), -1)[-size:] * -spread[:, None]
+    guess = (design - mean.astype(np.float32)) @ weights.T.astype(np.float32) + mean[-size:]
+    return guess, spread

@@ -1,0 +1,98 @@
+"""The samples that one fit covers, with their past and with what else Eve knows of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dyadkey.protocol.types import Array, Samples
+
+PIECE = 2**10  # samples for which one predictor is chosen
+
+
+@dataclass(frozen=True, repr=False)
+class Window:
+    """The last `size` samples of a series. The rest is their past."""
+
+    series: Samples
+    size: int
+    alphabet: int
+    lags: Sequence[int] = ()  # the first is taken for a period
+    edges: Sequence[float] = ()  # of the quantiser, if there is one
+    width: int = 1  # symbols in a row, as far as that is known
+    features: Sequence[Array] = ()  # public numbers, one for each sample
+    labels: Sequence[Array] = ()  # public classes, likewise
+
+    @property
+    def samples(self) -> Samples:
+        return self.series[-self.size :]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The values that each symbol stands for lie between two of these. A step is about 1."""
+        edges = np.array(self.edges) if len(self.edges) > 1 else np.arange(self.alphabet - 1.0)
+        steps = np.diff(edges) if len(edges) > 1 else np.ones(1)
+        bounds = np.r_[edges[0] - 1.5 * steps[0], edges, edges[-1] + 1.5 * steps[-1]]
+        bounds = (bounds - bounds[0]) / np.median(steps)
+        shares = np.bincount(self.samples[:: self.size // 2**14 | 1], minlength=self.alphabet)
+        mean = shares @ (bounds[1:] + bounds[:-1]) / 2 / shares.sum()
+        return np.asarray(bounds - mean, np.float32)
+
+    def values_of(self, symbols: Samples) -> Array:
+        """The centres of their bins, less the window's mean."""
+        values: Array = ((self.bounds[1:] + self.bounds[:-1]) / 2)[symbols]
+        return values
+
+    @cached_property
+    def values(self) -> Array:
+        return self.values_of(self.samples)
+
+    def with_past(self, reach: int) -> Array:
+        """The values, behind the `reach` before them. Zeros stand for those that are unknown."""
+        past = self.values_of(self.series[: -self.size][-reach:])
+        return np.concatenate([np.zeros(reach - len(past), np.float32), past, self.values])
+
+    def earlier(self, lag: int) -> Samples:
+        """For each sample, the one `lag` places before it, or failing that, after it.
+
+        So the first period of a pattern earns no more than the others, which tell about it.
+        """
+        stop = max(0, len(self.series) - lag)
+        known = self.series[max(0, stop - self.size) : stop]
+        if len(known) == self.size:
+            return known
+        later = self.samples[lag:][: self.size - len(known)]
+        symbols = np.full(self.size, self.samples.mean().round(), self.series.dtype)
+        symbols[: len(later)], symbols[self.size - len(known) :] = later, known
+        return symbols
+
+
+def piece_sums(each: Array) -> Array:
+    return np.add.reduceat(each, np.arange(0, len(each), PIECE), dtype=np.float32)
+
+
+def by_sample(pieces: Array, size: int) -> Array:
+    return np.repeat(pieces, PIECE)[:size]
+
+
+class LeastCosts:
+    """For each piece of the last `size` samples, their costs under its best predictor so far."""
+
+    def __init__(self, size: int) -> None:
+        self.each = np.zeros(size, np.float32)
+        self._sums = np.full(-(-size // PIECE), np.inf)
+
+    @property
+    def total(self) -> float:
+        return float(self._sums.sum())
+
+    def offer(self, costs: Array, flattery: float = 0.0) -> None:
+        """A rich fit seems to save `flattery` bits a sample even on noise. It must save more than
+        that to count, and then counts in full: the cost of learning a real pattern is no secret."""
+        each = costs[-len(self.each) :]
+        sums = piece_sums(each)
+        better = sums + flattery * min(PIECE, len(each)) < self._sums
+        if better.any():
+            np.copyto(self.each, each, where=by_sample(better, len(each)))
+            self._sums[better] = sums[better]
