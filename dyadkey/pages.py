@@ -48,7 +48,7 @@ _HEAD = (
 
 def write_document(path: Path, title: str, *content: Content) -> None:
     """One page that needs no script, font or network."""
-    style = files("dyadkey").joinpath("eavesdropper/report/page.css").read_text("utf-8")
+    style = files("dyadkey").joinpath("page.css").read_text("utf-8")
     head = tag("head", Element(_HEAD), tag("title", title), tag("style", Element(style)))
     page = tag("html", head, tag("body", tag("main", content)), lang="en")
     path.write_text(f"<!doctype html>\n{page.markup}\n", "utf-8", "backslashreplace")

@@ -1,20 +1,24 @@
 """The report as one page that needs no script, font or network."""
 
 from collections.abc import Iterable
-from importlib.resources import files
 from pathlib import Path
 
 from dyadkey.eavesdropper.report import model as wording
 from dyadkey.eavesdropper.report import plots
 from dyadkey.eavesdropper.report.model import Check, Keys, Pair, Report, Traffic
 from dyadkey.eavesdropper.statistics import chance
-from dyadkey.pages import Content, Element, tag
-
-_HEAD = (
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    '<meta http-equiv="Content-Security-Policy" '
-    "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+from dyadkey.pages import (
+    Content,
+    Element,
+    definitions,
+    facts,
+    figure,
+    section,
+    sentence,
+    tag,
+    write_document,
 )
+
 _LIMITS = (
     "A pass says that the transcript is in order and that its sums are right. That the samples are "
     "as secret as the plan assumes is beyond any audit."
@@ -22,60 +26,56 @@ _LIMITS = (
 
 
 def write_page(report: Report, path: Path) -> None:
-    style = files("dyadkey.eavesdropper.report").joinpath("page.css").read_text("utf-8")
-    title = tag("title", f"{wording.HEADLINES[report.verdict]}: {report.log}")
-    main = tag(
-        "main",
+    write_document(
+        path,
+        f"{wording.HEADLINES[report.verdict]}: {report.log}",
         _verdict(report),
-        _section("Checks", tag("table.checks", map(_check, report.checks)), _notes(report.notes)),
+        section("Checks", tag("table.checks", map(_check, report.checks)), _notes(report.notes)),
         map(_pair, report.pairs),
         _keys(report.keys) if report.keys else None,
         _traffic(report.traffic),
         tag("footer", _LIMITS),
     )
-    head = tag("head", Element(_HEAD), title, tag("style", Element(style)))
-    page = tag("html", head, tag("body", main), lang="en")
-    path.write_text(f"<!doctype html>\n{page.markup}\n", "utf-8")
 
 
 def _verdict(report: Report) -> Element:
     return tag(
         f"header.{report.verdict}",
         tag("h1", wording.HEADLINES[report.verdict]),
-        tag("p.reason", _sentence(report.reason)),
+        tag("p.reason", sentence(report.reason)),
         tag("p.source", f"dyadkey audit of {report.log}"),
     )
 
 
 def _check(check: Check) -> Element:
-    problems = [tag("li", _sentence(problem)) for problem in wording.details(check)]
+    problems = [tag("li", sentence(problem)) for problem in wording.details(check)]
     return tag(
         "tr",
         tag("td", _badge(check.status)),
         tag("th", check.title),
-        tag("td", tag("p", _sentence(check.summary)), tag("ul", problems) if problems else None),
+        tag("td", tag("p", sentence(check.summary)), tag("ul", problems) if problems else None),
     )
 
 
 def _notes(notes: list[str]) -> Content:
-    return notes and tag("ul.notes", (tag("li", _sentence(note)) for note in notes))
+    return notes and tag("ul.notes", (tag("li", sentence(note)) for note in notes))
 
 
 def _pair(pair: Pair) -> Element:
-    title, plan = f"Pair {pair.name}", tag("p.lead", _sentence(wording.plan_line(pair)))
+    title, plan = f"Pair {pair.name}", tag("p.lead", sentence(wording.plan_line(pair)))
     if not pair.plan:
-        return _section(title, plan)
-    facts = {
+        return section(title, plan)
+    totals = {
         f"keys of {pair.key_bits} bits": f"{pair.new_keys:,}",
         "samples": f"{pair.samples:,}",
         "key bits a sample": f"{wording.key_rate(pair):.3f}",
         "batches accepted": f"{pair.batches:,} of {pair.batches + pair.rejected_batches:,}",
     }
     figures = [plots.bit_flow, plots.key_growth, plots.levels, plots.mismatches, _ledger, _excerpt]
-    return _section(
+    return section(
         title,
         plan,
-        tag("div.facts", (tag("p", tag("b", value), name) for name, value in facts.items())),
+        facts(totals),
         tag("div.figures", (draw(pair) for draw in figures)),
     )
 
@@ -91,43 +91,43 @@ def _ledger(pair: Pair) -> Element:
     ]
     head = tag("tr", tag("th"), tag("th.number", "Recount"), tag("th.number", "Claimed"))
     table = tag("table", tag("thead", head), tag("tbody", rows))
-    return plots.figure("The ledger", "The audit's own count, beside the services' claims.", table)
+    return figure("The ledger", "The audit's own count, beside the services' claims.", table)
 
 
 def _excerpt(pair: Pair) -> Element:
     if not pair.sample:
-        return plots.figure("What Eve saw", "The log has no W1 and W2 for this pair.")
+        return figure("What Eve saw", "The log has no W1 and W2 for this pair.")
     rows: list[list[Content]] = [
         [str(number), tag("code", each.w1), tag("code", each.w2), "yes" if each.kept else "no"]
         for number, each in enumerate(pair.sample, 1)
     ]
     table = _table(["", "W1, from Alice", "W2, from Bob", "Kept"], rows)
-    return plots.figure("What Eve saw", "The first rounds. W2 = e means no match.", table)
+    return figure("What Eve saw", "The first rounds. W2 = e means no match.", table)
 
 
 def _keys(keys: Keys) -> Element:
     rows: list[list[Content]] = [
-        [_badge("pass" if t.passed else "fail"), _sentence(t.name), t.result, chance(t.p_value)]
+        [_badge("pass" if t.passed else "fail"), sentence(t.name), t.result, chance(t.p_value)]
         for t in keys.tests
     ]
     lead = tag("p.lead", f"{keys.count:,} keys of {keys.bits} bits were given to the audit.")
-    return _section("Keys", lead, _table(["", "Test", "Result", "By chance"], rows))
+    return section("Keys", lead, _table(["", "Test", "Result", "By chance"], rows))
 
 
 def _traffic(traffic: Traffic) -> Element:
-    facts: dict[str, Content] = {
+    entries: dict[str, Content] = {
         "Written by": traffic.writer,
         "Lines": f"{traffic.lines:,}" + (f" in {traffic.files} files" if traffic.files > 1 else ""),
         "Messages": f"{traffic.messages:,}, with {traffic.payload_bytes:,} bytes",
         "Head": tag("code", traffic.head),
     }
     if traffic.first and traffic.last:
-        facts["Period"] = (
+        entries["Period"] = (
             f"{traffic.first:%Y-%m-%d %H:%M:%S} to {traffic.last:%Y-%m-%d %H:%M:%S} UTC"
         )
-    listing = tag("dl", ([tag("dt", name), tag("dd", value)] for name, value in facts.items()))
+    listing = definitions(entries.items())
     foreign = [[tag("code", m.topic), tag("code", m.payload)] for m in traffic.foreign_sample]
-    return _section(
+    return section(
         "The log", listing, foreign and _table(["Set aside, on topic", "Payload"], foreign)
     )
 
@@ -138,13 +138,5 @@ def _table(headings: Iterable[str], rows: Iterable[Iterable[Content]]) -> Elemen
     return tag("table", head, body)
 
 
-def _section(title: str, *content: Content) -> Element:
-    return tag("section", tag("h2", title), content)
-
-
 def _badge(status: str) -> Element:
     return tag(f"span.badge.{status}", status)
-
-
-def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]

@@ -5,8 +5,7 @@ from itertools import pairwise
 from dyadkey.eavesdropper.report import model as wording
 from dyadkey.eavesdropper.report.model import Pair
 from dyadkey.eavesdropper.statistics import chance
-from dyadkey.pages import Axes, Content, Element, legend, waterfall
-from dyadkey.pages import figure as figure
+from dyadkey.pages import Axes, Content, Element, figure, legend, waterfall
 
 _FEW_POINTS = 40  # up to here, each gets a dot
 _TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
