@@ -76,7 +76,7 @@ def test_one_time_keys_come_from_whole_rounds_that_users_never_get(tmp_path):
     x = draw_pairs([[0, 0, 2], [1, 1, 1], [2, 2, 1]], 4096, 1)[0]
     simulation = Simulation(tmp_path, plan_of(**UNEVEN))
     assert simulation.run(*save(tmp_path, x, x)) == DONE
-    (w1,) = simulation.packets("W1")
+    w1 = simulation.packets("W1")[0]
     words = [("0", "10", "11")[symbol] for symbol in x[-w1.body.rounds :]]
     assert as_text(secret(simulation.homes["bob"], "reserve")[-96:]) == "".join(words)[:768]
     start = "".join(words).index(stream_of(simulation.drain()))
