@@ -35,13 +35,13 @@ class Timeline:
         low, high = min(int(i.min()) for i in indices), max(int(i.max()) for i in indices)
         self.laps = [np.append(0, np.cumsum(index[1:] <= index[:-1])) for index in indices]
         self.most_laps = max(int(laps[-1]) for laps in self.laps)
-        if (high - low + 1) * (4 * self.most_laps + 1) >= LARGEST:  # only their order can be kept
+        if (high - low + 1) * (16 * self.most_laps + 1) >= LARGEST:  # only their order can be kept
             distinct = np.unique(np.concatenate(indices))
             indices = [np.searchsorted(distinct, index) for index in indices]
             low, high, timed = 0, len(distinct), False
         self.gap = usual_gap(*indices)
         self.tolerance = (self.gap - 1) // 2 if timed else 0
-        self.modulus = _modulus(low, high, self.gap if timed else 1) if self.most_laps else 0
+        self.modulus = _modulus(low, high, self.gap if timed else None) if self.most_laps else 0
         self.positions = [
             index - low + laps * self.modulus
             for index, laps in zip(indices, self.laps, strict=True)
@@ -83,11 +83,13 @@ class Timeline:
         return np.append(0, np.cumsum(steps))[: len(positions)]
 
 
-def _modulus(low: int, high: int, step: int) -> int:
+def _modulus(low: int, high: int, gap: int | None) -> int:
     """Where the index wraps. Any larger number pairs the same rows, and only widens a gap."""
-    span = high + step - (0 if 0 <= low < high // 2 else low)
-    usual = 1 << (span - 1).bit_length(), 10 ** len(str(span - 1)), _DAY
-    return min((size for size in usual if span <= size <= span + span // 8), default=span)
+    span = high + (gap or 1) - (0 if 0 <= low < high // 2 else low)
+    usual = [_DAY] if gap else [1 << (span - 1).bit_length(), 10 ** len(str(span - 1))]
+    # A clock that is set back does not wrap, so its laps are kept well apart.
+    unusual = 4 * span if gap else span
+    return min((size for size in usual if span <= size <= span + span // 8), default=unusual)
 
 
 def _nearest(rising: Array, wanted: Array) -> Array:
@@ -125,12 +127,13 @@ def locate(
     here = timeline.positions[side][starts[side] :][: len(own)]
     there = timeline.positions[1 - side][starts[1 - side] :][: len(landmark)]
     sign = 1 - 2 * side
+    landmark = landmark - landmark.mean(axis=0)  # or a trend would match everywhere
     best, spread = _best_shift(timeline, here, own, there, landmark)
     reach = min(timeline.most_laps + 1, _SEARCHED_LAPS)
     laps = timeline.modulus * np.arange(-reach, reach + 1)
     shifts = np.append(np.union1d(laps, laps + sign * offset), best)
     scores = np.zeros(len(shifts))
-    for position, moves in zip(there, landmark.astype(np.int64), strict=True):
+    for position, moves in zip(there, landmark, strict=True):
         rows = _nearest(here, position + shifts)
         scores += (np.abs(here[rows] - position - shifts) <= timeline.tolerance) * (
             own[rows] @ moves
@@ -156,7 +159,7 @@ def _best_shift(
         grids[0, ticks[0]], grids[1, ticks[1]] = own[: len(ticks[0]), column], landmark[:, column]
         spectrum += np.fft.rfft(grids[0]) * np.fft.rfft(grids[1]).conj()
     scores = np.abs(np.fft.irfft(spectrum, size))
-    by_chance = np.sqrt(np.count_nonzero(landmark) * np.count_nonzero(own) / own.size)
+    by_chance = np.sqrt(np.square(landmark).sum() * own[:_SEARCHED_GAPS].var())
     spread = max(1.5 * float(np.median(scores[ticks[0]])), float(by_chance), 1.0)
     _, ours, theirs = np.intersect1d(
         ticks[0], (ticks[1] + scores.argmax()) % size, return_indices=True

@@ -106,8 +106,10 @@ def test_a_range_discussed_twice_fails(tmp_path, honest):
     messages = honest.published
     for sender in ("alice", "bob"):
         at = positions(messages, "screened", sender)[2]
-        messages = altered(messages, at, start=body_of(messages[at]).start - 100)
-    assert_only(audit(tmp_path, messages), "samples", "fail", "65,436 to 65,535 of recording 1 are")
+        start = body_of(messages[at]).start
+        messages = altered(messages, at, start=start - 100)
+    twice = f"{start - 100:,} to {start - 1:,} of recording 1 are"
+    assert_only(audit(tmp_path, messages), "samples", "fail", twice)
 
 
 def test_a_second_w1_fails_even_unanswered(tmp_path, honest):

@@ -17,6 +17,11 @@ def simulation_of(folder, **plan):
     return Simulation(folder, plan_of(**plan))
 
 
+def both(ends):
+    """A side that hangs has no entry."""
+    return ends["alice"], ends["bob"]
+
+
 def common_samples(count, seed):
     return draw_pairs([[0, 0, 2], [1, 1, 1], [2, 2, 1]], count, seed)[0]
 
@@ -60,7 +65,7 @@ def test_the_number_of_keys_follows_from_the_transcript_and_not_from_the_true_le
     counts = set()
     for seed in range(4):
         simulation, x = simulation_of(tmp_path / str(seed), **COMMON), common_samples(200_000, seed)
-        simulation.run(*save(tmp_path, x, x))
+        assert simulation.run(*save(tmp_path, x, x)) == DONE
         status = simulation.status("alice")
         counts.add((len(simulation.drain()), tuple(status.ledger.values())))
     assert len(counts) == 1
@@ -68,14 +73,14 @@ def test_the_number_of_keys_follows_from_the_transcript_and_not_from_the_true_le
 
 def test_a_file_is_used_once_under_any_name_and_appended_samples_count(tmp_path):
     simulation, first = simulation_of(tmp_path, **HASHED), noisy_bits(96_000, 0.001, 1)
-    simulation.run(*write_bits(tmp_path, "a", first))
+    assert simulation.run(*write_bits(tmp_path, "a", first)) == DONE
     keys, w1 = simulation.status("alice").keys_agreed, len(simulation.packets("W1"))
 
     copies = write_bits(tmp_path, "copy", first)
     assert simulation.run(*copies) == DONE
     assert (simulation.status("alice").keys_agreed, len(simulation.packets("W1"))) == (keys, w1)
 
-    simulation.run(*write_bits(tmp_path, "copy", noisy_bits(96_000, 0.001, 2), "ab"))
+    assert simulation.run(*write_bits(tmp_path, "copy", noisy_bits(96_000, 0.001, 2), "ab")) == DONE
     assert simulation.status("bob").samples_used == 192_000
     assert len(simulation.drain()) > 1.8 * keys > 0
 
@@ -83,8 +88,8 @@ def test_a_file_is_used_once_under_any_name_and_appended_samples_count(tmp_path)
 def test_a_new_recording_starts_at_its_beginning_but_only_on_both_sides_at_once(tmp_path):
     simulation = simulation_of(tmp_path, **HASHED)
     old, new = (write_bits(tmp_path, str(seed), noisy_bits(96_000, 0, seed)) for seed in (1, 2))
-    simulation.run(*old)
-    for error in simulation.run(new[0], old[1]).values():
+    assert simulation.run(*old) == DONE
+    for error in both(simulation.run(new[0], old[1])):
         assert "different recordings" in str(error)
     assert simulation.run(*new) == DONE
     assert (
@@ -96,12 +101,12 @@ def test_a_new_recording_starts_at_its_beginning_but_only_on_both_sides_at_once(
 def test_a_second_noisy_read_out_is_refused(tmp_path, appended):
     simulation = simulation_of(tmp_path, **HASHED)
     x, again = noisy_bits(100_000, 0.05, 1)
-    simulation.run(*write_bits(tmp_path, "first", (x, x)))
+    assert simulation.run(*write_bits(tmp_path, "first", (x, x))) == DONE
     w1 = len(simulation.packets("W1"))
     ends = simulation.run(
         *write_bits(tmp_path, "first" if appended else "second", (again, again), "ab")
     )
-    for error in ends.values():
+    for error in both(ends):
         assert isinstance(error, InputError) and "resemble a recording" in str(error)
     assert len(simulation.packets("W1")) == w1
 
@@ -116,7 +121,7 @@ def test_a_static_source_has_one_recording_ever(tmp_path):
 
 def test_a_constant_file_yields_no_key_and_discloses_nothing(tmp_path):
     simulation, zeros = simulation_of(tmp_path, **HASHED), np.zeros(300_000, np.uint8)
-    for error in simulation.run(*write_bits(tmp_path, "a", (zeros, zeros))).values():
+    for error in both(simulation.run(*write_bits(tmp_path, "a", (zeros, zeros)))):
         assert isinstance(error, SourceError) and "'stuck' test" in str(error)
     assert not simulation.packets("W1") and not simulation.drain()
 
@@ -129,7 +134,7 @@ def test_a_repeating_file_yields_at_most_one_period(tmp_path, period, batch):
     simulation = simulation_of(
         tmp_path, scheme="common", assumption="iid", alphabet=2, block=960, batch=batch
     )
-    simulation.run(*write_bits(tmp_path, "a", (x, x)))
+    both(simulation.run(*write_bits(tmp_path, "a", (x, x))))
     assert 256 * len(simulation.drain()) <= period
     assert "test" in simulation.reporters["bob"].problem
 
@@ -162,7 +167,7 @@ def test_a_failing_source_stops_the_pair_early_and_a_recovered_one_refills_the_r
     simulation = simulation_of(tmp_path, **COMMON, batch=4000)
     x, y = common_samples(400_000, 1), common_samples(400_000, 2)
     y[300_000:] = x[300_000:]
-    for error in simulation.run(*save(tmp_path, x[:300_000], y[:300_000])).values():
+    for error in both(simulation.run(*save(tmp_path, x[:300_000], y[:300_000]))):
         assert "do not match" in str(error)
     assert (simulation.status("bob").keys_agreed, simulation.status("bob").reserve) == (0, 30)
 
@@ -176,7 +181,7 @@ def test_a_source_that_fails_now_and_then_cannot_empty_the_reserve(tmp_path):
     y = x.copy()
     y[::4500] = (y[::4500] + 1) % 3  # most short probes pass, and most batches fail
     simulation = simulation_of(tmp_path, **COMMON, batch=8000, min_batch=1000)
-    simulation.run(*save(tmp_path, x, y))
+    both(simulation.run(*save(tmp_path, x, y)))
     assert simulation.status("bob").failed_commits > 2 and simulation.status("bob").reserve > 24
 
 

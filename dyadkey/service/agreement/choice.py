@@ -140,9 +140,9 @@ async def _by_lists(
     listed = max(MOST_LISTED, 8 * least)
     if all(offer.in_step and not offer.in_doubt for offer in offers) or not offers[0].indexed:
         listed = min(listed, max(8 * least * -(-most // plan.min_batch), _LEAST_LISTED))
-    match = await Match.exchange(channel, feed, role, offers, listed)
+    match = await Match.exchange(channel, feed, role, offers, least, listed)
     shared, behind = len(match.shared[0]), match.behind
-    if match.in_doubt or (shared < least and match.has_stalled(least)):
+    if match.in_doubt or (shared < least and match.hole):
         await match.find_each_other(channel)
         return None
     ended = offers[behind].ended and not match.backlogs[behind]

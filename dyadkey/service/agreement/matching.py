@@ -40,9 +40,9 @@ class Match:
     """Both sides' lists, paired. Lists and counts are Alice's (0) and Bob's (1)."""
 
     def __init__(
-        self, feed: Feed, side: int, offers: list[Offer], listed: list[_Listed], rows: Rows
+        self, feed: Feed, side: int, offers: list[Offer], listed: list[_Listed], least: int
     ) -> None:
-        self._feed, self._side, self._offers, self._rows = feed, side, offers, rows
+        self._feed, self._side, self._offers = feed, side, offers
         self.counts = [len(each.index) for each in listed]
         self.backlogs = [
             offer.backlog or count < offer.available
@@ -64,8 +64,11 @@ class Match:
         self._offset = max(-LARGEST, min(latest.offset, LARGEST))
         if not in_step:
             self._offset = timeline.nearest_lap(self._offset)
-        self._pairs = [at - self._lead for at in timeline.pairs(self._offset, [self._lead] * 2)]
-        self.shared = sifted(self._pairs, [each.labels for each in listed])
+        pairs = [at - self._lead for at in timeline.pairs(self._offset, [self._lead] * 2)]
+        self.hole = self._first_hole(pairs, least)
+        if self.hole:  # pairs beyond it may be chance
+            pairs = [at[at < start] for at, start in zip(pairs, self.hole[0], strict=True)]
+        self.shared = sifted(pairs, [each.labels for each in listed])
         self._refuted = any(offer.in_doubt for offer in offers)
         self._landmark = landmark_shape(min(offer.width for offer in offers))
         self.in_doubt = self._has_landmarks([0, 0]) and (
@@ -74,29 +77,22 @@ class Match:
 
     @classmethod
     async def exchange(
-        cls, channel: Channel, feed: Feed, role: Role, offers: list[Offer], most: int
+        cls, channel: Channel, feed: Feed, role: Role, offers: list[Offer], least: int, most: int
     ) -> "Match":
-        """Each side lists what it has offered, but no more than `most` rows."""
+        """Each side lists what it has offered, up to `most` rows. A batch takes `least`."""
         side = SIDES.index(role)
         counts = [min(offer.available, most) for offer in offers]
         rows = select(feed.waiting.rows, slice(counts[side]))
         own = _row_list(rows, feed.waiting.previous)
         lists = [own, await channel.swap(own)][:: 1 - 2 * side]
         listed = [_read(*each, offers[0].indexed) for each in zip(lists, counts, strict=True)]
-        return cls(feed, side, offers, listed, rows)
+        return cls(feed, side, offers, listed, least)
 
     @property
     def behind(self) -> int:
         """The side whose list ends first."""
         ends = self._ends()
         return min((0, 1), key=lambda side: (ends[side], not self._offers[side].ended))
-
-    def has_stalled(self, rows: int) -> bool:
-        """Whether both lists go on for so many rows after the last pair."""
-        return all(
-            count - paired >= rows
-            for count, paired in zip(self.counts, self._paired(), strict=True)
-        )
 
     def ticks(self, rows: int) -> Array:
         return self._timeline.ticks(self._timeline.positions[self._side][self._lead :][:rows])
@@ -118,12 +114,15 @@ class Match:
 
     async def find_each_other(self, channel: Channel) -> None:
         """Exchange landmarks, and go on from where one of them is found."""
-        starts, (rows, columns) = [0, 0] if self.in_doubt else self._paired(), self._landmark
+        hole = None if self.in_doubt else self.hole
+        starts, (rows, columns) = hole[0] if hole else [0, 0], self._landmark
         if not self._has_landmarks(starts):
             self.pass_over_unmatched()
             return
         side, stops = self._side, [start + rows for start in starts]
-        moves = movements(select(self._rows, slice(starts[side], None)), columns)
+        moves = movements(
+            select(self._feed.waiting.rows, slice(starts[side], self.counts[side])), columns
+        )
         self._feed.pass_over(stops[side], self.meeting_after(stops))
         theirs = await channel.swap(Landmark(movements=pack(moves[:rows] + 1, 2)))
         landmark = unpack(theirs.movements, rows * columns, 2).astype(np.int8) - 1
@@ -142,7 +141,9 @@ class Match:
                 log.info("the sides' indices were out of step, and have been matched again")
             self._offset = offsets[0]
             self._pass_over(self._rows_through(max(self._positions_of(stops))), stops)
-        elif not self.in_doubt:
+        elif hole and hole[1] != self.counts:
+            self._pass_over(hole[1], stops)
+        elif hole:
             self._pass_over(self._rows_through(min(self._ends())), stops)
         elif self._refuted and self._timeline.most_laps and sum(self.backlogs) == 1:
             # The other side may have started so late that its laps are still to come.
@@ -157,8 +158,15 @@ class Match:
         rows = min(count - start for count, start in zip(self.counts, starts, strict=True))
         return self._offers[0].indexed and rows >= self._landmark[0]
 
-    def _paired(self) -> list[int]:
-        return [int(rows[-1]) + 1 if len(rows) else 0 for rows in self._pairs]
+    def _first_hole(self, pairs: list[Array], rows: int) -> tuple[list[int], list[int]] | None:
+        """Where both lists first go on for so many rows without a pair, and where that ends."""
+        bounds = np.array(
+            [np.r_[-1, at, count] for at, count in zip(pairs, self.counts, strict=True)]
+        )
+        holes = np.flatnonzero((np.diff(bounds) > rows).all(axis=0))
+        if not len(holes):
+            return None
+        return (bounds[:, holes[0]] + 1).tolist(), bounds[:, holes[0] + 1].tolist()
 
     def _ends(self) -> list[int]:
         return self._positions_of(self.counts)
