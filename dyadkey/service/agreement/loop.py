@@ -9,7 +9,7 @@ from itertools import count
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import KeyMaterial
-from dyadkey.protocol.errors import DyadkeyError, PeerError, PoolError, SourceError
+from dyadkey.protocol.errors import DyadkeyError, InputError, PeerError, PoolError, SourceError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Random
 from dyadkey.protocol.wire.channel import Channel
@@ -125,7 +125,8 @@ class Agreement:
         """End a session that cannot go on, and return when another is worth a try."""
         cause = public_cause(error, self._home)
         if not isinstance(error, PeerStoppedError | PeerOutdatedError):
-            await channel.send(Abort(reason=cause))
+            with suppress(Exception):  # whatever has failed may fail again
+                await channel.send(Abort(reason=cause))
         if self._once:
             await channel.flush()
             raise error
@@ -141,17 +142,14 @@ class Agreement:
         await channel.ended()
 
     async def _own_failure(self, channel: SessionChannel, error: Exception, cause: str) -> None:
-        if self.supply.refused:  # the next session's offers say so
-            self._reporter.alone(self.supply.trouble)
-        else:
-            reason = f"{self._role.title()} has stopped, over {cause}"
-            detail = logged_cause(error, self._home)
-            self._reporter.state("agreement failed", reason, lasting=True, logged=detail)
-            if not isinstance(error, DyadkeyError):
-                self.supply.distrust()
-            pause, self._pause = self._pause, min(2 * self._pause, _LAST_PAUSE)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(channel.ended(), pause)
+        reason = f"{self._role.title()} has stopped, over {cause}"
+        detail = logged_cause(error, self._home)
+        self._reporter.state("agreement failed", reason, lasting=True, logged=detail)
+        if not isinstance(error, DyadkeyError):
+            self.supply.distrust()
+        pause, self._pause = self._pause, min(2 * self._pause, _LAST_PAUSE)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(channel.ended(), pause)
         await channel.close()
 
     async def _session(self, channel: SessionChannel) -> Wait:
@@ -165,7 +163,7 @@ class Agreement:
             talk, choice = await self._next_span(channel, most)
             if isinstance(choice, Wait):
                 return choice
-            slow_start.record(choice.samples)
+            slow_start.record(choice.spent)
             if backoff.active:
                 backoff.record(choice.samples, await self._probe(channel, choice))
                 continue
@@ -212,9 +210,13 @@ class Agreement:
         troubled = [(side, offer) for side, offer in offers.items() if offer.trouble]
         wait = Wait("", "", move_on=not own.available)
         if all(offer.available for _, offer in troubled):
-            if own.indexed != peer.indexed:
-                return self._one_index(role if own.indexed else PEER[role])
-            choice = await choose(talk, feed, role, own, peer, self._plan, key_bits, most)
+            try:
+                choice = await choose(talk, feed, role, own, peer, self._plan, key_bits, most)
+            except InputError as error:  # both sides find it in the same offers
+                reason = f"Alice and Bob read their samples differently: {error}"
+                if self._once:
+                    raise TermsError(reason) from None
+                choice = Wait("sources differ", reason)
             if not (troubled and isinstance(choice, Wait)):
                 return choice
             wait = choice
@@ -222,15 +224,6 @@ class Agreement:
         final = wait.final or any(trouble.state == "source failed" for trouble in troubles)
         reason = "; ".join(trouble.reason for trouble in troubles)
         return Wait(troubles[0].state, reason, final, wait.move_on)
-
-    def _one_index(self, side: str) -> Wait:
-        reason = (
-            f"only one side has an index column, {side.title()}'s: give --index on both, or on "
-            "neither"
-        )
-        if self._once:
-            raise TermsError(reason)
-        return Wait("sources differ", reason)
 
     async def _offer(self) -> Offer:
         await self.supply.fill()
@@ -248,7 +241,7 @@ class Agreement:
 
     async def _discuss(self, channel: Channel, span: Span, probe: bool) -> KeyMaterial | None:
         self._reporter.working()
-        screening = await self.supply.screen(channel, span, probe)
+        screening = await self.supply.screener.screen(channel, span, probe)
         material = None
         if len(screening.stretch.samples):
             material = await self._half.run(channel, screening.stretch)

@@ -3,27 +3,23 @@
 A source that fails is no longer read, and the samples that were read before are still used. It is
 opened again, as after a restart, once that may help:
 
-    a file with a bad line      after a pause that grows, since it may be mended or rotated
+    a file                      after a pause that grows, since it may be mended or rotated
     a pipe, port or topic       at a reload, since its rows would go on from an unknown place
-    a refused recording         when another file takes its place
     standard input              never
 """
 
 import asyncio
-import os
-import stat
+import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from dyadkey.protocol.errors import InputError, PoolError
+from dyadkey.protocol.errors import PoolError
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Offer
-from dyadkey.service.agreement.choice import Span
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.feed import Feed, open_feed
-from dyadkey.service.agreement.screening import Screener, Screening
+from dyadkey.service.agreement.screening import Screener
 from dyadkey.service.agreement.trouble import (
     SOURCE_FAILED,
     SOURCE_MISSING,
@@ -42,6 +38,7 @@ _NO_SAMPLES = Offer(
 
 class Supply:
     feed: Feed
+    screener: Screener
 
     def __init__(
         self, plan: Plan, store: CommitStore, settings: Settings, follow: bool, once: bool
@@ -50,10 +47,9 @@ class Supply:
         self._plan, self._store, self._settings = plan, store, settings
         self._follow, self._once = follow, once
         self._failure = ""
-        self._stage: Literal["reading", "draining", "closed", "refused"] = "reading"
+        self._stage: Literal["reading", "draining", "closed"] = "reading"
         self._retry_at: float | None = None
         self._pause = _FIRST_PAUSE
-        self._refused_file: os.stat_result | None = None
         self._open()
 
     @property
@@ -70,33 +66,31 @@ class Supply:
             return self.feed.reader.progress
         return None
 
-    @property
-    def refused(self) -> bool:
-        return self._stage == "refused"
-
     async def start(self) -> None:
         """A file that is not followed is named at once if it is bad, as the user is still there."""
-        if not self._follow and (self._file() or self._absent()):
+        if not self._follow and self._is_file():
             await self.feed.fill()
 
     async def fill(self) -> None:
         try:
-            if self._reopening_is_due():
-                self._reopen()
-            if self._stage == "reading":
+            if self._retry_at is not None and asyncio.get_running_loop().time() >= self._retry_at:
+                await self._reopen()
+            elif self._stage == "reading":
                 await self.feed.fill()
-                self._recovered()
+            if self._stage == "reading" and self._failure:
+                log.info("the source can be read again")
+                self._failure, self._pause = "", _FIRST_PAUSE
         except Exception as error:
             if self._once or (isinstance(error, PoolError) and self._stage == "reading"):
                 raise
             self._stage = "draining" if self._stage == "reading" else "closed"
             self._failed(error)
-            if self._file() or self._absent():
+            if self._is_file():
                 self._retry_at = asyncio.get_running_loop().time() + self._pause
                 self._pause = min(2 * self._pause, _LAST_PAUSE)
 
     def offer(self, room: int) -> Offer:
-        return self.feed.offer(room) if self._stage in ("reading", "draining") else _NO_SAMPLES
+        return _NO_SAMPLES if self._stage == "closed" else self.feed.offer(room)
 
     def move_on(self) -> bool:
         """Open the successor of a file that is used up, if it has one."""
@@ -105,25 +99,16 @@ class Supply:
         self.feed.next_file()
         return True
 
-    async def screen(self, channel: Channel, span: Span, probe: bool) -> Screening:
-        try:
-            return await self._screener.screen(channel, span, probe)
-        except InputError as refusal:
-            self._stage, self._retry_at, self._refused_file = "refused", None, self._file()
-            if not self._once:
-                self._failed(refusal)
-            raise
-
     def reconfigure(self, settings: Settings) -> None:
         """This takes effect between two stretches."""
         old, self._settings = self._settings, settings
         changed = (old.samples, old.read_options()) != (settings.samples, settings.read_options())
-        if (changed or self._stage in ("draining", "closed")) and str(settings.samples) != "-":
+        if (changed or self._stage != "reading") and str(settings.samples) != "-":
             self._retry_at, self._pause = 0.0, _FIRST_PAUSE
 
     def distrust(self) -> None:
         """After an error that nobody foresaw, a file is read afresh from what the pool records."""
-        if self._stage == "reading" and self._file():
+        if self._stage == "reading" and self._is_file():
             self._retry_at = 0.0
 
     def close(self) -> None:
@@ -134,21 +119,20 @@ class Supply:
         self.feed = open_feed(
             plan, role, self._settings, store.database, self._follow, not self._once
         )
-        self._screener = Screener(plan, role, self.feed, store)
+        self.screener = Screener(plan, role, self.feed, store)
 
-    def _reopen(self) -> None:
+    async def _reopen(self) -> None:
         self._stage, self._retry_at = "closed", None
         with suppress(OSError):
             self.close()
         self._open()
         self._stage = "reading"
-
-    def _reopening_is_due(self) -> bool:
-        if self._retry_at is not None:
-            return asyncio.get_running_loop().time() >= self._retry_at
-        if self._stage != "refused" or not (old := self._refused_file) or not (new := self._file()):
-            return False
-        return not os.path.samestat(old, new) or new.st_size < old.st_size
+        if self._failure:
+            log.addFilter(_not_from_feed)  # it would describe the source anew at each try
+        try:
+            await self.feed.fill()
+        finally:
+            log.removeFilter(_not_from_feed)
 
     def _failed(self, error: Exception) -> None:
         home = self._store.database.path.parent
@@ -156,23 +140,15 @@ class Supply:
         if self._failure != before:
             log.warning(logged_cause(error, home))
 
-    def _recovered(self) -> None:
-        if self._failure:
-            log.info("the source can be read again")
-        self._failure, self._pause = "", _FIRST_PAUSE
-
-    def _file(self) -> os.stat_result | None:
-        """Of a source that is a regular file."""
-        with suppress(OSError, ValueError):
-            if (path := self._path()) and stat.S_ISREG((status := path.stat()).st_mode):
-                return status
-        return None
-
-    def _absent(self) -> bool:
-        with suppress(OSError):
-            return (path := self._path()) is not None and not path.exists()
-        return True  # or out of reach
-
-    def _path(self) -> Path | None:
+    def _is_file(self) -> bool:
+        """Or the place where one is missing."""
         location = str(self._settings.samples)
-        return None if location == "-" or "://" in location else Path(location)
+        if location == "-" or "://" in location:
+            return False
+        with suppress(OSError):
+            return Path(location).is_file() or not Path(location).exists()
+        return True
+
+
+def _not_from_feed(record: logging.LogRecord) -> bool:
+    return record.module != "feed"

@@ -4,7 +4,7 @@ import traceback
 from pathlib import Path
 from typing import NamedTuple
 
-from dyadkey.protocol.errors import DyadkeyError, InputError
+from dyadkey.protocol.errors import DyadkeyError, InputError, printable
 from dyadkey.protocol.types import Role
 
 SOURCE_FAILED = "source has failed"
@@ -33,20 +33,24 @@ class Trouble(NamedTuple):
 
 
 def trouble_text(kind: str, cause: str) -> str:
-    return f"{kind}: {cause}"[:_MAX_TEXT]
+    return printable(f"{kind}: {cause}")[:_MAX_TEXT]
 
 
 def public_cause(error: Exception, home: Path) -> str:
+    return printable(_public_words(error, home))[:_MAX_TEXT]
+
+
+def _public_words(error: Exception, home: Path) -> str:
     """An error in the input, or one that nobody foresaw, may quote a sample or a path. Those of
     the input that have other words keep them in `public`."""
     if isinstance(error, InputError):
-        return str(getattr(error, "public", "bad input"))[:_MAX_TEXT]
+        return str(getattr(error, "public", "bad input"))
     if isinstance(error, DyadkeyError):
         text = str(error)
         for start, words in ((f"{home}/", ""), (f"{home} ", "its home ")):
             if text.startswith(start):
-                return (words + text.removeprefix(start))[:_MAX_TEXT]
-        return text[:_MAX_TEXT]
+                return words + text.removeprefix(start)
+        return text
     if isinstance(error, OSError) and error.strerror:
         return f"an error of the system ({error.strerror})"
     return f"an internal error ({type(error).__name__})"

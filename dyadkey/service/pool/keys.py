@@ -19,8 +19,7 @@ from dyadkey.protocol.errors import (
 )
 from dyadkey.protocol.types import PEER, Role
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.shares import Available
-from dyadkey.service.pool.shares import Counts as Counts
+from dyadkey.service.pool.shares import Available, Counts
 from dyadkey.service.pool.slots import Slots
 
 # What is fixed at pairing.
