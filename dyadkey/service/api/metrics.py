@@ -20,7 +20,7 @@ def monitoring(pool_thread: PoolThread) -> web.Application:
             raise web.HTTPServiceUnavailable(text="the pool cannot be read") from None
 
     async def metrics(_: web.Request) -> web.Response:
-        body = generate_latest(_Snapshot(await current()))
+        body = generate_latest(Snapshot(await current()))
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def health(_: web.Request) -> web.Response:
@@ -34,7 +34,7 @@ def monitoring(pool_thread: PoolThread) -> web.Application:
     return app
 
 
-class _Snapshot(Collector):
+class Snapshot(Collector):
     def __init__(self, status: Status) -> None:
         self._status = status
 
