@@ -3,15 +3,21 @@
 import json
 import random
 import shutil
+from asyncio import sleep
 from collections import defaultdict
 from itertools import count, pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from dyadkey.protocol.errors import PoolError
+from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.packets import MAX_PAYLOAD, seal, unseal
 from dyadkey.service.agreement.commits import CommitStore
+from dyadkey.service.home.replan import replan
+from tests.eavesdropper.runs import audit, problems
+from tests.support.logs import HEADER, INDEXED, LOG_FAULTS, Logs
 from tests.support.plans import draw_pairs, noisy_bits, plan_of, write_bits
 from tests.support.simulation import Crash, Faults, Simulation
 
@@ -106,6 +112,62 @@ def test_random_fault_schedules(tmp_path, first_seed):
         crashes += simulation.crashes
         shutil.rmtree(folder)
     assert keys > 500 and crashes > 100
+
+
+SERVICE_FAULTS = ("restart", "replan", "reload", "error", "full disk", "missing log")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_schedules_of_all_that_befalls_a_running_service(tmp_path, monkeypatch, seed):
+    """Alice takes every key from a small pool, while each fault strikes once, in any order."""
+    chance, free, fetched = random.Random(seed), {}, {}
+    plans = [plan_of(scheme="hashed", assumption="iid", alphabet=2, block=b) for b in (256, 512)]
+    simulation, logs = Simulation(tmp_path, plans[0], seed), Logs(tmp_path, seed, 1e-4, 2**15)
+    schedule = chance.sample([*LOG_FAULTS, *SERVICE_FAULTS], len(LOG_FAULTS + SERVICE_FAULTS))
+    monkeypatch.setattr(shutil, "disk_usage", lambda at: SimpleNamespace(free=free.get(at, 2**40)))
+
+    async def strike(fault, role):
+        if fault == "reload":
+            simulation.reload(role, max_keys=chance.randrange(60, 100))
+        elif fault == "error":
+            simulation.on_step = lambda side, _: side != role or chance.random() > 0.3 or 1 / 0
+        elif fault == "full disk":
+            free[simulation.homes[role]] = 0
+        elif fault == "missing log":
+            logs.paths[role].rename(tmp_path / "away")
+            await sleep(2)
+            logs.paths[role].write_text(HEADER)
+        for side in (role, PEER[role])[: {"restart": 1, "replan": 2}.get(fault, 0)]:
+            async with simulation.stopped(side):
+                if fault == "replan":
+                    replan(simulation.homes[side], plans[1])
+                    simulation.plans[side] = plans[1]
+            await sleep(2)
+
+    async def script():
+        for fault in [None, *schedule, *[None] * 6]:
+            before, lines = simulation.agreed(), logs.lines(6000)
+            if fault in LOG_FAULTS:
+                logs.suffer(fault, lines, chance)
+            elif fault:
+                await strike(fault, chance.choice(list(PEER)))
+            logs.write(lines)
+            await sleep(4)
+            free.clear()
+            simulation.on_step = lambda side, step: None
+            simulation.take("alice")
+            if simulation.status("bob").keys_agreed >= simulation.status("alice").keys_agreed:
+                fetched.update(simulation.fetch("bob"))
+        await sleep(10)
+        assert simulation.agreed() > before, simulation.states()
+
+    faults = Faults(*(chance.random() * most for most in (0.05, 0.1, 0.02, 0.1, 0, 0.01)), until=60)
+    simulation.serve(*logs.files, script, faults, max_keys=80, expire_after=3600, **INDEXED)
+    keys = fetched | simulation.drain()
+    assert len(set(keys.values())) == len(keys) == simulation.agreed() > 100
+    assert problems(audit(tmp_path, simulation.log(), keys)) == {}
+    said = b"".join(payload for _, payload in simulation.published)
+    assert said.count(b"internal error") == said.count(b"ZeroDivisionError")
 
 
 def test_a_simulation_is_determined_by_its_seed(tmp_path):

@@ -4,9 +4,10 @@ import asyncio
 import random
 import selectors
 from collections import Counter
-from contextlib import closing, contextmanager
+from contextlib import asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass
 
+from dyadkey.eavesdropper.log import Publish
 from dyadkey.protocol.errors import DyadkeyError, SourceError
 from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.link import Credentials, Link
@@ -92,22 +93,39 @@ class Simulation:
         self.tamper = lambda sender, payload: [payload]
         self.on_step = lambda role, step: None
         self.max_keys = 10**7
+        self.plans = {}  # of the sides that have got another
 
     def run(self, alice_samples, bob_samples, faults=None, limit=3600, **settings):
         """Run both sides as with --once. Returns None, or the error, for each that has ended."""
-        self.faults = faults or Faults()
-        self.rejected, self.reporters, self.crashes = Counter(), {}, 0
-        self._sessions, self._outage_ends, self._ends = {}, 0.0, {}
-        files = {"alice": alice_samples, "bob": bob_samples}
-        self._settings = {
-            role: Settings(
-                broker="", topic="t", samples=files[role], max_keys=self.max_keys, **settings
-            )
-            for role in PEER
-        }
+        self._prepare(alice_samples, bob_samples, faults, settings, once=True)
         with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             runner.run(self._both(limit))
         return self._ends
+
+    def serve(self, alice_samples, bob_samples, script, faults=None, **settings):
+        """Run both sides as with --follow, for as long as `await script()` takes."""
+        self._prepare(alice_samples, bob_samples, faults, settings, once=False)
+        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+            runner.run(self._during(script))
+
+    @asynccontextmanager
+    async def stopped(self, role):
+        """For a script: kill a side, and start it again afterwards."""
+        await _stop(self._services[role])
+        yield
+        self._services[role] = asyncio.create_task(self._stay_up(role))
+
+    def reload(self, role, **changes):
+        """For a script: as SIGHUP does."""
+        self.settings[role] = self.settings[role].model_copy(update=changes)
+        self._agreements[role].reconfigure(self.settings[role])
+
+    def states(self):
+        """Alice's and Bob's, each with its reason."""
+        return [f"{(now := self.reporters[role].activity).state}: {now.reason}" for role in PEER]
+
+    def agreed(self):
+        return min(self.status(role).keys_agreed for role in PEER)
 
     def keys(self, role):
         return closing(Database(self.homes[role]))
@@ -116,24 +134,28 @@ class Simulation:
         with self.keys(role) as database:
             return read_status(KeyStore(database))
 
-    def take(self, role):
-        """Hand out all that this side can, as a user might at any moment."""
+    def take(self, role, count=None):
+        """Hand out keys, or all that this side can, as a user might at any moment."""
         with self.keys(role) as database:
             database.sql.execute("PRAGMA synchronous = OFF")
-            for key in KeyStore(database).take(None):
+            for key in KeyStore(database).take(count):
                 assert key.id not in self.handed_out[role]
                 self.handed_out[role][key.id] = key.secret
+
+    def fetch(self, role):
+        """Fetch what the peer has handed out, and check that it is the same."""
+        taken, self.handed_out[PEER[role]] = self.handed_out[PEER[role]], {}
+        with self.keys(role) as database:
+            database.sql.execute("PRAGMA synchronous = OFF")
+            assert {k.id: k.secret for k in KeyStore(database).fetch(list(taken))} == taken
+        return taken
 
     def drain(self):
         """Every key ever released, after checking that the peer has the same under each ID."""
         keys = {}
         for role in PEER:
             self.take(role)
-            taken, self.handed_out[role] = self.handed_out[role], {}
-            with self.keys(PEER[role]) as database:
-                database.sql.execute("PRAGMA synchronous = OFF")
-                assert {k.id: k.secret for k in KeyStore(database).fetch(list(taken))} == taken
-            keys |= taken
+            keys |= self.fetch(PEER[role])
         assert len(set(keys.values())) == len(keys)
         return keys
 
@@ -141,6 +163,38 @@ class Simulation:
         """What the two sides published, each packet once."""
         packets = (unseal(payload, self.link_key) for _, payload in dict.fromkeys(self.published))
         return [packet for packet in packets if kind in (None, packet.body.type)]
+
+    def log(self):
+        """All that was published, as an eavesdropper has it."""
+        return [Publish(f"dyadkey/{self.pair}/{side}", data, 1) for side, data in self.published]
+
+    def _prepare(self, alice_samples, bob_samples, faults, settings, once):
+        self.faults, self._once = faults or Faults(), once
+        self.rejected, self.reporters, self.crashes = Counter(), {}, 0
+        self._sessions, self._agreements, self._outage_ends, self._ends = {}, {}, 0.0, {}
+        settings = {"broker": "", "topic": "t", "max_keys": self.max_keys, **settings}
+        self.settings = {
+            role: Settings(samples=samples, **settings)
+            for role, samples in zip(PEER, (alice_samples, bob_samples), strict=True)
+        }
+
+    async def _during(self, script):
+        self._loop = asyncio.get_running_loop()
+        self._services = {role: asyncio.create_task(self._stay_up(role)) for role in PEER}
+        try:
+            await script()
+        finally:
+            for service in self._services.values():
+                await _stop(service)
+
+    async def _stay_up(self, role):
+        while True:
+            try:
+                await self._live(role)
+                raise AssertionError(f"{role}'s service has ended")
+            except Crash:
+                self.crashes += 1
+                await asyncio.sleep(self.chance.random() * 2)
 
     async def _both(self, limit):
         self._loop = asyncio.get_running_loop()
@@ -182,14 +236,14 @@ class Simulation:
         with closing(_MortalDatabase(self.homes[role], step)) as database:
             store = CommitStore(database)
             reporter = self.reporters[role] = Reporter(Activity(), store)
-            agreement = Agreement(
-                self.plan,
+            agreement = self._agreements[role] = Agreement(
+                self.plans.get(role, self.plan),
                 store,
                 reporter,
                 self.chance.randbytes,
-                self._settings[role],
-                follow=False,
-                once=True,
+                self.settings[role],
+                follow=not self._once,
+                once=self._once,
             )
             try:
                 await agreement.run(_MortalSessions(sessions, step))
@@ -222,6 +276,14 @@ class Simulation:
     def _deliver(self, role, payload):
         if role in self._sessions:
             self._sessions[role].receive(payload)
+
+
+async def _stop(service):
+    """Raises what has ended it, if it has ended by itself."""
+    service.cancel()
+    await asyncio.wait([service])
+    if not service.cancelled():
+        service.result()
 
 
 class _MortalSessions:
