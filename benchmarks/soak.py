@@ -10,9 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.figures import Bench
-from benchmarks.services import prepare
+from benchmarks.services import prepare, run_services
 from dyadkey import KeyUnavailableError, read_status
 from dyadkey.service.pool.keys import Key, key_number, open_keys, parse_id
+from dyadkey.service.pool.records import read_totals
 from dyadkey.trials import simulation as sources
 from tests.support.processes import ROLES, Broker, Pair, wait_until
 
@@ -48,6 +49,29 @@ def run(bench: Bench) -> None:
     bench.show("that repeat", len(handed_out) - len({key.secret for key in handed_out}), most=0)
     bench.show("that are missing", len(set(range(status.keys_agreed)) - numbers), most=0)
     bench.show("reserve at the end", status.reserve, "commits", least=32)
+
+
+def lost_samples(bench: Bench, samples: int = 200_000_000, kills: int = 30) -> None:
+    """At the plan's own batch size. Each kill waits for its share of the samples to be spent."""
+    folder, chance = bench.new_folder(), random.Random(1)
+    files = dict(zip(ROLES, prepare(folder, sources.blocks(), samples), strict=True))
+    calm = run_services(list(files.values()), bench.broker.url, "calm").status.keys_agreed
+    with Broker(folder) as broker, Pair(folder, folder / "plan.toml", broker.url) as pair:
+        services = {role: pair.start(role, path, "--follow") for role, path in files.items()}
+        with open_keys(pair.homes["alice"]) as keys:
+            for due in sorted(chance.randrange(samples * 9 // 10) for _ in range(kills)):
+                wait_until(lambda due=due: read_totals(keys.database).samples > due, pause=0.01)
+                victim = chance.choice([*ROLES, "broker"])
+                if victim == "broker":
+                    broker.process.kill()
+                    broker.start()
+                else:
+                    services[victim].kill()
+                    services[victim] = pair.start(victim, files[victim], "--follow")
+        wait_until(lambda: read_status(pair.homes["bob"]).samples_used > 0.999 * samples)
+        wait_until(lambda: read_status(pair.homes["bob"]).state == "waiting for samples")
+        rough = read_status(pair.homes["bob"]).keys_agreed
+    bench.show(f"keys lost to {kills} SIGKILLs", 100 * (1 - rough / calm), "%", most=20)
 
 
 def _kill_at_random(pair: Pair, broker: Broker, files: dict[str, Path]) -> Counter[str]:
