@@ -11,6 +11,7 @@ from dyadkey.assess.recordings import (
     Recordings,
     are_related,
     columns_of,
+    count_pairs,
     labels,
     mutual_information,
 )
@@ -43,11 +44,13 @@ def unnamed_public_columns(aligned: Aligned, secret: Collection[str]) -> Iterato
     ):  # one side's samples are the other's other column
         passed |= {name.casefold() for r in aligned.readings for name in r.description.columns}
     ours, theirs = (_shared_rows(reading, rows, passed) for reading in (alice, bob))
+    theirs = {name: labels(values, 256) for name, values in theirs.items()}
     for name, column in ours.items():
-        equal = [other for other, values in theirs.items() if (values == column).mean() > _EQUAL]
-        if not equal or clocks(column).any():  # the predictors see what follows time
+        if clocks(column).any() or not np.ptp(column):  # the predictors see what follows time
             continue
-        if (bits := _tells(column, aligned.recordings.first(rows))) > _PREDICTS:
+        own = labels(column, 256)
+        equal = [other for other, values in theirs.items() if _same(own, values)]
+        if equal and (bits := _tells(column, aligned.recordings.first(rows))) > _PREDICTS:
             yield Suspect(name, name if name in equal else equal[0], bits)
 
 
@@ -59,6 +62,13 @@ def _shared_rows(reading: Reading, rows: int, passed: set[str]) -> dict[str, Arr
         for name, values in columns.items()
         if name.casefold() not in passed and len(values) > shared.max()
     }
+
+
+def _same(ours: Array, theirs: Array) -> bool:
+    """Even if spelled otherwise, as a channel's number and its frequency are."""
+    counts = count_pairs(ours, theirs)
+    matched = min(counts.max(axis=0).sum(), counts.max(axis=1).sum())
+    return bool(matched > _EQUAL * len(ours))
 
 
 def _tells(column: Array, recordings: Recordings) -> float:

@@ -69,7 +69,8 @@ def trial(
     start_logging("trial")
     findings, run = run_trial(files, assertions, lambda options: shlex.split(as_flags(options)))
     if out:
-        (out / _PLAN).unlink(missing_ok=True)  # an earlier trial's
+        for name in (_PLAN, "plan-joint.csv") if (out / _PLAN).exists() else ():
+            (out / name).unlink(missing_ok=True)  # an earlier trial's
         if findings.plan:
             findings.write_plan(out / _PLAN, "dyadkey trial")
     summary = summarise_trial(findings, run)

@@ -131,6 +131,7 @@ def test_a_public_column_must_be_named_or_vouched_for(examined, generator):
     channel, rate = generator.integers(0, 37, (2, 3000))
     level = generator.normal(-60, 6, 37)[channel]
     sides = [np.c_[channel, rate, np.round(level) + x] for x in measured(generator, 3000, scale=2)]
+    sides[1][:, 0] = 2402.5 + 2 * channel  # Bob logs the frequency
     flags = {"header": "channel,rate,rssi", "column": "rssi"}
     findings = examined(sides, **flags)
     assert "--public channel" in told(findings)
