@@ -84,6 +84,8 @@ class RowBuilder:
         self.width = Counter(widths).most_common(1)[0][0] if self._reading.tolerant else widths[0]
         if self._index:
             self._index.settle([cells.counter for cells in sample], self._reading.tolerant)
+            if self._index.month_first:
+                self._reading.note("dates read as month/day/year")
         return True
 
     def _is_lost(self, cells: Cells) -> bool:

@@ -34,6 +34,8 @@ class Index:
         self._named_as_time = bool(_TIME_NAME.search(name))
         self._scaled = False
         self.timed = False
+        self.month_first = False
+        """Whether the first dates could be read either way."""
 
     def rows_needed(self, first: str) -> int:
         """Seconds may start 0.0, 1.0, 1.5, and a counter may be written 7.0, 8.0."""
@@ -46,6 +48,7 @@ class Index:
         numbers = [number for token in tokens if (number := _whole(token)) is not None]
         times = sum(_whole(token) is None and _time(token) is not None for token in tokens)
         self._scaled = times > (tolerant and len(numbers) > 1)
+        self.month_first = bool(re.match(r"(0?[1-9]|1[0-2])/(0?[1-9]|1[0-2])/", tokens[0]))
         units = [10**3, 10**6, 10**9] + [1] * self._named_as_time  # a counter can reach 10^9
         low, high = _EPOCH_SECONDS
         usual = sorted(numbers)[len(numbers) // 2] if numbers else 0

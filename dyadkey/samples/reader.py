@@ -201,7 +201,7 @@ def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool
             if pieces and pieces[0].values.size > 1:
                 limit = min(limit, MAX_VALUES // pieces[0].values.size)
     if not pieces:
-        cause = "no row passes --where" if options.where else "there are no samples in it"
+        cause = "there are no samples in it" + " that pass --where" * bool(options.where)
         raise located(InputError(cause), source.name, public=False)
     if not queue.finished:
         reading.note("not read to its end")

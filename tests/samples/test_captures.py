@@ -58,6 +58,8 @@ def test_esp32(recording, tool):
     csi = gains(4, 64)
     text = "".join(f"I (9) wifi: state\n{esp32(n, row, tool)}" for n, row in enumerate(csi, 1))
     assert recording(text, format="esp32").values == amplitudes(csi)
+    saved_again = text.replace(",", ";").replace("CSI_DATA", '"CSI_DATA"')
+    assert recording(saved_again, format="esp32").values == amplitudes(csi)
     rows = recording(text, format="esp32", column="rssi", index="local_timestamp")
     assert (rows.values.tolist(), rows.index[0]) == ([-1, -2, -3, -4], 1000)
 

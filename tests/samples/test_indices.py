@@ -59,6 +59,11 @@ def test_times_are_microseconds(read, spelling, microseconds):
     assert read([spelling] * 40) == ([microseconds] * 40, True)
 
 
+def test_a_guess_at_the_order_of_a_date_is_stated(recording):
+    rows = recording("t,v\n03/04/2030 09:00:00,1\n", index="t")
+    assert "dates read as month/day/year" in rows.description.public
+
+
 @pytest.mark.parametrize("seconds", [["0", "0.5"], ["0.0", "1.0", "2.0", "3.0", "4.0", "4.5"]])
 def test_seconds_may_start_with_whole_ones(read, seconds):
     assert read(seconds) == ([int(float(each) * 10**6) for each in seconds], True)

@@ -10,6 +10,7 @@ from dyadkey.samples.formats.text import read_text
 from dyadkey.samples.layout import MAX_HEAD
 from dyadkey.samples.lines import texts_of
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.table import split
 from dyadkey.samples.types import NOTHING, Piece
 
 _RADIO = (
@@ -21,7 +22,7 @@ _HEADERS = (
     f"type,id,{_RADIO},len,first_word,data",
     f"type,role,{_RADIO},real_time_set,real_timestamp,len,CSI_DATA",
 )
-_FIRST_ROW = re.compile(r"(?m)^CSI_DATA,([^\[\n]*+)\[[^\[\]\n]*+\][^\n]*+\n")
+_FIRST_ROW = re.compile(r'(?m)^"?CSI_DATA"?([,;\t])([^\[\n]*+)\[[^\[\]\n]*+\][^\n]*+\n')
 
 
 def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
@@ -33,12 +34,14 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
         yield NOTHING
     if not row:
         raise InputError("no line near the start is CSI_DATA,...,[...]: check --format")
-    commas, options = 1 + row[1].count(","), reading.options
-    known = next((header for header in _HEADERS if header.count(",") == commas), None)
-    reading.header = reading.header or known
+    delimiter, options = row[1], reading.options
+    width = 1 + len(split(row[2].rstrip('"'), delimiter))
+    for header in _HEADERS:
+        if header.count(",") + 1 == width:
+            reading.header = reading.header or header.replace(",", delimiter)
     reading.options = replace(
         options,
-        column=options.column or str(commas + 1),
+        column=options.column or str(width),
         iq=options.iq or options.column is None,
         where=("1=CSI_DATA", *options.where),
     )

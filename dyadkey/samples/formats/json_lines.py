@@ -20,6 +20,7 @@ MAX_DEPTH = 32
 _MAX_PATH = 256  # characters
 _PATIENCE = 1000  # lines without the samples' path, before any with it
 _MAX_SHAPES = 64
+_NOT_JSON = "the line is not one whole JSON value: mend it, or make lines with jq -c '.[]'"
 # Numbers stay text, so that they are read just as those in a table are.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _OBJECT = re.compile(r'\{\s*"')
@@ -176,7 +177,7 @@ def _leaves(line: str) -> dict[str, str]:
     try:
         value = _DECODER.decode(text)
     except ValueError:
-        raise _NotJson("the line is not one whole JSON value: mend it, or check --format") from None
+        raise _NotJson(_NOT_JSON) from None
     leaves: dict[str, str] = {}
     _flatten(value, "", leaves)
     return leaves or {"": ""}

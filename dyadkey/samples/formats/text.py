@@ -12,7 +12,7 @@ import numpy as np
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.arrays import MAX_WIDTH, refuse_endless
 from dyadkey.samples.columns import ALL
-from dyadkey.samples.fields import MAX_LINE, is_comment
+from dyadkey.samples.fields import MAX_LINE, is_comment, is_missing
 from dyadkey.samples.formats.json_lines import JsonLines
 from dyadkey.samples.header import delimiter_of, filled, names_in, uncommented
 from dyadkey.samples.layout import Head
@@ -118,6 +118,10 @@ def _rows_of_the_plan(texts: Iterator[str], parser: Runs, reading: Reading) -> I
             raise failure
 
 
+def _is_word(field: str) -> bool:
+    return bool(re.match(r"\W*[^\W\d]", field)) and not is_missing(field)
+
+
 def _transposed(texts: Iterator[str], reading: Reading) -> Iterator[str]:
     """The text with its columns as lines, so that names in its first column become a header."""
     refuse_endless(reading, "with --transpose, a file")
@@ -143,6 +147,9 @@ def _transposed(texts: Iterator[str], reading: Reading) -> Iterator[str]:
         if filled(fields) > width or len(fields) < width:
             cause = f"the line has {filled(fields)} fields, not {width}: mend it"
             raise reading.fault(number, InputError(cause))
+        if rows and _is_word(fields[0]) != _is_word(rows[0][0]):  # a damaged sample is no name
+            cause = "it starts with a word and the first line with a number, or the reverse"
+            raise reading.fault(number, InputError(f"{cause}: give every line a name, or none"))
         rows.append(fields[:width])
     reading.unit = "column"
     reading.note("transposed")
