@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dyadkey.assess.recordings import labels
+from dyadkey.assess.recordings import cosine, labels
 from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
 from dyadkey.protocol.types import Array
 
 _SEARCHED = 2**18  # samples, for a fixed shift
 _STANDS_OUT = 7  # standard deviations
 _PIECE, _REACH = 2**10, 2**12
-_ALL_PIECES = 256  # where more than these show nothing, only every eighth is searched
+_SAMPLED = 8  # one piece in so many is searched whatever its neighbours show
+_PATIENCE = 256  # pieces without a match, after which only those are searched
 
 
 class Slip(NamedTuple):
@@ -35,48 +36,73 @@ def shifts(x: Array, other: Array, most: int = 8) -> list[int]:
 
 def offset(x: Array, other: Array) -> int:
     """The shift at which the samples match, unless they match about as well as they stand."""
-    shift = sum(shifts(x, other, most=1))
-    a, b = _innovations(x[:_SEARCHED]), _innovations(other[:_SEARCHED])
-    level, shifted = (_score(a, _window(b, each, len(a))) for each in (0, shift))
-    return shift if shifted > max(_STANDS_OUT, 2 * level) else 0
+    shift, both = sum(shifts(x, other, most=1)), _Comparison(x[:_SEARCHED], other[:_SEARCHED])
+    whole = range(len(both))
+    clear = shift and both.score(whole, shift) > _STANDS_OUT and both.beats(whole, shift, 0)
+    return shift if clear else 0
 
 
 def slips(x: Array, other: Array) -> list[Slip]:
     """Where the shift changes along the way, as with two clocks or lost rows."""
-    a, b = _innovations(x), _innovations(other)
-    found: list[Slip] = []
-    shift, held = None, 0  # `held`: where the shift last showed
-    for start in range(0, len(a) - _PIECE + 1, _PIECE):
-        piece, known = a[start : start + _PIECE], shift or 0
-        if start - held > _ALL_PIECES * _PIECE and start % (8 * _PIECE):
+    both, found = _Comparison(x, other), list[Slip]()
+    shift, held = 0, 0  # `held`: where the shift last showed
+    for start in range(0, len(both) - _PIECE + 1, _PIECE):
+        piece = range(start, start + _PIECE)
+        if start % (_SAMPLED * _PIECE):
+            if start - held > _PATIENCE * _PIECE:
+                continue
+            if both.score(piece, shift) > 2 * _STANDS_OUT:
+                held = start
+                continue
+        best = both.best_shift(piece, near=shift)
+        if both.score(piece, best) <= _STANDS_OUT:
             continue
-        if _score(piece, _window(b, start + known, _PIECE)) > 2 * _STANDS_OUT:
-            shift, held = known, start
-            continue
-        around = _window(b, start + known - _REACH, _PIECE + 2 * _REACH)
-        sums = _cross_sums(piece, around, 4 * _REACH)[: 2 * _REACH + 1]
-        best = known + int(sums.argmax()) - _REACH
-        if _score(piece, _window(b, start + best, _PIECE)) <= _STANDS_OUT:
-            continue
-        # A smooth signal matches at neighbouring shifts too, so the old one must clearly lose.
-        if shift is not None and sums[_REACH] > sums.max() / 2:
-            best = shift
-        elif shift is not None:
-            found.append(Slip(_turning_point(a, b, held, start + _PIECE, shift, best), shift, best))
-        shift, held = best, start
+        if best != shift:
+            at = both.turning_point(range(held, piece.stop), shift, best)
+            if both.beats(range(at, min(at + _PIECE, len(both))), best, shift):
+                if both.beats(range(max(0, at - _PIECE), at), shift, best) or found:
+                    found.append(Slip(at + SHORT, shift, best))
+                shift = best
+        held = start
     return found
 
 
-def _turning_point(a: Array, b: Array, start: int, stop: int, before: int, after: int) -> int:
-    early, late = (a[start:stop] * _window(b, start + s, stop - start) for s in (before, after))
-    lead = np.cumsum(np.sign(early.sum()) * early - np.sign(late.sum()) * late)
-    return start + int(lead.argmax()) + 1 + SHORT
+class _Comparison:
+    """Two series, over parts of the first and at shifts of the second."""
+
+    def __init__(self, x: Array, other: Array) -> None:
+        signals = [centred(labels(values, 256)) for values in (x, other)]
+        self._innovations = [whitened(signal) for signal in signals]
+        self._signals = [signal[SHORT:] for signal in signals]
+
+    def __len__(self) -> int:
+        return len(self._signals[0])
+
+    def best_shift(self, piece: range, near: int) -> int:
+        a, b = self._innovations
+        around = _window(b, piece.start + near - _REACH, len(piece) + 2 * _REACH)
+        sums = _cross_sums(a[piece.start : piece.stop], around, 4 * _REACH)[: 2 * _REACH + 1]
+        return near + int(sums.argmax()) - _REACH
+
+    def score(self, part: range, shift: int) -> float:
+        """In standard deviations. A few large values that meet by chance do not make it high."""
+        products = np.multiply(*_cut(self._innovations, part, shift))
+        return abs(float(products.sum())) / (sqrt(float(products @ products)) or 1)
+
+    def beats(self, part: range, shift: int, rival: int) -> bool:
+        """A smooth or periodic signal matches at many shifts, so a small lead means nothing."""
+        own, other = (cosine(*_cut(self._signals, part, each)) for each in (shift, rival))
+        lead = own > 1.25 * other or 1 - other > 1.5 * (1 - own)
+        return lead and own > _STANDS_OUT / 2 / sqrt(max(1, len(part)))
+
+    def turning_point(self, part: range, before: int, after: int) -> int:
+        early, late = (np.multiply(*_cut(self._innovations, part, s)) for s in (before, after))
+        lead = np.cumsum(np.sign(early.sum()) * early - np.sign(late.sum()) * late)
+        return part.start + int(lead.argmax()) + 1
 
 
-def _score(a: Array, b: Array) -> float:
-    """In standard deviations. A few large values that meet by chance do not reach a high one."""
-    products = a * b
-    return abs(float(products.sum())) / (sqrt(float(products @ products)) or 1)
+def _cut(both: list[Array], part: range, shift: int) -> tuple[Array, Array]:
+    return both[0][part.start : part.stop], _window(both[1], part.start + shift, len(part))
 
 
 def _window(signal: Array, start: int, length: int) -> Array:

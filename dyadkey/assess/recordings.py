@@ -101,7 +101,7 @@ def paired(recordings: Recordings) -> tuple[Array, Array]:
         alice, bob = alice[:, :width], bob[:, :width]
     elif alice.shape != bob.shape or bob.shape[1] <= _FEW_COLUMNS:
         mapped = _mapped(bob, alice)
-        if alice.shape != bob.shape or _likeness(alice, mapped) > _likeness(alice, bob) + 0.05:
+        if alice.shape != bob.shape or cosine(alice, mapped) > cosine(alice, bob) + 0.05:
             bob = mapped
     return alice.ravel(), bob.ravel()
 
@@ -120,14 +120,15 @@ def _mapped(source: Array, target: Array) -> Array:
     return np.concatenate([source[halves[0]] @ maps[1], source[halves[1]] @ maps[0]])
 
 
-def _likeness(a: Array, b: Array) -> float:
-    return abs(float(np.vdot(a, b))) / (sqrt(float(np.vdot(a, a) * np.vdot(b, b))) or 1)
+def cosine(a: Array, b: Array) -> float:
+    """Without its sign. Of centred values, it is their correlation."""
+    return abs(float(np.vdot(a, b))) / (float(np.linalg.norm(a) * np.linalg.norm(b)) or 1)
 
 
 def correlation(recordings: Recordings) -> float:
     """Of the values' ranks, which no outlier can sway. Its sign is dropped."""
     x, y = (centred(labels(values, 256)) for values in paired(recordings))
-    return _likeness(x.astype(np.float64), y.astype(np.float64))
+    return cosine(x.astype(np.float64), y.astype(np.float64))
 
 
 def mutual_information(recordings: Recordings) -> float:

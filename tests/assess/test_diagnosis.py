@@ -107,3 +107,15 @@ def test_a_shift_is_named_although_memory_keeps_the_sides_related(generator):
     signal = np.convolve(generator.normal(size=12_000), 0.9 ** np.arange(60), "valid")
     x, y = (signal + generator.normal(0, 0.2, len(signal)) for _ in range(2))
     assert "Bob's has 2 more samples in front" in why_unusable(Recordings(x[2:], y[:-2]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_smooth_or_periodic_signal_does_not_seem_to_slip(seed):
+    generator = np.random.default_rng(seed)
+    noise = generator.normal(size=(3, 20_000))
+    motion = np.array([np.convolve(axis, np.hanning(60), "valid") for axis in noise]).T
+    turns = np.linalg.qr(generator.normal(size=(2, 3, 3)))[0]
+    sensors = [motion @ turn + generator.normal(0, 0.25, motion.shape) for turn in turns]
+    assert why_unusable(Recordings(*sensors)) == ""
+    pattern = np.resize(generator.normal(size=52), 30_000)
+    assert not slips(*(pattern + generator.normal(0, 0.1, len(pattern)) for _ in range(2)))
