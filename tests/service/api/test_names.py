@@ -3,6 +3,7 @@
 import asyncio
 import ssl
 import tarfile
+from contextlib import AsyncExitStack
 from pathlib import Path
 from urllib.parse import quote
 
@@ -10,7 +11,7 @@ import aiohttp
 import pytest
 from yarl import URL
 
-from dyadkey.service.api.serving import serving
+from dyadkey.service.api.serving import Servers
 from dyadkey.service.home.pairing import make_pair
 from dyadkey.service.home.settings import load_settings
 from tests.support.plans import plan_of
@@ -27,8 +28,10 @@ def status(home, peer, client=None, trusted=None, **flags):
     url = URL(f"https://127.0.0.1:{port}/api/v1/keys/{quote(peer, '')}/status", encoded=True)
 
     async def ask():
-        settings = load_settings(home, api=str(port), **flags)
-        async with serving(home, settings), aiohttp.ClientSession() as session:
+        servers = Servers(home)
+        async with AsyncExitStack() as stack, aiohttp.ClientSession() as session:
+            stack.push_async_callback(servers.close)
+            await servers.apply(load_settings(home, api=str(port), **flags))
             _, writer = await asyncio.open_connection("127.0.0.1", port, ssl=tls)
             ((_, name),) = writer.get_extra_info("peercert")["subject"][0]
             writer.close()
