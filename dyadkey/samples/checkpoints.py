@@ -2,13 +2,15 @@
 
 A checkpoint is stored, so it must tell little about the spent samples. Its offset is a whole number
 of MiB. In binary files that is all. In text, the number of rows up to there depends on how many
-digits their values have: one count, of at most log2(rows) bits, about all of them together. Text
-also gets an 8-bit checksum of the 128 KiB before the offset, to notice an edit that moved the rows.
+digits their values have: one count, of at most log2(rows) bits, about all of them together. To
+notice an edit that moved the rows, text also gets an 8-bit checksum of the 128 KiB before the
+offset. Every digit is blanked for it, so it too depends only on the widths of values.
 """
 
 import zlib
 from collections import deque
 from collections.abc import Iterator
+from string import hexdigits
 from typing import NamedTuple
 
 from dyadkey.samples.reading import Reading
@@ -18,6 +20,7 @@ from dyadkey.samples.streams import CHUNK, File
 STRIDE = 2**20
 _KEPT = 2**12
 _HEAD = 128  # bytes; these samples are kept as references, and never become key
+_NO_DIGITS = bytes.maketrans(hexdigits.encode(), b"0" * len(hexdigits))
 
 
 class Checkpoint(NamedTuple):
@@ -42,7 +45,6 @@ class Checkpoints:
         self._skipped_before = reading.skips.count
         self._passed: deque[Checkpoint] = deque(maxlen=_KEPT)
         self._target: Checkpoint | None = None
-        self._to_end = False
         self._mark = STRIDE
         self.rows = 0
         """That have come out of the parser. Whoever takes them counts them here."""
@@ -59,10 +61,6 @@ class Checkpoints:
             return False
         self._target = checkpoint
         return True
-
-    def jump_to_end(self) -> None:
-        """To the last checkpoint's place. The rows on the way are counted as one a line."""
-        self._to_end = True
 
     def chunks(self) -> Iterator[bytes]:
         for chunk in self._source.chunks():
@@ -83,33 +81,19 @@ class Checkpoints:
             if file.offset < (self._cut(file, self._mark) or self._mark + CHUNK):
                 break
             self._mark += STRIDE
-        if file.offset >= self._mark or (by_line and (self._target or self._to_end)):
+        if file.offset >= self._mark or (by_line and self._target):
             file.stop = _line_after(file, file.offset)
         else:
             file.stop = self._mark
 
     def _jump(self, file: File) -> None:
         target, self._target = self._target, None
-        if self._to_end:
-            target, self._to_end = self._last_place(file), False
         if target and (offset := self._cut(file, target.offset)) and offset > file.offset:
             file.seek(offset)
             self._mark = target.offset
             self.rows, self._reading.line = target.row, target.line
             self._reading.skips.count = self._skipped_before + target.skipped
             self._passed.append(target)
-
-    def _last_place(self, file: File) -> Checkpoint | None:
-        """At least one stride before the end, so that the last rows are seen."""
-        mark = (file.first_size // STRIDE - 1) * STRIDE
-        if mark <= file.offset or not (end := self._cut(file, mark)):
-            return None
-        spans = ((at, min(STRIDE, end - at)) for at in range(file.offset, end, STRIDE))
-        lines = sum(file.peek(*span).count(b"\n") for span in spans)
-        here = self._here(file)
-        return Checkpoint(
-            mark, here.row + lines, here.line + lines, here.skipped, self._stamp(file, mark)
-        )
 
     def _here(self, file: File) -> Checkpoint:
         skipped = self._reading.skips.count - self._skipped_before
@@ -129,7 +113,7 @@ class Checkpoints:
         what = repr((file.status().st_ino, reading.options, reading.format, reading.width)).encode()
         if reading.cuts == "bytes":
             return zlib.crc32(what) << 8
-        near = zlib.crc32(file.peek(max(0, offset - CHUNK), CHUNK)) & 0xFF
+        near = zlib.crc32(file.peek(max(0, offset - CHUNK), CHUNK).translate(_NO_DIGITS)) & 0xFF
         return zlib.crc32(what + file.peek(0, _HEAD)) << 8 | near
 
 

@@ -139,11 +139,6 @@ class SampleReader:
         queue.pass_over(checkpoint.row)
         return True
 
-    def jump_to_end(self) -> None:
-        """Leaves out most of the backlog if there is an index. Else each row must be counted."""
-        if self._options.index is not None:
-            self._queue.checkpoints.jump_to_end()
-
     def close(self) -> None:
         if self._owns_source:
             self._source.close()

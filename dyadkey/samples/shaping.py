@@ -99,8 +99,6 @@ def _finite(piece: Piece, before: int, reading: Reading) -> Iterator[Piece]:
         return
     good = int(bad.argmax())
     yield piece[:good]
-    place = f"sample {before + good + 1}"
-    if piece.lines is not None:
-        place = f"{reading.unit} {piece.lines[good]}"
+    place = piece.place_of(good, before, reading.unit)
     value = piece.values[~np.isfinite(piece.values)][0]
     raise SampleError(f"{place}: {value} is not a measurement: mend it, or give --missing {value}")

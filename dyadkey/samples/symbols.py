@@ -58,9 +58,7 @@ class Symbols:
                 continue
             good = int(rows.argmax())
             yield piece[:good]
-            place = f"sample {count + good + 1}"
-            if piece.lines is not None:
-                place = f"{reading.unit if reading else 'line'} {piece.lines[good]}"
+            place = piece.place_of(good, count, reading.unit if reading else "line")
             cause_and_fix = (
                 f"is outside the plan's alphabet, the whole numbers 0 to {self.alphabet - 1}. "
                 "Check --format and --column, or let `dyadkey assess` write a plan with a "

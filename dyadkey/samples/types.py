@@ -42,6 +42,10 @@ class Piece(Rows):
         lines = None if self.lines is None else self.lines[part]
         return Piece(self.values[part], lines=lines, timed=self.timed, **extras)
 
+    def place_of(self, row: int, before: int, unit: str) -> str:
+        """For a message. `before` rows came before this piece."""
+        return f"sample {before + row + 1}" if self.lines is None else f"{unit} {self.lines[row]}"
+
 
 NOTHING = Piece(np.empty(0, np.uint8))
 
