@@ -118,8 +118,7 @@ def _costs(
     if bounded:
         guess = offer_counts(own, window, features)
         offer_rows(own, window)
-        if window.alphabet > 2:
-            offer_network(own, window, [guess, *features])
+        offer_network(own, window, [guess, *features])
 
     hers, features = LeastCosts(window.size), [*_clues(window.values, heard), *features]
     hers.offer(own.each)

@@ -16,6 +16,7 @@ _PLACE_BITS = 20
 _CONTEXT_BITS = 64 - _PLACE_BITS
 _STANDS_OUT = 4.0  # standard deviations
 _CLEARLY = 0.04  # of the cost; the estimate is about twice a small saving
+_MUCH = 0.2
 _TYPICAL = 0.002  # of the samples: a depth with fewer pairs speaks only for those
 _HITS_A_PART = 128
 _LEAST_PART = 2**12  # samples
@@ -41,7 +42,8 @@ def missed_share(window: Window, each: Array) -> Array:
     """For each sample, the part of its cost that deep contexts would save. Mostly it is 0."""
     order, depths, deepest = neighbours(window.samples, window.alphabet)
     symbols, known = window.samples[order], each[order]
-    hits, cost = symbols[1:] == symbols[:-1], np.minimum(known[1:], known[:-1])
+    hits = symbols[1:] == symbols[:-1]
+    cost = np.where(order[1:] > order[:-1], known[1:], known[:-1])  # of the later one
     ratios = hits * np.exp2(np.minimum(cost, np.log2(8 * window.alphabet), dtype=np.float32))
     terms = np.array([hits, (known[1:] + known[:-1]) / 2, ratios, ratios**2], np.float64)
 
@@ -69,6 +71,8 @@ def _shares(groups: Array, count: int, terms: Array) -> Array:
     hits, cost, ratio, square = (np.bincount(groups, term, count) / pairs for term in terms)
     error = np.sqrt(square / pairs)
     clear = ratio - _STANDS_OUT * error > np.exp2(_CLEARLY * cost)
-    # The collision entropy is a lower bound too, and at times the better one.
-    left = np.maximum(cost - np.log2(ratio.clip(1)), -np.log2(hits.clip(1e-9)))
+    # The collision entropy is a lower bound too. Where the other predictors miss much, they have
+    # also half learnt the pairs by heart, and it is the only one to trust.
+    missed, collision = np.log2(ratio.clip(1)), -np.log2(hits.clip(1e-9))
+    left = np.where(missed > _MUCH * cost, collision, np.maximum(cost - missed, collision))
     return np.where(clear, 1 - left / cost.clip(1e-9), 0).clip(0, 1).astype(np.float32)

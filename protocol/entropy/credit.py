@@ -5,7 +5,7 @@ Only Alice computes it, and she sends the result. So floats are safe here.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, pairwise
+from itertools import chain, cycle, islice, pairwise, repeat
 from math import floor, log2, sqrt
 
 import numpy as np
@@ -27,7 +27,8 @@ from dyadkey.protocol.types import Array, Mask, Samples
 WINDOW = 2**18  # samples that one fit covers
 _ECHOES = 4
 _CLEARLY = 0.75  # of the best cost so far
-_QUICK_STEPS = 240  # of the network's training, in a stretch of several windows
+_HELPS = 0.99  # likewise
+_QUICK_STEPS = 240  # of the network's training
 # A block is low-entropy below this part of what the best cost, or below this many bits a sample.
 _LOW_PART, _LOW_RATE = 0.25, 0.01
 _STALL = 12  # bits of surprise, beyond those of the longest run that chance would bring
@@ -41,11 +42,15 @@ def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
     series, first = np.concatenate([stretch.history, stretch.rows]), len(stretch.history)
     each = np.empty(len(stretch.rows), np.float32)
     copies = find_copies(series, len(each), plan.alphabet) if len(each) else []
-    steps = FULL_STEPS if len(each) <= 1.5 * WINDOW else _QUICK_STEPS
-    for start, stop in _evenly(0, len(each), WINDOW):
+    # A long stretch shows that time is short. The network then gets a quick try on every second
+    # window, and its full time wherever it has won.
+    spans, learnt = _evenly(0, len(each), WINDOW), False
+    efforts = repeat(FULL_STEPS) if len(each) <= 1.5 * WINDOW else cycle((_QUICK_STEPS, 0))
+    for (start, stop), steps in zip(spans, efforts, strict=False):
         window, mirrors = window_on(series[: first + stop], stop - start, plan, stretch.width)
         window = with_public(window, stretch, start)
-        each[start:stop] = window_costs(window, [copies, *([one] for one in mirrors)], steps)
+        passages = [copies, *([one] for one in mirrors)]
+        each[start:stop], learnt = window_costs(window, passages, FULL_STEPS if learnt else steps)
     for symbols in stretch.worthless:
         each[symbols] = 0
     each = each[stretch.used]
@@ -78,20 +83,19 @@ def window_on(series: Samples, size: int, plan: Draft, width: int) -> tuple[Wind
 
 
 def window_costs(
-    window: Window, copies: Sequence[Sequence[Copy]] = (), steps: int = FULL_STEPS
-) -> Array:
-    """Each sample's cost in bits. `copies` are lists of passages that do not overlap."""
-    fitted, size = window, window.size
+    window: Window, copies: Sequence[Sequence[Copy]], steps: int
+) -> tuple[Array, bool]:
+    """Each sample's cost in bits, and whether the network helped. `copies` are lists of passages
+    that do not overlap."""
+    size = window.size
+    if 2 * size > WINDOW or len(window.series) == size:
+        return _fitted_costs(window, copies, steps)
     # A short window is also fitted together with its past, which allows richer predictors.
-    if 2 * size <= WINDOW and len(window.series) > size:
-        fitted = replace(window, size=min(WINDOW, len(window.series)), features=(), labels=())
-    each = _fitted_costs(fitted, copies, steps)[-size:]
-    if fitted is not window:
-        least = LeastCosts(size)
-        least.offer(each)
-        least.offer(_fitted_costs(window, copies, steps))
-        each = least.each
-    return each
+    longer = replace(window, size=min(WINDOW, len(window.series)), features=(), labels=())
+    least = LeastCosts(size)
+    for fitted in (longer, window):
+        least.offer(_fitted_costs(fitted, copies, steps)[0])
+    return least.each, False
 
 
 def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -> Array:
@@ -116,19 +120,24 @@ def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -
     return guess
 
 
-def _fitted_costs(window: Window, copies: Sequence[Sequence[Copy]], steps: int) -> Array:
+def _fitted_costs(
+    window: Window, copies: Sequence[Sequence[Copy]], steps: int
+) -> tuple[Array, bool]:
     least, features = LeastCosts(window.size), features_of(window)
     guess = offer_counts(least, window, features)
     offer_rows(least, window)
     generated = offer_parities(least, window)
-    if window.alphabet > 2:  # on bits, the search for parities finds more
+    before = least.total
+    # On bits it adds little to the search for parities, so it runs only with time to spare.
+    if steps == FULL_STEPS or (steps and window.alphabet > 2):
         offer_network(least, window, [guess, *features], steps)
+    learnt = least.total < _HELPS * before
     each = _without_stalls(window.samples, least.each)
     each[generated] = 0
     for passages in copies:
         discount_copies(each, window, passages)
     each *= 1 - missed_share(window, each)
-    return each
+    return each, learnt
 
 
 def _evenly(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dyadkey.protocol.entropy.lags import SHORT
-from dyadkey.protocol.entropy.predictors import Predictor, costs
+from dyadkey.protocol.entropy.predictors import Predictor, by_more_lags, costs
 from dyadkey.protocol.entropy.window import PIECE, LeastCosts, Window, by_sample, piece_sums
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array, Bits, Mask, Samples
@@ -29,10 +29,14 @@ def offer_parities(least: LeastCosts, window: Window) -> Mask:
     them, and the sides do not share that."""
     generated = np.zeros(-(-window.size // PIECE), np.bool_)
     for bits in planes_of(window.samples, window.alphabet):
-        for taps in find_recurrences(bits):
+        found = find_recurrences(bits, _PROBE_EVERY * (1 if window.alphabet == 2 else 4))
+        for taps in found:
             if window.alphabet == 2:
                 least.offer(costs(Predictor(parity(bits, taps), 2, bits), 2))
             generated |= _from_a_register(bits, taps)
+        # A rule that is not linear mostly agrees with a few that are, on some of its lags.
+        for taps in [taps for taps in found if len(taps) <= 4 and window.alphabet == 2][-2:]:
+            least.offer(costs(by_more_lags(window, taps), 2))
     # The pattern starts and ends somewhere in the pieces on either side.
     return by_sample(np.convolve(generated, np.ones(3))[1:-1] > 0, window.size)
 
@@ -53,17 +57,17 @@ def parity(bits: Bits, taps: Taps) -> Bits:
     return result
 
 
-def find_recurrences(bits: Bits) -> list[Taps]:
+def find_recurrences(bits: Bits, probe_every: int = _PROBE_EVERY) -> list[Taps]:
     """A few that may hold somewhere: sparse ones in spite of much noise, and any with little."""
     masks = Counter(_short_registers(bits).tolist())
     del masks[0]
     found = [_taps_of(mask) for mask, _ in masks.most_common(3)]
-    probes = -(-len(bits) // _PROBE_EVERY)
+    probes = -(-len(bits) // probe_every)
     for probe in range(1, probes + 1):
         found += _sparse(bits[: len(bits) * probe // probes])
     mask, length = shortest_register(bits[-_LONG:])
     found += [_taps_of(mask)] if 2 * (length + _CONFIRMED) < len(bits[-_LONG:]) else []
-    return [taps for taps in dict.fromkeys(found) if len(taps) > 1]
+    return [taps for taps in dict.fromkeys(found) if taps]
 
 
 def _from_a_register(bits: Bits, taps: Taps) -> Mask:

@@ -1,7 +1,8 @@
 """Predictors that sort samples into contexts, and count what follows each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -10,12 +11,13 @@ from dyadkey.protocol.entropy.lags import SHORT
 from dyadkey.protocol.entropy.linear import running_mean, scattered
 from dyadkey.protocol.entropy.window import Window
 from dyadkey.protocol.kernel import kernel
-from dyadkey.protocol.types import Array
+from dyadkey.protocol.types import Array, Samples
 
 MAX_CELLS = 2**20
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 _SAMPLES_A_CELL = 64
 _PAIR_SAMPLES = 2**13
+_CHOSEN_LAGS = 8
 _SPREADS = 16  # classes of half an octave each
 
 
@@ -68,6 +70,28 @@ def by_guess(
         misses = samples - (quarters >> 2)
         misses += (misses >> 31) & window.alphabet
         yield Predictor((quarters & 3) * kinds + unrest, 4 * kinds, misses.astype(np.uint8))
+
+
+def by_more_lags(window: Window, lags: Sequence[int]) -> Predictor:
+    """Of bits: these lags, and one by one the short lags that add most to them."""
+    some = scattered(min(_PAIR_SAMPLES, window.size), window.size)
+    lagged = {lag: window.earlier(lag)[some] for lag in {*lags, *range(1, SHORT + 1)}}
+    own = window.samples[some]
+
+    def contexts(columns: Iterable[Samples]) -> Array:
+        return reduce(lambda total, bits: 2 * total + bits, columns, np.zeros(1, np.int32))
+
+    def cost(chosen: list[int]) -> float:
+        predictor = Predictor(contexts(lagged[lag] for lag in chosen), 1 << len(chosen), own)
+        return float(costs(predictor, 2).sum())
+
+    chosen = list(lags)
+    while len(chosen) < _CHOSEN_LAGS:
+        longer = min(([*chosen, lag] for lag in range(1, SHORT + 1)), key=cost)
+        if cost(longer) > 0.98 * cost(chosen) - 1:
+            break
+        chosen = longer
+    return Predictor(contexts(map(window.earlier, chosen)), 1 << len(chosen), window.samples)
 
 
 def places(size: int, period: int) -> Array:

@@ -25,7 +25,7 @@ class RowFit(NamedTuple):
 
 
 def offer_rows(least: LeastCosts, window: Window) -> None:
-    for width in widths_of(window):
+    for width in widths_of(window, least.each):
         for predictor in by_place(window, width):
             least.offer(costs(predictor, window.alphabet))
         fit = fit_rows(window.values, width)
@@ -33,9 +33,9 @@ def offer_rows(least: LeastCosts, window: Window) -> None:
             least.offer(costs(predictor, window.alphabet), 1.25 * fit.flattery)
 
 
-def widths_of(window: Window) -> list[int]:
+def widths_of(window: Window, *traits: Array) -> list[int]:
     """The one that is known, and one that the samples show."""
-    widths = {window.width, find_width(window.values)}
+    widths = {window.width, find_width(window.values, *traits)}
     return [width for width in widths if 1 < width <= window.size // LEAST_ROWS]
 
 
@@ -45,16 +45,23 @@ def by_place(window: Window, width: int) -> Iterator[Predictor]:
         yield predictor
         for lag in (1, width):
             yield from predictor.given(window.earlier(lag), window.alphabet)
+        if window.alphabet == 2:  # a check bit after each byte
+            byte = sum(window.earlier(lag) << lag - 1 for lag in range(1, 9))
+            yield from predictor.given(np.asarray(byte), 2)
 
 
-def find_width(values: Array) -> int:
-    """The period of the samples' mean, unpredictability or likeness to their neighbours, or 1."""
+def find_width(values: Array, *others: Array) -> int:
+    """The period of the samples' mean, unpredictability or likeness to their neighbours, or 1.
+
+    `others` are further traits of each sample, such as its cost.
+    """
     signal = centred(values[-_SEARCHED:])
     most = min(MAX_WIDTH, len(signal) // (2 * LEAST_ROWS))
     if len(signal) < 8 * SHORT or not signal.any():
         return 1
     fresh, widths = whitened(signal), np.arange(1, most + 1)
     traits = [fresh, np.abs(fresh)] + [fresh * signal[SHORT - lag : -lag] for lag in (1, 2)]
+    traits += [trait[-len(fresh) :] for trait in others]
     series = np.array([whitened(centred(trait)) for trait in traits])
     size = series.shape[1]
     series /= np.linalg.norm(series, axis=1, keepdims=True).clip(1e-20)
