@@ -90,18 +90,30 @@ class Repeats:
         """Remember samples that are passed over, such as those spent before a restart."""
         self._remember(self._scan(samples, None).prints)
 
-    def find(self, samples: Samples) -> list[tuple[int, int]]:
-        """The ranges that repeat earlier samples, of this stretch or any before it."""
+    def find(self, samples: Samples, following: "Samples | None" = None) -> list[tuple[int, int]]:
+        """The ranges that repeat earlier samples, of this stretch or any before it.
+
+        A mark among the samples that are `following` condemns those before it too.
+        """
         scan = self._scan(samples, self._search)
         suspect = self._widen(scan.matches)
         self._remember(scan.prints)
         bounds = np.concatenate(([0], scan.ends, [len(samples)]))
         copies = bounds[np.flatnonzero(np.diff(suspect, prepend=False, append=False))]
-        ends, reaches = scan.marks[:, 0], self._reaches[scan.marks[:, 1]]
+        found = np.concatenate([scan.marks, self._marks_ahead(samples, following)])
+        ends, reaches = found[:, 0], self._reaches[found[:, 1]]
         starts = np.concatenate(([0], ends - reaches, copies[::2]))
         stops = np.concatenate(([self._marks.condemned], ends + reaches, copies[1::2]))
         self._marks.condemned = max(0, int(stops.max()) - len(samples))
         return _merged(np.maximum(starts, 0), np.minimum(stops, len(samples)))
+
+    def _marks_ahead(self, samples: Samples, following: "Samples | None") -> Array:
+        if self._search is None or following is None or not len(following):
+            return np.empty((0, 2), np.int64)
+        start = max(0, len(samples) - LONGEST_MARK)
+        changes, hashes, _ = Scanner().advance(np.concatenate([samples[start:], following]))
+        runs, which = self._search.find(hashes)
+        return np.column_stack((start + changes[runs], which))
 
     def _scan(self, samples: Samples, search: MarkSearch | None) -> Scan:
         blocks = len(samples) // BLOCK + 1

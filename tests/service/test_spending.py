@@ -114,6 +114,13 @@ def test_a_shifted_or_partial_copy_gives_no_key_after_a_restart(
     assert len(stretches) == (start >= 40_000)
 
 
+def test_a_short_file_without_its_start_gives_no_key_after_a_restart(tmp_path):
+    simulation, (x, _) = Simulation(tmp_path, plan_of(**COMMON)), noisy_bits(24_000, 0, 1)
+    assert simulation.run(*write_bits(tmp_path, "a", (x, x))) == DONE
+    ends = simulation.run(*write_bits(tmp_path, "b", (x[8000:], x[8000:])))
+    assert "no key was agreed: Alice's source fails the 'repeating' test" in errors(ends)
+
+
 def test_a_period_that_spans_a_restart_is_used_once(tmp_path):
     simulation, (x, _) = Simulation(tmp_path, plan_of(**COMMON)), noisy_bits(30_720, 0, 1)
     assert simulation.run(*write_bits(tmp_path, "a", (x, x))) == DONE
@@ -230,7 +237,7 @@ def as_version_1(simulation, files, cursor):
             database.write("recording 1", {"cursor": cursor, "witnesses": references})
 
 
-@pytest.mark.parametrize("then", ["run", "replan", "replace"])
+@pytest.mark.parametrize("then", ["run", "replan", "replace", "replace late"])
 @pytest.mark.parametrize(("reading", "cursor"), [(INDEXED, 76_000), (READINGS[1], 6000)])
 def test_what_version_1_has_spent_stays_spent(
     tmp_path, monkeypatch, discussed, reading, cursor, then
@@ -241,8 +248,11 @@ def test_what_version_1_has_spent_stays_spent(
     own = {role: {"replaces": home} for role, home in simulation.homes.items()}
     if then == "replan":
         change_plan(simulation, plan_for_events(edge=1.002))
-    elif then == "replace":
+    elif then != "run":
         simulation = Replacing(tmp_path / "new", plan_for_events(edge=1.002))
+    if then == "replace late":
+        start = write_log(tmp_path / "start.csv", events[:1000], 70_000 + events[:1000])
+        assert simulation.run(start, start, skip_rows=10, **reading) == DONE
     for _ in range(2):
         assert simulation.run_with(files, reading, monkeypatch, **own) == DONE
     assert discussed.each_once().min() == 6000

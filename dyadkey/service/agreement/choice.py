@@ -1,36 +1,18 @@
 """Choosing the next stretch. Both sides derive the same answer from the same two offers."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dyadkey.protocol.errors import InputError, PeerError
-from dyadkey.protocol.health.repeats import LONGEST_MARK, MARK_SPACING
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import Array, Role
+from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Meeting, Offer
 from dyadkey.service.agreement.feed import MOST_LISTED, Feed, least_rows
 from dyadkey.service.agreement.matching import SIDES, Match
 from dyadkey.service.agreement.recognition import reference_rows
+from dyadkey.service.agreement.spans import Span, lay_out
 
 _LEAST_LISTED = 2**16  # rows
-
-
-@dataclass(frozen=True)
-class Span:
-    """Of the symbols that the shared rows give, `samples` are discussed, skipping those `aside`."""
-
-    recording: int
-    rows: int  # that this side spends
-    samples: int
-    spent: int  # those and all others
-    aside: list[slice]
-    marks: list[slice]  # these are set aside too
-    next_mark: int
-    mark_spacing: int
-    shared: "Array | None" = None  # which of this side's rows, unless it is all
-    ticks: "Array | None" = None  # of all those rows
-    meeting: Meeting | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +65,7 @@ async def choose(
         for start, stop in reference_rows(offer.width, own.cursor + rows)
         if stop > own.cursor
     ]
-    return _span(recording, rows, [own, peer], plan, most, last, references)
+    return lay_out(recording, rows, [own, peer], plan, most, last, references)
 
 
 def _check_offers(own: Offer, peer: Offer) -> None:
@@ -147,7 +129,7 @@ async def _by_lists(
         return None
     ended = offers[behind].ended and not match.backlogs[behind]
     if shared >= least:
-        span = _span(recording, shared, offers, plan, most, ended)
+        span = lay_out(recording, shared, offers, plan, most, ended)
         rows = [int(each[span.rows - 1]) + 1 for each in match.shared]
         return replace(
             span,
@@ -162,61 +144,8 @@ async def _by_lists(
     return _too_few(SIDES[behind], least - shared, offers[side], plan, ended, behind == side)
 
 
-def _span(
-    recording: int,
-    rows: int,
-    offers: list[Offer],
-    plan: Plan,
-    most: int,
-    last: bool,
-    references: Sequence[tuple[int, int]] = (),
-) -> Span:
-    """Of so many shared rows. If they are the `last`, the rest of a block is spent with them."""
-    group_rows, group_symbols = offers[0].group_rows, offers[0].group_symbols
-    symbols = rows // group_rows * group_symbols
-    due = min(offer.next_mark for offer in offers)
-    length = min(max(offer.mark_length for offer in offers), LONGEST_MARK)
-    spacing = MARK_SPACING * length
-    marks = [
-        (max(0, min(at, symbols - length)), min(at + length, symbols))
-        for at in range(due, symbols, spacing)
-    ]
-    groups = [(max(0, start) // group_rows, -(-stop // group_rows)) for start, stop in references]
-    aside: list[slice] = []
-    for start, stop in sorted(
-        [*marks, *((a * group_symbols, b * group_symbols) for a, b in groups)]
-    ):
-        start, stop = max(start, aside[-1].stop if aside else 0), min(stop, symbols)
-        if start < stop:
-            aside.append(slice(start, stop))
-
-    free = symbols - sum(part.stop - part.start for part in aside)
-    spent = samples = _whole_blocks(min(free, most), plan)
-    for part in aside:
-        if part.start <= spent or not samples:
-            spent = spent + part.stop - part.start if samples else part.stop
-    aside = [part for part in aside if part.stop <= spent]
-    marks = [(start, stop) for start, stop in marks if stop <= spent]
-    if last and symbols - spent < plan.block:
-        spent = max(spent, _whole_blocks(symbols, plan))
-    return Span(
-        recording,
-        -(-spent // group_symbols) * group_rows,
-        samples,
-        spent,
-        aside if samples else [],
-        [slice(*mark) for mark in marks],
-        max(0, due + len(marks) * spacing - spent),
-        spacing,
-    )
-
-
 def _least_rows(plan: Plan, offer: Offer) -> int:
     return least_rows(plan, offer.group_rows, offer.group_symbols)
-
-
-def _whole_blocks(samples: int, plan: Plan) -> int:
-    return samples - samples % plan.block
 
 
 def _too_few(side: Role, missing: int, own: Offer, plan: Plan, final: bool, move_on: bool) -> Wait:

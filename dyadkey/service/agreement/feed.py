@@ -37,6 +37,8 @@ class Cut(NamedTuple):
     rows: Rows
     passed: Array
     """The values that were passed over since the last cut, or the latest of them."""
+    following: Array
+    """The values that come next."""
     references: list[slice]
     """Those of its rows that must never become key."""
     start: int
@@ -169,7 +171,9 @@ class Feed:
         passed = self.waiting.take_passed()
         ranges = self._recogniser.reference_rows(self._rows_read)
         references = [part for each in ranges if (part := self.waiting.find(*each, rows))]
-        return Cut(self.waiting.take(rows), passed, references, start, self.waiting.cursor)
+        taken = self.waiting.take(rows)
+        following = self.waiting.rows.values[: _LOOK_AHEAD // self.width]
+        return Cut(taken, passed, following, references, start, self.waiting.cursor)
 
     def store(self) -> None:
         """Everything that was cut or passed over is spent from now on."""

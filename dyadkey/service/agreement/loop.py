@@ -18,13 +18,14 @@ from dyadkey.protocol.wire.offers import Offer
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
 from dyadkey.protocol.wire.transcript import Transcriber
 from dyadkey.service.agreement.batch import Batch
-from dyadkey.service.agreement.choice import Span, Wait, choose
+from dyadkey.service.agreement.choice import Wait, choose
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.gathered import Discussed
 from dyadkey.service.agreement.greeting import PeerOutdatedError, PlansDifferError, greet
 from dyadkey.service.agreement.pacing import CommitBackoff, SlowStart, probe_digest
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starved
+from dyadkey.service.agreement.spans import Span
 from dyadkey.service.agreement.supply import Supply
 from dyadkey.service.agreement.trouble import (
     DISK_FULL,

@@ -70,7 +70,7 @@ class Recogniser:
         self._width = first.values[0].size
         self._lag = _lag(self._width)
         self._recent: Array = first.values.ravel()[:0]
-        known = next((r for r in reversed(spent.recordings) if _is_start_of(r, first)), None)
+        known = _known(spent, first)
         flags, symbols = flags_of(options), Symbols.of(plan, role)
         if first_rows:
             self._refuse_other_reading(known, flags, symbols.fit_bits, first_rows)
@@ -178,9 +178,8 @@ class Recogniser:
         recording, alphabet = self.recording, None if symbols.edges else symbols.alphabet
         if recording.width != self._width:
             recording.cursor = -(-recording.cursor * recording.width // self._width)
-        if recording.alphabet not in (None, alphabet):  # its damaged rows may be rows now
-            recording.cursor += recording.skipped
         if (recording.flags, recording.width, recording.alphabet) != (flags, self._width, alphabet):
+            recording.cursor += recording.skipped  # what was damaged may be a row now
             recording.checkpoint = None
         old = recording.old_cursor
         if old is not None and (first.index is None or old <= np.median(first.index[:9])):
@@ -188,6 +187,18 @@ class Recogniser:
             recording.old_cursor = None
         recording.flags, recording.bits = flags, symbols.fit_bits
         recording.width, recording.alphabet = self._width, alphabet
+
+
+def _known(spent: Spent, first: Rows) -> Recording | None:
+    """After --replaces, version 1's record of a file may stand beside this home's own."""
+    matches = [each for each in spent.recordings if _is_start_of(each, first)]
+    for twin in matches[:-1]:
+        known = matches[-1]
+        if (twin.edges is None) != (known.edges is None):
+            known.cursor = max(known.cursor, -(-twin.cursor * twin.width // known.width))
+            known.old_cursor = twin.old_cursor if known.old_cursor is None else known.old_cursor
+            spent.recordings.remove(twin)
+    return matches[-1] if matches else None
 
 
 def _as_stored(recording: Recording, first: Rows) -> Array:

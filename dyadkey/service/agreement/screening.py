@@ -15,9 +15,9 @@ from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import pack, unpack_flags
 from dyadkey.samples import Rows
-from dyadkey.service.agreement.choice import Span
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.feed import Feed
+from dyadkey.service.agreement.spans import Span
 from dyadkey.service.agreement.waiting import HISTORY
 from dyadkey.service.pool.records import updating_totals
 
@@ -60,7 +60,9 @@ class Screener:
         self._look_back(cut.passed, measurement)
         measured = _Measured(cut.rows, span, measurement)
         symbols = measured.stretch.rows
-        findings = [Finding(*at, *COPY) for at in self._repeats.find(symbols)]
+        whole = cut.following[: len(cut.following) - len(cut.following) % measurement.group_rows]
+        copies = self._repeats.find(symbols, measurement.symbols(whole) if len(whole) else None)
+        findings = [Finding(*at, *COPY) for at in copies]
         findings = sorted([*findings, *self._screen.check(symbols)], key=lambda f: f.start)
         failing = [slice(finding.start, finding.stop) for finding in findings]
         stretch = replace(measured.stretch, history=self._history, worthless=failing)
