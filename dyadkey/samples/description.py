@@ -27,6 +27,8 @@ class Description:
     low: float
     high: float
     """Of the first values."""
+    whole: bool = True
+    """Whether the source was read to its end."""
 
     @property
     def public(self) -> str:
@@ -36,6 +38,7 @@ class Description:
             FORMATS[self.format].title,
             count + f" of {self.width:,} values" * (self.width > 1),
         ]
+        parts[-1] += " so far" * (not self.whole)
         if self.columns and (self.other_columns or self.columns != ("1",) or self.index):
             parts.append(f"column{'s' * (len(self.columns) > 1)} {_summary(self.columns)}")
         if self.index is not None:
@@ -46,7 +49,7 @@ class Description:
         return f"{self.public}; the first values lie between {self.low:.6g} and {self.high:.6g}"
 
 
-def describe(reading: Reading, first: Rows, rows: int) -> Description:
+def describe(reading: Reading, first: Rows, rows: int, whole: bool) -> Description:
     """`first` are the first rows, at least one."""
     values = first.values[:_FIRST]
     if first.missing is not None and not first.missing[:_FIRST].all():
@@ -64,6 +67,7 @@ def describe(reading: Reading, first: Rows, rows: int) -> Description:
         (*filters, *reading.notes),
         float(values.min()),
         float(values.max()),
+        whole,
     )
 
 

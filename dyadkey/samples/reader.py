@@ -72,7 +72,9 @@ class SampleReader:
     def description(self) -> Description | None:
         """None until the first row has come."""
         queue = self._queue
-        return describe(queue.reading, queue.first, queue.position) if queue.first else None
+        if not queue.first:
+            return None
+        return describe(queue.reading, queue.first, queue.position, queue.finished)
 
     @property
     def header(self) -> str | None:
@@ -198,10 +200,10 @@ def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool
     if not pieces:
         cause = "there are no samples in it" + " that pass --where" * bool(options.where)
         raise located(InputError(cause), source.name, public=False)
-    if not queue.finished:
-        reading.note("not read to its end")
     rows = join(pieces, np.int64 if all(map(_is_whole, pieces)) else np.float64)
-    return DescribedRows(**vars(rows), description=describe(reading, rows, len(rows)))
+    return DescribedRows(
+        **vars(rows), description=describe(reading, rows, len(rows), queue.finished)
+    )
 
 
 def _is_whole(piece: Piece) -> bool:
