@@ -11,10 +11,10 @@ from dyadkey.protocol.plan import Quantiser
 from dyadkey.protocol.types import Array, Samples
 
 _LEVELS = (2, 4, 6, 8, 12, 16, 32, 64)
-_SAMPLES_A_LEVEL = 256
+_SAMPLES_A_LEVEL, _SAMPLES_A_MODELLED_LEVEL = 256, 8
 _FINER = 4  # Bob's levels for each of Alice's
 _TAIL = 0.002
-_DRAWS = 2**16
+_DRAWS, _SIMILAR = 2**16, 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,25 +24,27 @@ class Quantised:
     quantiser: Quantiser | None
     x: Samples
     y: Samples
-
-    @property
-    def modelled(self) -> bool:
-        """Whether pairs are too few to be counted, and components allow for a model of them."""
-        return _is_projected(self.signal) and len(self.x) < _SAMPLES_A_LEVEL * self.alphabet
+    modelled: bool = False
+    """Whether the pairs are too few to be counted at so many levels."""
 
     def pairs(self) -> tuple[Samples, Samples]:
-        """Those that were seen, or many more with Bob's values and the errors paired at random."""
+        """Those that were seen, or more: each value of Bob's with the errors of similar ones."""
         if not self.modelled:
             return self.x, self.y
         assert self.quantiser
-        draws, bob = np.random.default_rng(0), self.signal.bob.ravel()
-        errors = self.signal.alice.ravel() - bob
-        errors *= 1 + self.signal.width / len(self.signal.alice)  # the fit has made them smaller
-        y, noise = (
-            draws.choice(each, _DRAWS) + draws.normal(0, blur * each.std(), _DRAWS)
-            for each, blur in ((bob, 0.1), (errors, 0.2))
+        order, draws = np.argsort(self.signal.bob.ravel()), np.random.default_rng(0)
+        alice, bob = (
+            side.ravel()[order].astype(float) for side in (self.signal.alice, self.signal.bob)
         )
-        return quantise(y + noise, self.quantiser.alice), quantise(y, self.quantiser.bob)
+        line = np.polynomial.Polynomial.fit(bob, alice, 1)
+        # A fitted projection has made the errors a little smaller than they will be.
+        errors = (alice - line(bob)) * (1 + min(0.25, self.signal.width / len(self.signal.alice)))
+        own = draws.integers(0, len(bob), _DRAWS)
+        similar = np.abs(own + draws.integers(-_SIMILAR, _SIMILAR, _DRAWS))
+        noise = errors[np.minimum(similar, 2 * len(bob) - 1 - similar)]
+        y = bob[own] + draws.normal(0, 0.05 * bob.std(), _DRAWS)
+        x = line(y) + noise * draws.normal(1, 0.2, _DRAWS)
+        return quantise(x, self.quantiser.alice), quantise(y, self.quantiser.bob)
 
 
 def quantisations(signal: Signal) -> Iterator[Quantised]:
@@ -51,10 +53,11 @@ def quantisations(signal: Signal) -> Iterator[Quantised]:
         yield Quantised(signal, alphabet, None, alice.astype(np.uint8), bob.astype(np.uint8))
         if alphabet == 2:
             return
-    least = _SAMPLES_A_LEVEL // (32 if _is_projected(signal) else 2 if signal.transform else 1)
     for_alice, for_bob, tried = _Edges(alice), _Edges(bob), set()
     for levels in _LEVELS:
-        if levels > 2 and levels * least > len(alice):
+        few = levels > 2 and levels * _SAMPLES_A_LEVEL > len(alice)
+        smooth = min(for_alice.distinct, for_bob.distinct) >= _FINER * levels
+        if few and not (smooth and levels * _SAMPLES_A_MODELLED_LEVEL <= len(alice)):
             return
         fine = for_bob.at(min(128, max(16, _FINER * levels)), equal_shares=False)
         for equal_shares in (True, False):
@@ -62,11 +65,8 @@ def quantisations(signal: Signal) -> Iterator[Quantised]:
             if edges and fine and edges not in tried:
                 tried.add(edges)
                 x, y = quantise(alice, edges), quantise(bob, fine)
-                yield Quantised(signal, len(edges) + 1, Quantiser(alice=edges, bob=fine), x, y)
-
-
-def _is_projected(signal: Signal) -> bool:
-    return bool(signal.transform and signal.transform.alice)
+                quantiser = Quantiser(alice=edges, bob=fine)
+                yield Quantised(signal, len(edges) + 1, quantiser, x, y, few)
 
 
 def _own_alphabet(*sides: Array) -> int | None:
@@ -86,6 +86,7 @@ class _Edges:
     def __init__(self, values: Array) -> None:
         self._sorted = np.sort(values).astype(np.float64)
         distinct = np.unique(self._sorted)
+        self.distinct = len(distinct)
         self._between = (distinct[1:] + distinct[:-1]) / 2
 
     def at(self, levels: int, equal_shares: bool) -> tuple[float, ...]:

@@ -15,6 +15,7 @@ _NEIGHBOURS = 3  # rows on either side whose gaps are features by themselves
 _REACHES = (16, 128)  # rows on either side whose gaps are added up
 _GAP_SHARES = (0.02, 0.5, 0.8, 0.95)  # quantiles that divide the gaps into classes
 _MANY = 64  # labels, beyond which they are also taken as a quantity
+_MOST_LABELS = 4  # whose own past is followed; the finest come last
 _FEW = 8  # samples with one label, below which each is left out of their mean
 
 
@@ -23,7 +24,8 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
     rows = slice(start // stretch.width, -(-(start + window.size) // stretch.width))
 
     def by_sample(values: Array) -> Array:
-        return values.repeat(stretch.width)[start % stretch.width :][: window.size]
+        each = values.repeat(stretch.width) if stretch.width > 1 else values
+        return each[start % stretch.width :][: window.size]
 
     features: list[Array] = []
     labels: list[Array] = []
@@ -32,13 +34,16 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
         labels.append(by_sample(kinds))
     if len(labels) > 1:
         labels.append(_together(labels))
+    gaps = len(labels)
     columns = [] if stretch.public is None else list(_columns(stretch.public[rows]))
     labels += map(by_sample, columns)
-    if stretch.width > 1:  # a label may mean something else at each place in a row
+    if stretch.width > 1:  # a column may mean something else at each place in a row
         place = np.arange(start, start + window.size) % stretch.width
-        labels += [_together([each, place]) for each in labels]
-    for each in labels:
+        labels += [_together([each, place]) for each in labels[gaps:]]
+    for each in labels[gaps:][-_MOST_LABELS:]:
         features[:0] = _by_label(window.values, each)
+    for each in labels[:gaps][-1:] + labels[gaps:][:-_MOST_LABELS]:
+        features.append(_means(window.values, each))
     return replace(window, features=features, labels=labels)
 
 
@@ -79,9 +84,24 @@ def _together(columns: list[Array]) -> Array:
     """A label from 0 up for each combination that occurs."""
     labels = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        own = np.unique(column, return_inverse=True)[1]
-        labels = np.unique(labels * (own.max() + 1) + own, return_inverse=True)[1]
+        own = _ranked(column.astype(np.int64))
+        labels = _ranked(labels * (own.max() + 1) + own)
     return labels.astype(np.int32)
+
+
+def _ranked(numbers: Array) -> Array:
+    """Each one's place among the distinct ones. Mostly that takes no sorting."""
+    if int(numbers.max()) - int(numbers.min()) > len(numbers):
+        return np.unique(numbers, return_inverse=True)[1]
+    numbers = numbers - numbers.min()
+    places: Array = np.cumsum(np.bincount(numbers) > 0)[numbers] - 1
+    return places
+
+
+def _means(values: Array, labels: Array) -> Array:
+    """For each sample, the mean of those with its label."""
+    counts, sums = np.bincount(labels)[labels], np.bincount(labels, values)[labels]
+    return np.where(counts < _FEW, (sums - values) / counts, sums / counts).astype(np.float32)
 
 
 def _by_label(values: Array, labels: Array) -> list[Array]:
@@ -89,11 +109,12 @@ def _by_label(values: Array, labels: Array) -> list[Array]:
 
     Each channel of a hopping radio has its own level, and fades at its own pace.
     """
-    counts, sums = np.bincount(labels)[labels], np.bincount(labels, values)[labels]
-    means = np.where(counts < _FEW, (sums - values) / counts, sums / counts).astype(np.float32)
-    order = np.argsort(labels, kind="stable")
-    rest = (values - means * (counts >= _FEW))[order]
-    features = [means, *(np.append(np.zeros(lag, np.float32), means)[:-lag] for lag in (1, 2))]
+    means, order = _means(values, labels), np.argsort(labels, kind="stable")
+    rest = (values - means * (np.bincount(labels) >= _FEW)[labels])[order]
+    features = [
+        means,
+        *(np.append(np.zeros(lag, np.float32), means)[: len(means)] for lag in (1, 2)),
+    ]
     for length in (1, 2, 4, 32):
         features.append(np.empty_like(means))
         features[-1][order] = running_mean(rest, length)

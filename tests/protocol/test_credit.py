@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.entropy.credit import credit, stretch_costs
+from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Eve, Predictors
 from dyadkey.protocol.stretch import Stretch
+from tests.support.hard_sources import SOURCES as HARD
+from tests.support.hard_sources import register
 
-COUNT = 200_000
+COUNT = 120_000
 NO_HISTORY = np.empty(0, np.uint8)
 
 
@@ -97,6 +100,140 @@ def test_a_stall_earns_nothing():
     samples[5000:5069] = 3
     costs = sample_costs(NO_HISTORY, samples, 8)
     assert not costs[5000:5069].any() and costs[:4990].all()
+
+
+def mean_cost(stretch, alphabet=2, **fields):
+    plan = Draft(scheme="common", assumption="bounded", alphabet=alphabet, **fields)
+    return float(stretch_costs(stretch, plan).mean())
+
+
+def rounded(values, levels=32):
+    return (levels / 2 + values / values.std() * levels / 6).clip(0, levels - 1).astype(np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("chain of order 2 on 200", 1.62),
+        ("chain of order 7 on 8", 1.02),
+        ("PRBS23, inverted", 0.001),
+        ("dense register, 2% noise", 0.001),
+        ("long register, 5% noise", 0.02),
+        ("PRBS31 as bytes", 0.001),
+        ("cells mirrored in rows of 32", 0.58),
+        ("cells mirrored in rows of 600", 0.58),
+        ("pages of cells, each twice", 0.6),
+    ],
+)
+def test_structure_that_no_short_lag_shows_earns_nothing(name, most):
+    x = HARD[name](np.random.default_rng(1), 60_000).alice[12_000:]
+    assert mean_cost(Stretch(x), int(x.max()) + 1) < most
+
+
+@pytest.mark.parametrize(
+    "change", [np.negative, np.flip, lambda x: 0.7 * x + 0.5, lambda x: -x[::-1]]
+)
+def test_a_short_replay_of_long_ago_earns_only_its_noise(change):
+    random = np.random.default_rng(1)
+    signal = random.normal(size=600_000)
+    signal[-1000:] = change(signal[1234:2234]) + random.normal(0, 0.03, 1000)
+    x = rounded(signal)
+    costs = sample_costs(x[:-140_000], x[-140_000:], 32)
+    assert costs[-1000:].mean() < 1.7 and costs[:-1000].mean() > 4.3
+
+
+def test_a_test_pattern_takes_only_its_own_samples():
+    x = coins(0.5)
+    x[40_000:60_000] = register(np.random.default_rng(1), 20_000, (9, 11))
+    costs = sample_costs(NO_HISTORY, x, 2)
+    assert not costs[40_000:60_000].any() and costs[:37_000].mean() > 0.96
+
+
+def test_a_check_bit_after_each_byte_earns_nothing():
+    data = coins(0.5).reshape(-1, 8)
+    assert earned(np.c_[data, data.sum(axis=1) % 2].ravel().astype(np.uint8)) < 8 / 9
+
+
+def test_a_rule_of_bits_that_is_not_linear_is_found_without_the_network(monkeypatch):
+    monkeypatch.setattr("dyadkey.protocol.entropy.credit.offer_network", lambda *_: None)
+    x = coins(0.05).tolist()
+    for i in range(27, len(x)):
+        x[i] ^= x[i - 25] ^ (x[i - 19] & x[i - 27])
+    assert earned(np.array(x, np.uint8)) < h(0.05)
+
+
+@pytest.mark.parametrize("width", [1, 70])
+def test_rows_earn_little_beyond_their_rank_whether_or_not_their_width_is_known(width):
+    random = np.random.default_rng(1)
+    rows = random.normal(size=(700, 7)) @ random.normal(size=(7, 70))
+    assert mean_cost(Stretch(rounded(rows.ravel()), width=width), 32) < 1.5
+
+
+def test_few_rows_of_independent_values_are_not_learnt_by_heart():
+    x = rounded(np.random.default_rng(1).normal(size=200 * 56))
+    assert mean_cost(Stretch(x, width=56), 32) > 0.99 * mean_cost(Stretch(x), 32)
+
+
+@pytest.mark.parametrize("loser", ["alice", "bob"])
+def test_gaps_on_either_side_of_a_row_say_that_it_is_weak(loser):
+    """A lost row is below -0.5. Rows come in pairs of about one strength."""
+    random = np.random.default_rng(1)
+    level = random.normal(size=30_000).repeat(2) + random.normal(0, 0.5, 60_000)
+    x, heard = rounded(level, 16), level + random.normal(0, 0.3, len(level)) > -0.5
+    own = Stretch(x[heard], index=np.flatnonzero(heard))
+    stretch = own if loser == "alice" else Stretch(x, heard, shared=heard)
+    gap_after = ~np.roll(heard, -1)[heard]
+    plan = Draft(scheme="common", assumption="bounded", alphabet=16)
+    blind, informed = (stretch_costs(each, plan) for each in (Stretch(x[heard]), stretch))
+    assert informed.mean() < 0.98 * blind.mean()
+    assert informed[gap_after].mean() < blind[gap_after].mean() - 0.1
+
+
+def test_gaps_that_say_nothing_cost_next_to_nothing():
+    random = np.random.default_rng(1)
+    x, index = rounded(random.normal(size=60_000), 16), np.cumsum(random.geometric(0.75, 60_000))
+    stretch = Stretch(x, index=index, shared=random.random(60_000) < 0.75)
+    assert mean_cost(stretch, 16) > 0.993 * mean_cost(Stretch(x), 16)
+
+
+@pytest.mark.parametrize("name", ["hopping", "hopping, fading channels"])
+def test_only_what_a_public_column_does_not_predict_earns_credit(name):
+    draw = HARD[name](np.random.default_rng(1), 40_000)
+    x = (draw.alice + 32).clip(0, 63).astype(np.uint8)
+    fresh = np.log2(2 * np.pi * np.e * (1 + 2 * (0.3**2 + 1 / 12))) / 2
+    assert fresh - 0.2 < mean_cost(Stretch(x, public=draw.public[:, None]), 64) < fresh + 0.02
+    with pytest.raises(InputError, match="needs 1 public column"):
+        mean_cost(Stretch(x), 64, public=1)
+
+
+def test_the_predictors_see_the_quantiser_s_values_and_not_the_symbols():
+    values = np.convolve(np.random.default_rng(1).normal(size=30_000), [1] * 20, "same")
+    edges = tuple(np.sinh(np.linspace(-3, 3, 39)))
+    stretch = Stretch(np.searchsorted(edges, values).astype(np.uint8))
+    quantiser = {"alice": edges, "bob": edges}
+    assert mean_cost(stretch, 40, quantiser=quantiser) < mean_cost(stretch, 40) - 0.02
+
+
+def test_a_plan_s_ceiling_limits_the_mean_cost():
+    assert mean_cost(Stretch(coins(0.5)[:4000]), predictors={"ceiling": 0.3}) == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("rows", [0, 1, 2, 9, 33, 97, 130, 260, 700])
+@pytest.mark.parametrize("alphabet", [2, 5, 256])
+def test_every_small_stretch_gets_a_cost_for_each_sample(alphabet, rows, width):
+    random = np.random.default_rng(rows)
+    x = random.integers(0, alphabet, (rows + 5) * width).astype(np.uint8)
+    known = {"index": np.cumsum(random.geometric(0.5, rows)), "shared": random.random(rows) < 0.5}
+    stretch = Stretch(
+        x[5 * width :],
+        history=x[:5],
+        width=width,
+        public=random.integers(0, 99, (rows, 2)),
+        **known,
+    )
+    costs = stretch_costs(stretch, Draft(scheme="common", assumption="bounded", alphabet=alphabet))
+    assert costs.shape == (rows * width,) and (costs >= 0).all() and np.isfinite(costs).all()
 
 
 @pytest.mark.parametrize("count", [1, 2, 255, 600])

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.health.screen import Screen
+from dyadkey.protocol.health.structure import structure_savings
+from tests.support.hard_sources import SOURCES, register
 from tests.support.plans import tiny_plan
 
 IID = {"scheme": "common", "assumption": "iid"}
@@ -61,3 +63,42 @@ def test_a_source_far_from_its_table_is_found():
     table = {"assumption": "table", "weights": [2, 1, 1]}
     (finding,) = findings(draws([46, 27, 27], 100_000, 1), 3, **table)
     assert finding.test == "far from the table"
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("PRBS23, inverted", "xor"),
+        ("dense register, 2% noise", "xor"),
+        ("PRBS31 as bytes", "xor"),
+        ("chain of order 2 on 200", "the 2 samples before"),
+        ("cells mirrored in rows of 32", "rows of 32"),
+        ("cells mirrored in rows of 600", "mirror images"),
+        ("pages of cells, each twice", "copies"),
+    ],
+)
+def test_structure_that_no_short_lag_shows_is_found(name, cause):
+    x = SOURCES[name](np.random.default_rng(1), 160_000).alice[32_000:]
+    (finding,) = findings(x, int(x.max()) + 1)
+    assert cause in finding.detail and finding.stop == len(x)
+
+
+def test_a_very_noisy_mirror_image_is_found():
+    x = draws([1, 1], 2**16, 1)
+    (finding,) = findings(np.r_[x, x[::-1] ^ draws([7, 3], 2**16, 2)])
+    assert finding[:2] == (2**16, 2**17) and "mirror" in finding.detail
+
+
+def test_a_full_batch_whose_end_fails_is_searched_throughout():
+    pattern = register(np.random.default_rng(1), 3 * 2**16, (28, 31))
+    (finding,) = findings(np.r_[draws([1, 1], 2 * 2**16, 1), pattern])
+    assert finding[:2] == (2 * 2**16, 5 * 2**16)
+
+
+@pytest.mark.parametrize("weights", [[1, 1], [30, 1], [5, 2, 1], [*range(1, 41)]])
+def test_codes_picked_in_hindsight_save_nothing_on_independent_samples(weights, monkeypatch):
+    """Even with a width forced on them, and biased bits, of which many parities seem to hold."""
+    monkeypatch.setattr("dyadkey.protocol.health.structure.find_width", lambda _: 12)
+    for seed in range(5):
+        codes = structure_savings(draws(weights, 9000, seed), 6000, len(weights))
+        assert max(codes)[0] < 8

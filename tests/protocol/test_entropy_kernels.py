@@ -1,0 +1,140 @@
+"""Each kernel of the predictors and the health tests, against a plain twin."""
+
+from itertools import combinations, pairwise
+from math import log2
+
+import numpy as np
+import pytest
+
+from dyadkey.protocol.entropy import copies, parities, predictors
+from dyadkey.protocol.entropy.contexts import neighbours
+from dyadkey.protocol.entropy.lags import PROBE, Haystack, echoes
+from dyadkey.protocol.entropy.rows import fit_rows
+from dyadkey.protocol.health import codes, compression, structure
+from tests.support.hard_sources import coins, register
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(1)
+
+
+@pytest.mark.parametrize("count", [1, 3, 4, 63, 255])
+def test_ranks_are_a_sorted_search(random, count):
+    edges = np.sort(random.normal(size=count)).astype(np.float32)
+    scores = np.r_[random.normal(size=999).astype(np.float32), edges]
+    assert np.array_equal(predictors.ranks(scores, edges), np.searchsorted(edges, scores))
+
+
+def test_costs_are_frequencies_in_a_context(random):
+    contexts, symbols = random.integers(0, 3, 2000), random.integers(0, 4, 2000)
+    plain = [
+        -log2(np.mean(symbols[contexts == c] == s)) for c, s in zip(contexts, symbols, strict=True)
+    ]
+    assert predictors.costs(predictors.Predictor(contexts, 3, symbols), 4) == pytest.approx(plain)
+    with pytest.raises(ValueError, match="outside the alphabet"):
+        predictors.costs(predictors.Predictor(0, 1, symbols), 3)
+
+
+def test_agreement_is_with_the_last_time_of_the_same_context(random):
+    lagged, pairs = random.integers(0, 16, (4, 900), np.uint8), [*combinations((1, 2, 3), 2)]
+    for (near, far), hits in zip(
+        pairs, predictors._agreement(lagged, np.array(pairs)), strict=True
+    ):
+        last, plain = {}, 0
+        for column in lagged.T.tolist():
+            plain += last.get((column[near], column[far]), 0) == column[0]
+            last[column[near], column[far]] = column[0]
+        assert hits == plain
+
+
+@pytest.mark.parametrize("taps", [(3, 5), (28, 31), (7, 20, 44, 62), (70, 127)])
+def test_registers_in_one_word_are_those_of_the_unlimited_algorithm(random, taps):
+    bits = register(random, 2048, taps)
+    plain = [parities.shortest_register(run) for run in bits.reshape(-1, 256)]
+    expected = [mask if length <= 62 else 0 for mask, length in plain]
+    assert parities._short_registers(bits).tolist() == expected
+    assert taps in parities.find_recurrences(bits)
+
+
+def test_the_most_biased_pair_is_the_best_of_all(random):
+    rows = random.integers(0, 2**64, (3, 41), np.uint64)
+    target, rows = rows[:, 0].copy(), rows[:, 1:].copy()
+
+    def bias(first, second):
+        return abs(192 - 2 * int(np.bitwise_count(target ^ rows[:, first] ^ rows[:, second]).sum()))
+
+    first, second, found = parities._most_biased_pair(target, rows)
+    assert found == bias(first, second) == max(bias(*pair) for pair in combinations(range(40), 2))
+
+
+def test_copies_are_found_where_they_were_planted_and_the_same_in_python(random, monkeypatch):
+    bits = coins(random, 4000)
+    bits[2000:2400], bits[3000:3300] = 1 - bits[100:500], bits[700:1000][::-1]
+    bits[2000:] ^= coins(random, 2000, 0.01)
+    found = copies.find_copies(bits, 2500, 2)
+    assert [found[0].within(2020, 2380), found[1].within(3020, 3280)] == [
+        (2020, 2380, 120, 1),
+        (3020, 3280, 979, -1),
+    ]
+    for name in ("_search", "_extend", "_slot", "_either_sign"):
+        monkeypatch.setattr(copies, name, getattr(copies, name).py_func)
+    assert copies.find_copies(bits, 2500, 2) == found and len(found) == 2
+
+
+def test_last_seen_is_a_dictionary_of_contexts(random):
+    series, latest, plain = random.integers(0, 4, 3000, np.uint8), {}, []
+    for at in range(len(series)):
+        context = np.r_[0, 0, 0, series[:at]][-3:].tobytes()
+        plain.append(latest.get(context, -1))
+        latest[context] = at
+    assert structure._last_seen(series, 2000, 2, 3).tolist() == plain[-2000:]
+
+
+def test_counts_after_a_context_and_in_each_piece(random):
+    symbols = random.integers(0, 4, 1280, np.uint8)
+    contexts, pieces = np.zeros(64, np.int64), np.zeros((compression.PIECES, 4), np.int64)
+    compression._count(symbols, 2, contexts, pieces)
+    assert np.array_equal(
+        contexts, np.bincount(np.convolve(symbols, [1, 4, 16])[:-2], minlength=64)
+    )
+    assert np.array_equal(pieces, [np.bincount(p, minlength=4) for p in symbols.reshape(-1, 10)])
+
+
+def test_the_adaptive_cost_is_that_of_learning_one_symbol_at_a_time(random):
+    counts, bits = np.zeros((2, 3), np.int64), 0.0
+    for context, symbol in zip(coins(random, 3000, 0.1), random.integers(0, 3, 3000), strict=True):
+        bits -= log2((counts[context, symbol] + 0.5) / (counts[context].sum() + 1.5))
+        counts[context, symbol] += 1
+    assert codes.adaptive_cost(counts) == pytest.approx(bits)
+
+
+def test_the_nearest_place_has_the_fewest_differences(random):
+    bits, probe = coins(random, 1001) == 1, coins(random, PROBE) == 1
+    distances = (np.lib.stride_tricks.sliding_window_view(bits, PROBE) != probe).sum(axis=1)
+    place, distance = Haystack(bits).nearest(probe)
+    assert distance == distances[place] == distances.min()
+
+
+def test_neighbours_share_as_much_of_their_past_as_they_say(random):
+    samples = random.integers(0, 5, 2000, np.uint8)
+    order, depths, deepest = neighbours(samples, 5)
+    pasts = [np.r_[samples[:at][::-1], [0] * deepest][:deepest] for at in order]
+    plain = [np.r_[a != b, True].argmax() for a, b in pairwise(pasts)]
+    assert depths.tolist() == plain and sorted(order) == list(range(2000))
+
+
+def test_each_place_in_a_row_has_its_own_least_squares_fit(random):
+    rows = (random.normal(size=(400, 6)) @ random.normal(size=(6, 6))).astype(np.float32)
+    guess = fit_rows(rows.ravel(), 6).guess.reshape(rows.shape)
+    flat = np.r_[np.zeros(32), rows.ravel()]
+    design = np.array([np.r_[1, flat[6 * row :][: 32 + 4]] for row in range(400)])
+    assert guess[:, 4] == pytest.approx(design @ np.linalg.lstsq(design, rows[:, 4])[0], abs=0.02)
+
+
+@pytest.mark.parametrize("lag", [33, 5000, 8192, 16_384, 70_001])
+def test_folding_finds_the_true_lag_and_mirror(random, lag):
+    series = random.normal(size=90_000)
+    series[-8000:] -= series[-8000 - lag : -lag] / 2 + series[lag : lag + 8000][::-1] / 2
+    found = echoes(series, 8000, 4)
+    assert lag in found.lags and len(series) - 1 + lag in found.mirrors
