@@ -7,8 +7,8 @@ from math import comb, log, sqrt
 import numpy as np
 import pytest
 
-from dyadkey.eavesdropper.audit.arithmetic import recount_claim
-from dyadkey.protocol.accounting import COMMIT_BITS, Ledger, Lengths, Outcome, allocate
+from dyadkey.eavesdropper.audit.arithmetic import _first_rounds_that_hold, recount_claim
+from dyadkey.protocol.accounting import COMMIT_BITS, Ledger, Lengths, Outcome, allocate, lower_bound
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.tables.table import Table
 from dyadkey.protocol.wire.messages import Account
@@ -142,3 +142,33 @@ def test_the_account_outlasts_a_century_at_full_speed():
 def test_a_stretch_is_worth_its_net_bits_and_never_less_than_none():
     assert Outcome(1, 0, 1, Ledger(100, 20, 7, 3)).bound(67) == 70
     assert Outcome(1, 0, 1, Ledger(10, 20)).bound(67) == 0
+
+
+def test_the_deviation_is_rounded_up_by_less_than_a_unit():
+    """Here it is 710/1024 bit exactly, and the bound leaves one unit more."""
+    variance, deviation = 710 << 5, 710 << 6
+    assert lower_bound((9 << 16) + deviation, variance, 0, 1) == 8
+    assert lower_bound((9 << 16) + deviation + 1, variance, 0, 1) == 9
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5, 8, 13])
+def test_no_more_rounds_are_named_than_it_takes(count):
+    lengths = Lengths(np.tile([4 << 16, 0, 4], (13, 1)))
+    assert lengths.rounds_for(4 * count, 67) == lengths.rounds_for(4 * count - 3, 67) == count
+
+
+def test_where_the_bound_dips_both_sides_and_the_auditor_name_the_same_rounds():
+    rounds = [[9 << 16, 0, 0], [0, 9 << 16, 0], [0, 0, 0], [7 << 16, 0, 0], [0, 0, 0]] * 12
+    lengths = Lengths(np.array(rounds))
+
+    def sure(count):
+        return lower_bound(*lengths.total(slice(count)), 9)
+
+    for bits in range(1, sure(len(rounds))):
+        assert lengths.rounds_for(bits, 9) == _first_rounds_that_hold(sure, bits, len(rounds))
+
+
+def test_only_stretches_that_give_key_enter_the_ledger():
+    outcomes = [Outcome(1, 0, 1, Ledger(credit, 100)) for credit in (5100, 101, 100, 99)]
+    claim, _ = allocate(0, outcomes, Account(reserve=32), 256, 67)
+    assert (claim.credit, claim.disclosed) == (5201, 200)

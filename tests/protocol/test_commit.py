@@ -359,3 +359,50 @@ def test_only_the_places_that_crashes_can_leave_are_accepted():
 @pytest.mark.parametrize("share_bits", [67, 83])
 def test_poly1305_stays_within_half_of_its_share(share_bits):
     assert 8 * (most_tagged_bytes(share_bits) // 16) / 2**106 == 2 ** -(share_bits + 1)
+
+
+def test_the_tags_of_refusals_are_frozen():
+    refusals = (sealed(5, bits=b"1"), sealed(5, transcript=b"heard"))
+    tags = [run_one_commit(sealed(5), bobs)[-1].tag for bobs in refusals]
+    assert tags == ["d1ef190d99b25674c3757c43ef4b96a1", "8d0e853c07a39f414bbd8abfa22ba2bb"]
+
+
+def test_bob_repeats_his_ack_once_and_only_for_its_own_commit():
+    *_, tags, ack = run_one_commit(sealed(5), sealed(5))
+    greeted = advance(State("bob", 6, ack=ack), Greeting(Standing(5, "sent"), keys_of(6))).state
+    with pytest.raises(PeerError, match="another batch"):
+        advance(greeted, tags.model_copy(update={"batch": 6}))
+    repeated = advance(greeted, tags)
+    assert (repeated.store, repeated.send) == (None, ack)
+    with pytest.raises(PeerError, match="Commit came out of turn"):
+        advance(repeated.state, tags)
+
+
+def test_only_a_change_is_stored():
+    *_, ack = run_one_commit(sealed(5), sealed(5))
+    assert advance(State("bob", 6, ack=ack), Spending()) == Transition(
+        State("bob", 6), "forget ack"
+    )
+    assert advance(State("bob", 6), Spending()).store is None
+    prepared = replace(advance(State("alice", 5), sealed(5)).state, awaits=None)
+    assert advance(prepared, Greeting(Standing(5, "none"), keys_of(5))).store == "discard"
+    for role, peer in (("bob", "prepared"), ("alice", "none")):
+        assert advance(State(role, 5), Greeting(Standing(5, peer), keys_of(5))).store is None
+
+
+@pytest.mark.parametrize(("peers", "outdated"), [(3, "bob"), (7, "alice")])
+def test_the_home_that_went_back_in_time_is_named(peers, outdated):
+    with pytest.raises(OutdatedHomeError) as refusal:
+        advance(State("alice", 5), Greeting(Standing(peers, "none"), keys_of(5)))
+    assert refusal.value.role == outdated
+
+
+def test_a_batch_is_never_tagged_with_keys_that_are_in_use_or_not_its_own():
+    busy = advance(State("alice", 5), sealed(5)).state
+    for state, batch in ((replace(busy, awaits=None), sealed(5)), (State("alice", 5), sealed(4))):
+        with pytest.raises(AssertionError):
+            advance(state, batch)
+
+
+def test_one_time_keys_never_print():
+    assert repr(keys_of(1)) == "OneTimeKeys(...)"

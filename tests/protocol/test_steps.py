@@ -7,13 +7,17 @@ import numpy as np
 import pytest
 
 from dyadkey.alice import steps as alice_steps
+from dyadkey.alice.reconciliation import _Budget, spendable
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
 from dyadkey.eavesdropper.audit import arithmetic
 from dyadkey.protocol.amplification import Hash, RawKey, amplified_ledger, seed_size
+from dyadkey.protocol.entropy.credit import credit
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.plan import SCHEMES, Eve, StepName
-from dyadkey.protocol.steps import STEPS
+from dyadkey.protocol.reconciliation.frames import cut
+from dyadkey.protocol.reconciliation.progress import Progress
+from dyadkey.protocol.steps import STEPS, Scheme, Work
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.messages import Syndromes, Withheld
@@ -165,10 +169,37 @@ def test_amplification_is_the_stated_hash(bits, length):
     a, b = int.from_bytes(seed[:size], "little"), int.from_bytes(seed[size:], "little")
     key = (a * int("".join(map(str, x)), 2) + b) % 2 ** (bits + length) >> bits
     assert raw.amplify(length, seed).tolist() == [key >> at & 1 for at in range(length)]
-    assert not len(raw.amplify(-3, b""))
+    assert (raw.amplify(-3, b"").shape, raw.amplify(-3, b"").dtype) == ((0,), np.uint8)
 
 
 @pytest.mark.parametrize("more", [-1, 1])
 def test_a_seed_of_the_wrong_length_is_refused(more):
     with pytest.raises(PeerError, match="seed"):
         Hash(bytes(seed_size(5000, 50) + more), 5000, 50)
+
+
+@pytest.mark.parametrize("eve", [None, EVE])
+def test_the_budget_holds_to_the_bit_for_each_frame_and_for_all(eve):
+    plan = plan_of(scheme="correlated", assumption="bounded", alphabet=2, joint=BSC, eve=eve)
+    samples = np.zeros(2**18, np.uint8)
+    work = Work(Scheme(plan), bytes, Stretch(samples), samples, costs=np.ones(len(samples)))
+    frames = [Progress(frame, 1) for frame in cut(len(samples), 1)]
+    allowance = plan.eve.allowance(len(samples), 67) if eve else 0
+    assert spendable(work) == credit(len(samples), plan.predictors, 67) - allowance
+    most = spendable(work) - 256 * len(frames)
+
+    def refused(budget, *owed):
+        for progress, bits in zip(frames, owed, strict=False):
+            progress.owed = bits
+        return budget.refuse(frames[: len(owed)])
+
+    budget, pilots = _Budget(work, frames), int(most * (frames[0].frame.length / 2**18 + 0.02)) // 8
+    assert [refused(budget, bits) for bits in (8 * pilots - 16, 17, 9, 1)] == [
+        [False],
+        [True],
+        [False],
+        [True],
+    ]
+    work.disclosed = most - 24
+    assert refused(_Budget(work, frames), 9, 9, 8) == [False, True, False]
+    assert refused(_Budget(work, frames), 3, 12, 1) == [False, False, True]

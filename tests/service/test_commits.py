@@ -73,6 +73,7 @@ def test_totals_count_every_commit_and_the_ledger_only_accepted_ones(stores):
     pair, start = stores(), time.time()
     for number, bobs_bits in enumerate([b"same", b"other", b"same", b"other"]):
         commit(pair, BITS[:1536], BITS[:64], keys=number // 2 + 1, refill=2, bobs_bits=bobs_bits)
+        assert pair[0].totals().failed_commits == (number + 1) // 2
         assert pair[0].totals().failing == (bobs_bits == b"other")
     for store in pair:
         totals = store.totals()
@@ -105,6 +106,8 @@ def test_a_shortfall_is_fatal_and_never_padded(stores, for_reserve, for_users, k
     with pytest.raises(PoolError, match="shorter than the plan's table promises"):
         commit(pair, BITS[:for_reserve], BITS[:for_users], keys)
     assert pair[1].keys.counts().agreed == pair[1].totals().commits == 0
+    assert pair[1].state().pending.claim.account.keys == keys
+    assert [store.database.read("pending")["phase"] for store in pair] == ["sent", "prepared"]
 
 
 @pytest.mark.parametrize("bits", range(128, 137))
