@@ -5,6 +5,7 @@ import pytest
 import requests
 
 from dyadkey import read_status
+from dyadkey.service.home.plan_file import load_plan
 from tests.support.plans import noisy_bits, write_bits
 from tests.support.processes import ROLES, Broker, Pair, free_port, wait_until
 
@@ -54,8 +55,12 @@ class Running:
         write_bits(self.pair.folder, "live", noisy_bits(1024 * blocks, 0, self._seed), "ab")
 
     def settle(self):
+        """Until too few samples are left for another batch."""
+        least = load_plan(self.alice.home / "plan.toml").min_batch
+
         def done(status):
-            return (status.samples_used, status.state) == (self._samples, "waiting for samples")
+            left = self._samples - status.samples_used
+            return left < least and status.state == "waiting for samples"
 
         wait_until(lambda: all(done(read_status(side.home)) for side in self.sides))
 
