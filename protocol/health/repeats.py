@@ -60,6 +60,7 @@ class Marks:
         if fingerprint:
             self.kept.append(Mark(self.count, spacing, fingerprint.hex()))
             self.count += 1
+        if len(self.kept) > RECENT_MARKS + OLDER_MARKS:
             stride, recent = self._stride(), self.count - RECENT_MARKS
             self.kept = [m for m in self.kept if m.number >= recent or not m.number % stride]
 

@@ -71,6 +71,8 @@ def lay_out(
         due = spent + spacing
     if last:
         spent = max(spent, _whole_blocks(symbols, plan))
+    elif symbols - spent <= symbols >> 12:  # not worth joining to the next rows
+        spent = symbols
     rows = -(-spent // group_symbols) * group_rows
     return Span(recording, rows, samples, spent, aside, marks, max(0, due - spent), spacing)
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -132,8 +132,9 @@ def read_spent(database: Database, plan: Draft, role: Role) -> Spent:
 
 
 def write_spent(database: Database, spent: Spent) -> None:
+    parts = {"recordings": list(map(vars, spent.recordings)), "marks": vars(spent.marks)}
     with database.transaction():
-        database.write(_RECORD, asdict(spent))
+        database.write(_RECORD, vars(spent) | parts)
         database.sql.execute("DELETE FROM recordings")
         database.sql.execute("DELETE FROM records WHERE name LIKE 'recording %'")
 
