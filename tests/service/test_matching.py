@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.service.agreement import choice
 from tests.eavesdropper.runs import audit, problems
 from tests.support.plans import plan_of
 from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log
@@ -100,6 +101,16 @@ def test_a_transform_takes_groups_of_the_rows_that_both_have(tmp_path):
     assert simulation.run(*files, **INDEXED) == DONE
     assert simulation.status("bob").failed_rounds == 0
     assert 6500 < simulation.status("bob").samples_used <= heard.all(axis=0).sum() // 4
+    assert_sound(simulation, tmp_path)
+
+
+def test_a_side_that_hears_few_rows_gets_longer_lists(tmp_path, monkeypatch, discussed):
+    monkeypatch.setattr(choice, "_LEAST_LISTED", 1)
+    monkeypatch.setattr(choice, "_USUALLY_LISTED", 1)
+    events, simulation = np.arange(40_000), Simulation(tmp_path, plan_for_events())
+    files = write_log(tmp_path / "all.csv", events), write_log(tmp_path / "few.csv", events[::10])
+    assert simulation.run(*files, **INDEXED) == DONE
+    assert len(discussed.each_once()) > 2900
     assert_sound(simulation, tmp_path)
 
 

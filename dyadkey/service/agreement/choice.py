@@ -12,7 +12,7 @@ from dyadkey.service.agreement.matching import SIDES, Match
 from dyadkey.service.agreement.recognition import reference_rows
 from dyadkey.service.agreement.spans import Span, lay_out
 
-_LEAST_LISTED = 2**16  # rows
+_LEAST_LISTED, _USUALLY_LISTED = 2**16, 2**18  # rows; pairing longer lists takes much memory
 
 
 @dataclass(frozen=True)
@@ -119,10 +119,13 @@ async def _by_lists(
     most: int,
 ) -> Span | Wait | None:
     side, least = SIDES.index(role), _least_rows(plan, offers[0])
-    listed = max(MOST_LISTED, 8 * least)
-    if all(offer.in_step and not offer.in_doubt for offer in offers) or not offers[0].indexed:
-        listed = min(listed, max(8 * least * -(-most // plan.min_batch), _LEAST_LISTED))
+    longest = max(MOST_LISTED, 8 * least)
+    usual = max(2 * least * -(-most // plan.min_batch), _LEAST_LISTED)
+    listed = min(usual, max(_USUALLY_LISTED, 8 * least))
     match = await Match.exchange(channel, feed, role, offers, least, listed)
+    too_short = len(match.shared[0]) < least or any(offer.in_doubt for offer in offers)
+    if too_short and any(offer.available > listed for offer in offers):
+        match = await Match.exchange(channel, feed, role, offers, least, longest)
     shared, behind = len(match.shared[0]), match.behind
     if match.in_doubt or (shared < least and match.hole):
         await match.find_each_other(channel)
