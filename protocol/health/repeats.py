@@ -42,8 +42,8 @@ class Mark(NamedTuple):
 class Marks:
     """The latest marks, and evenly spaced ones from all time. It may be stored."""
 
-    due: int = MARK_SPACING * MARK_LENGTH
-    """Samples before the next."""
+    since: int = 0
+    """Samples since the start of the last one."""
     length: int = MARK_LENGTH
     count: int = 0
     kept: list[Mark] = field(default_factory=list)

@@ -32,7 +32,7 @@ class Offer(Message):
     group_symbols: Count = 1  # so many symbols
     backlog: bool = False  # more rows follow those on offer
     sifts: bool = False  # it has --missing or --match
-    next_mark: Count = 0  # samples before it
+    since_mark: Count = 0  # samples
     mark_length: Count = 0
     meeting: Meeting = Meeting()
     in_step: bool = False  # it has not moved since the meeting

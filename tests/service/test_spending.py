@@ -60,7 +60,7 @@ def test_nothing_that_is_stored_depends_on_a_discussed_sample(tmp_path, discusse
         stored.append(spent_of(simulation))
         used = discussed.events("alice")
         values[used] = values_of(used, seed=2)
-    assert len(stored[0].marks.kept) == 2 and len(stored[0].recordings[0].references) == 3
+    assert len(stored[0].marks.kept) >= 1 and len(stored[0].recordings[0].references) == 3
     assert stored[0] == stored[1]
     assert len(np.unique(used)) > 0.97 * len(events)
 
@@ -72,6 +72,17 @@ def test_what_is_set_aside_is_a_small_part(tmp_path, discussed, block):
     used = sum(len(stretch.samples) for stretch in discussed.stretches["bob"])
     aside = 4 * REFERENCE_LENGTH + 2**20 // MARK_SPACING
     assert 2**20 - aside - simulation.plan.min_batch <= used <= 2**20 - aside + MARK_LENGTH
+
+
+def test_blocks_stay_in_line_with_the_frames_of_a_source(tmp_path):
+    simulation = Simulation(tmp_path, plan_of(**COMMON | {"scheme": "hashed"}, block=1024))
+    x, noise = (noisy_bits(600 * 1024, 0, seed)[0] for seed in (1, 2))
+    y = x ^ (noise & (np.arange(len(x)) // 1024 % 10 == 9))
+    for part in (slice(100_000), slice(100_000, None)):
+        assert simulation.run(*write_bits(tmp_path, "a", (x[part], y[part]), "ab")) == DONE
+    assert len(spent_of(simulation).marks.kept) >= 2
+    assert 55 < simulation.status("bob").failed_rounds <= 60
+    assert simulation.status("bob").rounds >= 600 - 4 - 4
 
 
 def test_a_drained_home_is_small_after_any_number_of_samples_and_many_recordings(tmp_path):
@@ -223,7 +234,7 @@ def test_calibration_rows_are_skipped_in_the_first_recording_only(tmp_path, disc
     for events in ((0, 8000), (0, 8000), (10_000, 14_000)):
         assert simulation.run(*logs(tmp_path, events), skip_rows=5000, **reading) == DONE
     used = discussed.each_once()
-    assert used.min() == 5000 and used[used >= 10_000].min() < 11_000
+    assert 5000 <= used.min() < 5000 + 128 and used[used >= 10_000].min() < 11_000
 
 
 def as_version_1(simulation, files, cursor):
@@ -255,7 +266,7 @@ def test_what_version_1_has_spent_stays_spent(
         assert simulation.run(start, start, skip_rows=10, **reading) == DONE
     for _ in range(2):
         assert simulation.run_with(files, reading, monkeypatch, **own) == DONE
-    assert discussed.each_once().min() == 6000
+    assert 6000 <= discussed.each_once().min() < 6000 + 128
     shifted = logs(tmp_path, (1000, 6000))
     assert "resemble" in errors(simulation.run_with(shifted, reading, monkeypatch, **own))
 

@@ -9,7 +9,6 @@ from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Meeting, Offer
 from dyadkey.service.agreement.feed import MOST_LISTED, Feed, least_rows
 from dyadkey.service.agreement.matching import SIDES, Match
-from dyadkey.service.agreement.recognition import reference_rows
 from dyadkey.service.agreement.spans import Span, lay_out
 
 _LEAST_LISTED, _USUALLY_LISTED = 2**16, 2**18  # rows; pairing longer lists takes much memory
@@ -58,14 +57,7 @@ async def choose(
         return await _by_lists(channel, feed, role, list(offers.values()), plan, recording, most)
     rows = min(own.available, peer.available)
     last = any(offer.ended and offer.available == rows for offer in (own, peer))
-    # Both know where the reference samples lie, so these need not cost whole blocks.
-    references = [
-        (start - own.cursor, stop - own.cursor)
-        for offer in (own, peer)
-        for start, stop in reference_rows(offer.width, own.cursor + rows)
-        if stop > own.cursor
-    ]
-    return lay_out(recording, rows, [own, peer], plan, most, last, references)
+    return lay_out(recording, rows, [own, peer], plan, most, last, own.cursor)
 
 
 def _check_offers(own: Offer, peer: Offer) -> None:

@@ -140,7 +140,7 @@ class Feed:
             group_symbols=measurement.group_symbols,
             backlog=available == self._capacity,
             sifts=self._sifts,
-            next_mark=spent.marks.due,
+            since_mark=spent.marks.since,
             mark_length=spent.marks.length,
             meeting=Meeting(**spent.meeting),
             in_step=bool(recogniser and recogniser.recording.head == spent.met_in),

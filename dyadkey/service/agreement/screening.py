@@ -105,7 +105,7 @@ class Screener:
         self, symbols: Samples, places: list[slice], failing: list[slice], span: Span
     ) -> None:
         marks = self._feed.spent.marks
-        marks.due = span.next_mark
+        marks.since = span.since_mark
         spacing = (span.mark_spacing + marks.length) * len(symbols) // span.spent
         for place in places:
             if not any(bad.start < place.stop and place.start < bad.stop for bad in failing):

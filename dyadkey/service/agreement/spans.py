@@ -7,6 +7,7 @@ from dyadkey.protocol.health.repeats import LONGEST_MARK, MARK_SPACING
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array
 from dyadkey.protocol.wire.offers import Meeting, Offer
+from dyadkey.service.agreement.recognition import reference_rows
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Span:
     spent: int  # those and all others
     aside: list[slice]
     marks: list[slice]  # these are aside, or follow the last block
-    next_mark: int
+    since_mark: int
     mark_spacing: int
     shared: "Array | None" = None  # which of this side's rows, unless it is all
     ticks: "Array | None" = None  # of all those rows
@@ -33,23 +34,30 @@ def lay_out(
     plan: Plan,
     most: int,
     last: bool,
-    references: Sequence[tuple[int, int]] = (),
+    cursor: int | None = None,
 ) -> Span:
-    """At most `most` samples of so many shared rows, which may be the `last` of a file."""
+    """At most `most` samples of so many shared rows, which may be the `last` of a file.
+
+    With a `cursor`, the rows follow each other from there in both files.
+    """
     group_rows, group_symbols = offers[0].group_rows, offers[0].group_symbols
     symbols = rows // group_rows * group_symbols
-    due = min(offer.next_mark for offer in offers)
+    # Errors may come in frames of the source. Where a block is dropped for one, each frame should
+    # spoil a single block, so only whole blocks are set aside.
+    unit = 1 if plan.reconciles or plan.scheme == "common" else plan.block
+    phase = -cursor % unit if cursor and group_rows == group_symbols == 1 else 0
     length = min(max(offer.mark_length for offer in offers), LONGEST_MARK)
-    spacing = MARK_SPACING * length
+    size = length + -length % unit
+    since, spacing = max(offer.since_mark for offer in offers), MARK_SPACING * size
+    due = max(0, spacing - since)
     marks = [
-        slice(max(0, min(at, symbols - length)), min(at + length, symbols))
-        for at in range(due, symbols, spacing)
+        slice(at, min(at + size, symbols))
+        for at in range(due + (phase - due) % unit, symbols, spacing)
+        if at + size <= symbols or not due
     ]
-    of_references = [
-        slice(start // group_rows * group_symbols, -(-stop // group_rows) * group_symbols)
-        for start, stop in references
-    ]
-    aside = _disjoint([*marks, *of_references], symbols)
+    references = [] if cursor is None else _references(offers, cursor, rows)
+    on_grid = [slice(a - (a - phase) % unit, b + (phase - b) % unit) for a, b in references]
+    aside = _disjoint([slice(0, phase), *marks, *on_grid], symbols)
     free = symbols - sum(part.stop - part.start for part in aside)
     samples = _whole_blocks(min(free, most), plan)
     last = last and free - samples < plan.block
@@ -65,16 +73,29 @@ def lay_out(
             spent = spent + part.stop - part.start if samples else part.stop
     aside = [part for part in aside if part.stop <= spent and samples]
     marks = [mark for mark in marks if mark.stop <= spent]
-    due += len(marks) * spacing
     if closing and spent + length <= symbols:
         marks.append(slice(spent, spent := spent + length))
-        due = spent + spacing
     if last:
         spent = max(spent, _whole_blocks(symbols, plan))
-    elif symbols - spent <= symbols >> 12:  # not worth joining to the next rows
+    elif unit == 1 and symbols - spent <= symbols >> 12:  # not worth joining to the next rows
         spent = symbols
     rows = -(-spent // group_symbols) * group_rows
-    return Span(recording, rows, samples, spent, aside, marks, max(0, due - spent), spacing)
+    since = spent - marks[-1].start if marks else min(since + spent, spacing)
+    return Span(recording, rows, samples, spent, aside, marks, since, spacing)
+
+
+def _references(offers: Sequence[Offer], cursor: int, rows: int) -> list[tuple[int, int]]:
+    """The symbols that either side's reference samples go into."""
+    group_rows, group_symbols = offers[0].group_rows, offers[0].group_symbols
+    return [
+        (
+            (start - cursor) // group_rows * group_symbols,
+            -((cursor - stop) // group_rows) * group_symbols,
+        )
+        for offer in offers
+        for start, stop in reference_rows(offer.width, cursor + rows)
+        if stop > cursor
+    ]
 
 
 def _disjoint(parts: list[slice], symbols: int) -> list[slice]:
