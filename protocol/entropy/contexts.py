@@ -18,6 +18,7 @@ _STANDS_OUT = 4.0  # standard deviations
 _CLEARLY = 0.04  # of the cost; the estimate is about twice a small saving
 _MUCH = 0.2
 _TYPICAL = 0.002  # of the samples: a depth with fewer pairs speaks only for those
+_LULL = 0.75  # of the mean cost
 _HITS_A_PART = 128
 _LEAST_PART = 2**12  # samples
 
@@ -53,8 +54,10 @@ def missed_share(window: Window, each: Array) -> Array:
     if not by_depth.any():
         return shares
     shares[order[1:]] = by_depth[depths]
-    # The deepest pairs are copies, which say nothing about other samples.
-    typical = (by_depth > 0) & (np.bincount(depths, None, deepest + 1) > _TYPICAL * window.size)
+    # The deepest pairs are copies, and the cheapest are lulls. Neither speaks for other samples.
+    pairs, cost = (np.bincount(depths, each, deepest + 1) for each in (None, terms[1]))
+    typical = (by_depth > 0) & (pairs > _TYPICAL * window.size)
+    typical &= cost > _LULL * pairs * terms[1].mean()
     typical[deepest] = False
     if typical.any():
         # A source may follow such rules only for a while, so each part has its own figure.

@@ -1,6 +1,6 @@
 """The least-squares prediction of each sample from the samples before it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,6 +14,7 @@ _MEANS = (4, 16, 64, 256, 1024, 4096)  # lengths of running means
 _PERIODS = 16  # that are averaged into one feature
 _FIT_SIZE = 2**15
 _SAMPLES_A_WEIGHT = 32
+_SKEWED = 0.2
 _LOCAL_LAGS, _LOCAL_PIECE = 12, 1024
 
 
@@ -34,7 +35,12 @@ def features_of(window: Window) -> list[Array]:
             recent[reach - lag :][:size] if lag <= SHORT else window.values_of(window.earlier(lag))
         )
 
-    features = [*window.features, earlier(1), periodic_part(window.values)]
+    features = [
+        *window.features,
+        earlier(1),
+        *power_predictions(window),
+        periodic_part(window.values),
+    ]
     features += [earlier(lag) for lag in window.lags if lag > 1]
     for length in _MEANS:
         features.append(
@@ -80,6 +86,26 @@ def local_prediction(window: Window) -> Array:
     weights = np.linalg.solve(gram[:, :-1, :-1] + ridge, gram[:, :-1, -1:])[..., 0]
     prediction: Array = np.einsum("pk,pki->pi", weights.astype(np.float32), lagged[:, :-1]) + means
     return prediction.ravel()[-window.size :]
+
+
+def power_predictions(window: Window) -> Iterator[Array]:
+    """Of a fading signal it is the power that is band-limited, not the decibels or the magnitude.
+
+    Their skew shows which of those the values may be.
+    """
+    some = window.values[:: window.size // 2**14 | 1]
+    skew = float(np.mean(some**3) / (some.std() ** 3 or 1))
+    if abs(skew) < _SKEWED or window.alphabet <= 4 or window.size < _SAMPLES_A_WEIGHT * SHORT:
+        return
+    edges = np.array(window.edges) if len(window.edges) else np.arange(window.alphabet - 1) + 0.5
+    step, centres = np.median(np.diff(edges)), window.values_of(np.arange(window.alphabet))
+    measured = edges[0] + step * (centres - window.bounds[1]).astype(np.float64)
+    powers = 10 ** ((measured - measured[-1]) / 10) if skew < 0 else measured * np.abs(measured)
+    powers = (powers / np.abs(powers).max()).astype(np.float32)
+    past = window.series[-window.size - SHORT :]
+    recent = np.pad(powers[past], (window.size + SHORT - len(past), 0), "edge")
+    *features, target = sliding_window_view(recent, window.size)
+    yield np.interp(linear_prediction(target, features), powers, centres).astype(np.float32)
 
 
 def running_mean(values: Array, length: int) -> Array:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dyadkey.protocol.entropy.linear import scattered
+from dyadkey.protocol.entropy.predictors import Predictor, costs
 from dyadkey.protocol.entropy.window import LeastCosts, Window
 from dyadkey.protocol.types import Array, Samples
 
@@ -14,6 +15,7 @@ _BITS_A_WEIGHT = 48  # of samples; with fewer it would learn them by heart, and 
 _LEAST_UNITS, _MOST_UNITS = 4, 64
 _INPUTS = 48  # about
 _STEP_SIZE = 256  # samples
+_PASSES, _MOST_PASSES, _MUCH_MEMORY = 4, 16, 0.8
 _SPEED = 0.02
 _CHUNK = 2**12
 _QUICK_SAMPLES = 2**16
@@ -29,7 +31,7 @@ def offer_network(
     if units < _LEAST_UNITS:
         return
     samples = window.samples
-    if steps < FULL_STEPS and len(least.each) == window.size:
+    if steps < FULL_STEPS:
         some = np.sort(scattered(min(window.size, _QUICK_SAMPLES), window.size))
         inputs, quick = _inputs(features, some), _Network(len(features), units // 2, window)
         held = np.arange(len(some)) % 4 == 0
@@ -38,7 +40,10 @@ def offer_network(
         if cost > (1 - _PROMISING) * least.each[some[held]].mean():
             return
     inputs, network = _inputs(features, slice(None)), _Network(len(features), units, window)
-    network.train(inputs, samples, min(FULL_STEPS, 4 * window.size // _STEP_SIZE))
+    # Where there is much memory there is more to learn. Elsewhere, more passes would learn noise.
+    plain = costs(Predictor(0, 1, samples), window.alphabet).sum()
+    passes = _MOST_PASSES if least.total < _MUCH_MEMORY * plain else _PASSES
+    network.train(inputs, samples, min(FULL_STEPS, passes * window.size // _STEP_SIZE))
     least.offer(network.costs(inputs, samples))
 
 

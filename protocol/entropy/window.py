@@ -39,7 +39,7 @@ class Window:
         mean = shares @ (bounds[1:] + bounds[:-1]) / 2 / shares.sum()
         return np.asarray(bounds - mean, np.float32)
 
-    def values_of(self, symbols: Samples) -> Array:
+    def values_of(self, symbols: Array) -> Array:
         """The centres of their bins, less the window's mean."""
         values: Array = ((self.bounds[1:] + self.bounds[:-1]) / 2)[symbols]
         return values

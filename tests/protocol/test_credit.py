@@ -214,6 +214,17 @@ def test_the_predictors_see_the_quantiser_s_values_and_not_the_symbols():
     assert mean_cost(stretch, 40, quantiser=quantiser) < mean_cost(stretch, 40) - 0.02
 
 
+def test_decibels_of_a_fading_channel_are_predicted_from_its_power(monkeypatch):
+    monkeypatch.setattr("dyadkey.protocol.entropy.credit.offer_network", lambda *_: None)
+    monkeypatch.setattr("dyadkey.protocol.entropy.credit.missed_share", lambda *_: 0)
+    field = np.fft.ifft(np.random.default_rng(1).normal(size=(3000, 2)) @ [1, 1j], 30_000)
+    decibels = 20 * np.log10(abs(field) / abs(field).max())
+    stretch = Stretch((decibels + 47).clip(0, 47).astype(np.uint8))
+    informed = mean_cost(stretch, 48)
+    monkeypatch.setattr("dyadkey.protocol.entropy.linear.power_predictions", lambda _: ())
+    assert informed < mean_cost(stretch, 48) - 0.1
+
+
 def test_a_plan_s_ceiling_limits_the_mean_cost():
     assert mean_cost(Stretch(coins(0.5)[:4000]), predictors={"ceiling": 0.3}) == pytest.approx(0.3)
 
