@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.entropy.credit import credit, stretch_costs
+from dyadkey.protocol.entropy.linear import features_of, linear_prediction
+from dyadkey.protocol.entropy.window import Window
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Eve, Predictors
 from dyadkey.protocol.stretch import Stretch
@@ -215,14 +217,16 @@ def test_the_predictors_see_the_quantiser_s_values_and_not_the_symbols():
 
 
 def test_decibels_of_a_fading_channel_are_predicted_from_its_power(monkeypatch):
-    monkeypatch.setattr("dyadkey.protocol.entropy.credit.offer_network", lambda *_: None)
-    monkeypatch.setattr("dyadkey.protocol.entropy.credit.missed_share", lambda *_: 0)
-    field = np.fft.ifft(np.random.default_rng(1).normal(size=(3000, 2)) @ [1, 1j], 30_000)
+    field = np.fft.ifft(np.random.default_rng(1).normal(size=(6000, 2)) @ [1, 1j], 30_000)
     decibels = 20 * np.log10(abs(field) / abs(field).max())
-    stretch = Stretch((decibels + 47).clip(0, 47).astype(np.uint8))
-    informed = mean_cost(stretch, 48)
+    window = Window((decibels + 47).clip(0, 47).astype(np.uint8), 30_000, 48)
+
+    def error():
+        return abs(window.values - linear_prediction(window.values, features_of(window))).mean()
+
+    informed = error()
     monkeypatch.setattr("dyadkey.protocol.entropy.linear.power_predictions", lambda _: ())
-    assert informed < mean_cost(stretch, 48) - 0.1
+    assert informed < 0.9 * error()
 
 
 def test_a_plan_s_ceiling_limits_the_mean_cost():

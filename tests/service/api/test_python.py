@@ -58,7 +58,7 @@ def test_a_trial_is_determined_by_its_randomness():
     ("plan", "samples", "expected"),
     [
         (COMMON, [0, 3], "alice: sample 2: 3 is outside"),
-        (COMMON, [[0], [1]], "one row"),
+        (COMMON, [[[0], [1]]], "one row"),
         (COMMON, [], "too few"),
         (COMMON | {"scheme": "comon"}, [0], "did you mean common"),
     ],
