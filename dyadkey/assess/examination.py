@@ -10,7 +10,7 @@ import numpy as np
 
 from dyadkey.assess.alignment import slips
 from dyadkey.assess.diagnosis import TELLING, describe_slips, why_not_measurements, why_unusable
-from dyadkey.assess.files import Aligned, File, read_aligned
+from dyadkey.assess.files import Aligned, File, Reading, read_aligned
 from dyadkey.assess.misreading import Advice, as_table, better_reading
 from dyadkey.assess.public import unnamed_public_columns
 from dyadkey.assess.recordings import Recordings, are_related, correlation, paired, with_previous
@@ -90,10 +90,19 @@ def examine(
             warnings.append(misread)
         else:
             assessment = Assessment(misread)  # the source is not to blame
+    if assessment.plan and assessment.plan.quantiser:
+        aligned = replace(aligned, readings=[_naming_bits(each) for each in aligned.readings])
     report = report_on(calibration, assessment, assertions.static)
     return Findings(
         aligned, calibration, assessment.plan, report, warnings, advice.files if advice else None
     )
+
+
+def _naming_bits(reading: Reading) -> Reading:
+    """Under a plan with a quantiser, a service would take the same file for bytes."""
+    if reading.description.format != "bits":
+        return reading
+    return replace(reading, file=reading.file.changed(format="bits"))
 
 
 def _diagnose(aligned: Aligned, assertions: Assertions) -> tuple[str, Advice | None]:

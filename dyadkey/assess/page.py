@@ -76,8 +76,8 @@ def _over_time(recordings: Recordings) -> Element:
     both = np.concatenate(series)
     axes = Axes(len(series[0]), both.max(), 0, both.min())
     lines = [
-        axes.line(f"thin.{style}", enumerate(values[: len(series[0])].tolist(), 1))
-        for style, values in zip(("key", "public"), series, strict=True)
+        axes.line(style, enumerate(values[: len(series[0])].tolist(), 1))
+        for style, values in zip(("wide.key", "thin.public"), series, strict=True)
     ]
     plot = axes.draw(lines, axes.round_x_labels(), unit)
     return figure(

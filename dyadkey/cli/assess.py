@@ -110,6 +110,8 @@ def assess(
     for flag, path in (("-o", out), ("--html", html)):
         if path and path.exists() and any(f.path.exists() and path.samefile(f.path) for f in files):
             raise InputError(f"{path}: {flag} would overwrite a recording")
+        if path and not path.parent.is_dir():
+            raise InputError(f"{path.parent}: no such folder")
     if out and html and out.resolve() == html.resolve():
         raise InputError(f"{out}: -o and --html name the same file")
     findings = examine(files, assertions)

@@ -162,7 +162,8 @@ def _watch(
                 return status, status.reason
             broker.insist()
             done = min(1.0, status.samples_used / max(samples, 1))
-            words = f"{status.samples_used:,} samples, {status.keys_agreed:,} keys"
+            words = f"{status.samples_used:,} samples taken up"
+            words += f", {status.keys_agreed:,} keys so far" * bool(status.keys_agreed)
             update(done, words)
             if int(4 * done) > quarters:
                 quarters = int(4 * done)

@@ -14,15 +14,12 @@ from dyadkey.assess.verdict import LEAST_ROWS
 from dyadkey.pages import sentence
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.protocol.measurement import Measurement
-from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.plan import MIN_BATCH, Draft
 from dyadkey.protocol.sizing import complete_and_check
 from dyadkey.protocol.types import PEER
 from dyadkey.samples import ReadOptions
 from dyadkey.service.console import log
 from dyadkey.trials.processes import agree, deferred_signals, drain
-
-_SHARE = 1 / 5  # of the rows, for calibration
-_LEAST = 2 * LEAST_ROWS  # samples for calibration, if that leaves as many for keys
 
 
 @dataclass(frozen=True)
@@ -50,20 +47,20 @@ def run_trial(
     findings = examine(files, assertions, _calibration_sizes)
     if findings.plan is None:
         return findings, Run()
-    return findings, _run(findings, complete_and_check(findings.plan), flags_for)
+    return findings, _run(findings, findings.plan, flags_for)
 
 
 def _calibration_sizes(recordings: Recordings) -> list[int]:
     """Every calibration row is one less for keys, so more are taken only after a refusal."""
-    rows, least = len(recordings), ceil(_LEAST / recordings.width)
-    if recordings.samples < _LEAST:
+    rows, least = len(recordings), ceil(LEAST_ROWS / recordings.width)
+    if rows < 2 * least:
         return [rows]  # too few for any key. All of them tell best how many more it takes.
     half = ceil(rows / 2)
-    first = min(half, max(ceil(rows * _SHARE), least))
+    first = max(ceil(rows / 5), min(rows // 3, 2 * least), least)
     return [first, half] if first < 0.8 * half else [first]
 
 
-def _run(findings: Findings, plan: Plan, flags_for: Callable[[ReadOptions], list[str]]) -> Run:
+def _run(findings: Findings, draft: Draft, flags_for: Callable[[ReadOptions], list[str]]) -> Run:
     recordings, calibrated = findings.aligned.recordings, len(findings.calibration)
     left = len(recordings) - calibrated
     needed = ceil((findings.report.samples_for_first_key or 0) / recordings.width)
@@ -81,10 +78,14 @@ def _run(findings: Findings, plan: Plan, flags_for: Callable[[ReadOptions], list
         ]
         for role, reading in zip(PEER, findings.aligned.readings, strict=False)
     }
-    measurement = Measurement(plan, "alice", recordings.width)
+    measurement = Measurement(draft, "alice", recordings.width)
     symbols_a_row = measurement.group_symbols / measurement.group_rows
+    symbols = int(left * symbols_a_row)
+    # A service would wait for a batch that is well worth its commit, but no more rows will come.
+    least = min(draft.min_batch or MIN_BATCH, max(MIN_BATCH, symbols // 2))
+    plan = complete_and_check(draft.model_copy(update={"min_batch": least}))
     with deferred_signals() as pause, tempfile.TemporaryDirectory(prefix="dyadkey-trial-") as name:
-        status, failure = agree(Path(name), plan, flags, int(left * symbols_a_row), pause)
+        status, failure = agree(Path(name), plan, flags, symbols, pause)
         keys = drain(Path(name)) if status.keys_agreed and not failure else None
     if keys and not (keys["alice"] == keys["bob"] and len(keys["bob"]) == status.keys_agreed):
         raise DyadkeyError("the two pools differ. That is a fault in dyadkey: please report it")
@@ -113,7 +114,7 @@ def summarise_trial(findings: Findings, run: Run) -> Summary:
         keys = f"{run.keys_agreed:,} key{'s' * (run.keys_agreed > 1)}"
         summary.headline = f"{keys} agreed"
         summary.outcome = (
-            f"{keys} of {run.key_bits} bits from the next {run.rows_used:,} rows, or {rate:.3f} "
+            f"{keys} of {run.key_bits} bits from {run.rows_used:,} further rows, or {rate:.3f} "
             "key bits a sample. They were only a test, and have been deleted."
         )
         summary.results.append(("keys agreed", summary.outcome))
