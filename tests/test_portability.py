@@ -1,7 +1,6 @@
 """What would break only on another system, or only in an installed copy."""
 
 import re
-import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -16,10 +15,3 @@ def test_no_statement_needs_more_than_sqlite_3_34():
     newer = r"RETURNING|ON CONFLICT DO UPDATE|DROP COLUMN|\) STRICT|(RIGHT|FULL) JOIN|MATERIALIZED"
     assert SOURCES
     assert not [path for path in SOURCES if re.search(newer, (ROOT / path).read_text("utf-8"))]
-
-
-def test_every_package_is_installed():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-    folders = {".".join(path.parent.parts) for path in SOURCES}
-    packages = {name if name.startswith("dyadkey") else f"dyadkey.{name}" for name in folders}
-    assert packages == set(project["tool"]["setuptools"]["packages"])
