@@ -69,13 +69,13 @@ def test_a_bad_line_is_named_on_both_sides_until_it_is_mended(simulation, logs, 
         await sleep(130)
         assert_both_say(simulation, "source failed: Bob's", "16694")
         assert simulation.agreed() > before  # from the rows before that line
-        assert sum("31337" in line for line in logged) == 1 and len(logged) < 16
+        assert sum("bob.csv: line 16694" in line for line in logged) == 1 and len(logged) < 16
 
         logs.paths["bob"].write_text(logs.paths["bob"].read_text().replace("secret,31337", good))
         await keys_come(simulation, logs, 70)
 
     simulation.serve(*logs.files, script, **UNINDEXED)
-    assert "secret" not in said(simulation)
+    assert "secret" not in said(simulation) and "31337" not in "".join(logged)
     assert "bob.csv" not in said(simulation)
     assert simulation.status("bob").failed_rounds == 0 and simulation.drain()
 

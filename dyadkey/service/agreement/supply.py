@@ -138,7 +138,9 @@ class Supply:
         home = self._store.database.path.parent
         before, self._failure = self._failure, public_cause(error, home)
         if self._failure != before:
-            log.warning(logged_cause(error, home))
+            # The full wording may quote a damaged line, and so samples.
+            cause = self._failure if hasattr(error, "public") else logged_cause(error, home)
+            log.warning(f"{self.feed.reader.name}: {cause}")
 
     def _is_file(self) -> bool:
         """Or the place where one is missing."""
