@@ -68,10 +68,14 @@ def lost_samples(bench: Bench, samples: int = 200_000_000, kills: int = 30) -> N
                 else:
                     services[victim].kill()
                     services[victim] = pair.start(victim, files[victim], "--follow")
-        wait_until(lambda: read_status(pair.homes["bob"]).samples_used > 0.999 * samples)
-        wait_until(lambda: read_status(pair.homes["bob"]).state == "waiting for samples")
+        wait_until(lambda: all(map(_is_used_up, pair.homes.values())), timeout=600, pause=0.5)
         rough = read_status(pair.homes["bob"]).keys_agreed
     bench.show(f"keys lost to {kills} SIGKILLs", 100 * (1 - rough / calm), "%", most=20)
+
+
+def _is_used_up(home: Path) -> bool:
+    status = read_status(home)
+    return status.state == "waiting for samples" and (status.seconds_since_commit or 0) > 3
 
 
 def _kill_at_random(pair: Pair, broker: Broker, files: dict[str, Path]) -> Counter[str]:
