@@ -49,7 +49,15 @@ class Replay:
                         f"pair {self._pair}: {PEER[sender].title()} received {missing:,} packets "
                         f"in session {self.tally.pair.sessions} that are not in the log",
                     )
+            earlier = self.accounts.pending
             self._session(Conversation(self._evidence, self._pair, session))
+            if earlier and self.accounts.pending is earlier and self._may_prepare(session):
+                self.accounts.pending = None  # a claim that could not be read has replaced it
+
+    def _may_prepare(self, session: int) -> bool:
+        index = self._evidence.index
+        claims = (slot.type == "prepare" for slot in index.slots(session, "alice"))
+        return bool(index.missing(session, "alice")) or any(claims)
 
     def _session(self, talk: Conversation) -> None:
         greeted = False
