@@ -9,7 +9,7 @@ from pathlib import Path
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Plan
 from dyadkey.service.agreement.gathered import erase_gathered
-from dyadkey.service.home.files import PLAN
+from dyadkey.service.home.files import PLAN, sync
 from dyadkey.service.home.plan_file import load_plan, write_plan
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.recordings import upgrade_recordings
@@ -49,17 +49,9 @@ def _swap(home: Path, plan: Plan) -> None:
                 draft.chmod(0o600)
                 if os.geteuid() == 0:
                     os.chown(draft, owner.st_uid, owner.st_gid)
-                _sync(draft)
+                sync(draft)
                 draft.replace(home / target)
-                _sync(home)
+                sync(home)
     for path in [*home.glob("plan-joint.csv"), *home.glob(f"plan-{'[0-9a-f]' * 8}-joint.csv")]:
         if path.name != table:
             path.unlink()
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
