@@ -38,7 +38,9 @@ class Quantised:
         )
         line = np.polynomial.Polynomial.fit(bob, alice, 1)
         # A fitted projection has made the errors a little smaller than they will be.
-        errors = (alice - line(bob)) * (1 + min(0.25, self.signal.width / len(self.signal.alice)))
+        projected = self.signal.transform and self.signal.transform.alice
+        fitted = self.signal.width / len(self.signal.alice) if projected else 0
+        errors = (alice - line(bob)) * (1 + 2 * fitted)
         own = draws.integers(0, len(bob), _DRAWS)
         similar = np.abs(own + draws.integers(-_SIMILAR, _SIMILAR, _DRAWS))
         noise = errors[np.minimum(similar, 2 * len(bob) - 1 - similar)]

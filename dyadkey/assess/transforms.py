@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import ceil
+from math import ceil, inf
 
 import numpy as np
 
@@ -58,6 +58,9 @@ def signals(recordings: Recordings, transforms: bool) -> list[Signal]:
     usable = [signal for signal in projected if not signal.flattened or _finds_its_rows(signal)]
     if any(signal.dependent for signal in projected) or any(map(_is_redundant, usable)):
         plain = means = []
+    # Weights that were fitted to few rows seem better than they are, so they must clearly help.
+    needed = max((_promise(signal) for signal in plain + means), default=-inf)
+    usable = [s for s in usable if _promise(s) * (1 - 2 * s.width / len(s.alice)) > needed]
     return plain + sorted(means + usable, key=_promise, reverse=True)[:_SHORTLIST]
 
 

@@ -25,7 +25,7 @@ def drawn(name, count):
         ("channel state, rows of 60", 30_000, 0.5),
         ("channel state, flattened", 60_000, 0.35),
         ("channel magnitudes", 60_000, 0.3),
-        ("hopping", 30_000, 0.55),
+        ("hopping", 30_000, 0.45),
     ],
 )
 def test_the_services_release_a_good_part_of_the_bound(tmp_path, name, count, least):
@@ -38,6 +38,12 @@ def test_components_that_follow_from_others_are_left_out():
     draw = drawn("channel magnitudes", 30_000)
     signal = judge(Recordings(draw.alice, draw.bob), False).forecast.data.signal
     assert signal.width <= 6 and signal.dependent > 5
+
+
+def test_columns_that_are_independent_already_are_not_projected():
+    random = np.random.default_rng(1)
+    sides = random.normal(0, 6, (200, 24)) + random.normal(0, 0.8, (2, 200, 24))
+    assert [signal.transform for signal in signals(Recordings(*sides.round()), True)] == [None]
 
 
 def test_a_mean_is_never_shorter_than_a_reading_is_held():
