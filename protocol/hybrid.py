@@ -11,9 +11,9 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 MIXING_SECRET_BYTES = 32
 
 
-def mix(secret: bytes, bits: bytes) -> tuple[bytes, bytes]:
-    """Returns the next secret, which tells nothing of this keystream, and the mixed bits."""
+def ratchet(secret: bytes, size: int) -> tuple[bytes, bytes]:
+    """Returns the next secret, and `size` bytes of a keystream that it tells nothing of."""
     derived = HKDF(SHA256(), 2 * MIXING_SECRET_BYTES, None, b"dyadkey hybrid 1").derive(secret)
     following, key = derived[:MIXING_SECRET_BYTES], derived[MIXING_SECRET_BYTES:]
     stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None)  # each key is used once
-    return following, stream.encryptor().update(bits)
+    return following, stream.encryptor().update(bytes(size))

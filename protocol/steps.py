@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
 from dyadkey.protocol.amplification import RawKey, amplified_ledger
 from dyadkey.protocol.blocks.rounds import BlockFormat
-from dyadkey.protocol.errors import PeerError, SourceError
+from dyadkey.protocol.errors import DyadkeyError, PeerError, SourceError
 from dyadkey.protocol.plan import Plan, StepName, equivocation, marginal_entropy
 from dyadkey.protocol.reconciliation.rates import expected_disclosure
 from dyadkey.protocol.stretch import Stretch
@@ -202,7 +202,8 @@ class Half:
 
     async def run(self, channel: Channel, stretch: Stretch) -> KeyMaterial:
         work = await self.take(self.scheme.plan.steps, channel, stretch)
-        assert work.material is not None
+        if work.material is None or work.material.ledger.disclosed < work.disclosed:
+            raise DyadkeyError("a scheme must give key bits, and end in 'amplify' if it discloses")
         return work.material
 
     async def take(self, steps: Iterable[StepName], channel: Channel, stretch: Stretch) -> Work:

@@ -6,6 +6,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
+from dyadkey import run_scheme
 from dyadkey.alice import steps as alice_steps
 from dyadkey.alice.reconciliation import _Budget, spendable
 from dyadkey.alice.steps import AliceHalf
@@ -13,7 +14,7 @@ from dyadkey.bob.steps import BobHalf
 from dyadkey.eavesdropper.audit import arithmetic
 from dyadkey.protocol.amplification import Hash, RawKey, amplified_ledger, seed_size
 from dyadkey.protocol.entropy.credit import credit
-from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.errors import DyadkeyError, PeerError
 from dyadkey.protocol.plan import SCHEMES, Eve, StepName
 from dyadkey.protocol.reconciliation.frames import cut
 from dyadkey.protocol.reconciliation.progress import Progress
@@ -45,6 +46,20 @@ def test_every_step_has_all_its_parts():
     used = {name for steps in SCHEMES.values() for name in steps}
     assert used == set(get_args(StepName)) == set(STEPS)
     assert used == set(AliceHalf.halves) == set(BobHalf.halves)
+
+
+def test_a_source_with_memory_is_always_estimated_first():
+    assert all(
+        (steps[0] == "estimate") == (assumption == "bounded")
+        for (_, assumption), steps in SCHEMES.items()
+    )
+
+
+def test_a_scheme_that_discloses_without_amplifying_gives_no_key(monkeypatch):
+    monkeypatch.setitem(SCHEMES, ("hashed", "iid"), ("compare", "blocks"))
+    x, _ = noisy_bits(4096, 0, 1)
+    with pytest.raises(DyadkeyError, match="end in 'amplify' if it discloses"):
+        run_scheme({"scheme": "hashed", "assumption": "iid", "alphabet": 2}, x, x)
 
 
 def test_a_message_that_a_step_does_not_account_for_is_never_sent(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 
 from dyadkey.protocol.commit import Sealed
 from dyadkey.protocol.errors import PoolError
-from dyadkey.protocol.hybrid import mix
+from dyadkey.protocol.hybrid import ratchet
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.messages import Account, Prepare
 from dyadkey.service.agreement.commits import CommitStore, SealedBatch, Statistics
@@ -111,11 +111,12 @@ def test_a_shortfall_is_fatal_and_never_padded(stores, for_reserve, for_users, k
 
 
 @pytest.mark.parametrize("bits", range(128, 137))
-def test_the_keystream_covers_every_bit_whatever_the_length(stores, bits):
+def test_each_bit_meets_the_same_keystream_bit_whatever_the_length(stores, bits):
+    """A length may be secret and depend on the key, so anything else would bias the key."""
     pair = stores(hybrid=True)
     commit(pair, BITS[:768], BITS[1000 : 1000 + bits], keys=2)
-    stream = np.unpackbits(np.frombuffer(mix(b"m" * 32, bytes(96 + bits // 8 + 1))[1], np.uint8))
-    assert stream_of(pair[0]) == np.packbits(BITS[1000:1128] ^ stream[-bits:][:128]).tobytes()
+    stream = np.unpackbits(np.frombuffer(ratchet(b"m" * 32, 96 + 16)[1], np.uint8))
+    assert stream_of(pair[0]) == np.packbits(BITS[1000:1128] ^ stream[768:]).tobytes()
 
 
 def test_bob_keeps_his_ack_until_he_spends_samples(stores):

@@ -126,7 +126,7 @@ def test_the_hybrid_floor_adds_a_keystream_and_changes_no_figure(tmp_path, plan)
     refills = (as_text(secret(each.homes["bob"], "reserve")[-96:]) for each in (plain, hybrid))
     assert difference(*refills) == streams[-1][:768]
     added = difference(stream_of(plain.drain()), stream_of(hybrid.drain()))
-    assert added[:1024] in streams[0][768:] and added[-1024:] in streams[-1][768:]
+    assert added[:1024] == streams[0][768:1792] and added[-1024:] in streams[-1][768:]
     for home in hybrid.homes.values():
         assert secret(home, "mixing secret") == mixing_secret
         stored = b"".join(path.read_bytes() for path in home.iterdir() if path.is_file())

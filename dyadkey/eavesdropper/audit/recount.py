@@ -86,6 +86,8 @@ class Recount:
         heard = Overheard(blocks * self.plan.block, blocks * self.plan.block)
         for name in self.plan.steps:
             self._halves[name](talk, heard)
+        if heard.outcome.ledger.disclosed < heard.disclosed:
+            raise PeerError("bits were disclosed that no privacy amplification takes off the key")
         return heard
 
     def _guess(self, talk: Conversation, heard: Overheard) -> None:

@@ -113,7 +113,11 @@ def _pass_hints(batch: RecountedBatch, guesser: Guesser) -> None:
 
 # The theorem's bound and I(X;Y), to set a run's yield beside. They decide no check.
 
-THEOREMS = {"common": 1, "hashed": 2, "correlated": 3}
+
+def _theorem_of(plan: Plan) -> int:
+    if {"guess", "reconcile"} & set(plan.steps):
+        return 3
+    return 1 if plan.scheme == "common" else 2
 
 
 def rates(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
@@ -126,7 +130,7 @@ def rates(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
 def table_rates(plan: Plan) -> tuple[float, float]:
     """The theorem's bound and I(X;Y), for a plan that has a joint or weights."""
     information = marginal_entropy(plan) - equivocation(plan)
-    if plan.scheme == "correlated":
+    if _theorem_of(plan) == 3:
         return _theorem_3(plan, information), information
     equal = Counter(dict(enumerate(plan.weights)))
     for x, y, weight in plan.joint:
@@ -137,7 +141,7 @@ def table_rates(plan: Plan) -> tuple[float, float]:
 
 def _if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
     """Without a table, the symbols counted in W1 and the share of matching rounds stand in."""
-    theorem = THEOREMS[plan.scheme]
+    theorem = _theorem_of(plan)
     if plan.joint or plan.weights:
         bound, information = table_rates(plan)
         return Rates(theorem=theorem, bound=bound, information=information)

@@ -18,7 +18,7 @@ from dyadkey.protocol.commit import (
     advance,
 )
 from dyadkey.protocol.errors import PoolError
-from dyadkey.protocol.hybrid import mix
+from dyadkey.protocol.hybrid import ratchet
 from dyadkey.protocol.types import Bits
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Account, Ack, Commit, Prepare, Verdict
@@ -132,7 +132,7 @@ class CommitStore:
         """Join the batch to the stream, and cut off the keys now due. Returns the refill."""
         stored, refill = self.database.read_secret("pending bits"), claim.refill * _COMMIT_BYTES
         if stored and self.keys.identity.hybrid:
-            stored = self._mixed(stored, mark_at=refill)
+            stored = self._mixed(stored, refill)
         due = (claim.account.keys - self.keys.counts().agreed) * self.keys.identity.key_bits
         stream = _joined(self.database.read_secret("surplus"), stored[refill:]) if stored else 0
         spare = stream.bit_length() - 1 - due
@@ -145,12 +145,17 @@ class CommitStore:
         self.database.write_secret("surplus", _bytes_of(1 << spare | stream & (1 << spare) - 1))
         return stored[:refill]
 
-    def _mixed(self, stored: bytes, mark_at: int) -> bytes:
-        """Every bit but the mark, and the zeros before it, gets the hybrid keystream."""
-        following, mixed = mix(self.database.read_secret("mixing secret"), stored)
+    def _mixed(self, stored: bytes, refill: int) -> bytes:
+        """The keystream is laid on from the first bit. Laid on from the last, its place would
+        depend on a secret length, and so on the key, which it would then bias."""
+        following, stream = ratchet(self.database.read_secret("mixing secret"), len(stored))
         self.database.write_secret("mixing secret", following)
-        mark = 1 << stored[mark_at].bit_length() - 1
-        return mixed[:mark_at] + bytes([mark | mixed[mark_at] % mark]) + mixed[mark_at + 1 :]
+        for_reserve = int.from_bytes(stored[:refill]) ^ int.from_bytes(stream[:refill])
+        marked = int.from_bytes(stored[refill:])
+        unused = 8 * (len(stored) - refill) - (marked.bit_length() - 1)
+        return for_reserve.to_bytes(refill) + _bytes_of(
+            marked ^ int.from_bytes(stream[refill:]) >> unused
+        )
 
 
 def _add_up(totals: Totals, claim: Prepare, statistics: Statistics, accepted: bool) -> None:
