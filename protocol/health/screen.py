@@ -18,8 +18,8 @@ from dyadkey.protocol.types import Array, Role, Samples
 WINDOW = 2**16
 MIN_WINDOW = 64  # anything shorter is too little to judge
 CODES = 128  # at least as many kinds as are tried on one window
-# The costly searches run on the last window of a full batch, once in so many samples. A shorter
-# stretch shows that there is time to spare, and gets them on several windows.
+# The costly searches run on several windows after a start, and where short stretches show that
+# there is time to spare. Else they run on a stretch's last window, once in so many samples.
 _BUSY_PACE, _IDLE_PACE, _IDLE_WINDOWS = 2**20, 2**12, 8
 
 Test = Literal["stuck", "repeating", "far from the table", "compressible"]
@@ -53,6 +53,7 @@ class Screen:
         self._alphabet = plan.alphabet_of(role)
         self._table = TableFit(plan, role) if plan.assumption == "table" else None
         self._past: Samples = np.empty(0, np.uint8)
+        self._checked = 0
         self._unsearched = _BUSY_PACE  # samples since the costly searches last found nothing
 
     def check(self, samples: Samples) -> list[Finding]:
@@ -103,7 +104,8 @@ class Screen:
             return self._compressible(known[start:stop], codes, threshold)
 
         samples = places[-1][1] - places[0][0]
-        busy = samples >= max(4 * WINDOW, 0.9 * min(self._plan.batch, 2**21))
+        busy = samples >= 4 * WINDOW and self._checked >= _BUSY_PACE
+        self._checked += samples
         self._unsearched += samples
         if self._unsearched < (_BUSY_PACE if busy else _IDLE_PACE):
             return failures

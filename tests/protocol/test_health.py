@@ -89,10 +89,12 @@ def test_a_very_noisy_mirror_image_is_found():
     assert finding[:2] == (2**16, 2**17) and "mirror" in finding.detail
 
 
-def test_a_full_batch_whose_end_fails_is_searched_throughout():
-    pattern = register(np.random.default_rng(1), 3 * 2**16, (28, 31))
-    (finding,) = findings(np.r_[draws([1, 1], 2 * 2**16, 1), pattern])
-    assert finding[:2] == (2 * 2**16, 5 * 2**16)
+def test_a_long_stretch_whose_end_fails_is_searched_throughout():
+    pattern = register(np.random.default_rng(1), 14 * 2**16, (28, 31))
+    screen = Screen(tiny_plan(**IID, alphabet=2), "alice")
+    assert not screen.check(draws([1, 1], 2**20, 2))
+    (finding,) = screen.check(np.r_[draws([1, 1], 2 * 2**16, 1), pattern])
+    assert finding[:2] == (2 * 2**16, 16 * 2**16)
 
 
 @pytest.mark.parametrize("weights", [[1, 1], [30, 1], [5, 2, 1], [*range(1, 41)]])
