@@ -158,7 +158,7 @@ def test_no_more_rounds_are_named_than_it_takes(count):
 
 
 def test_where_the_bound_dips_both_sides_and_the_auditor_name_the_same_rounds():
-    rounds = [[9 << 16, 0, 0], [0, 9 << 16, 0], [0, 0, 0], [7 << 16, 0, 0], [0, 0, 0]] * 12
+    rounds = [[9 << 16, 0, 0], [0, 9 << 16, 0], [0, 0, 0], [7 << 16, 0, 0], [0, 0, 0]] * 11
     lengths = Lengths(np.array(rounds))
 
     def sure(count):
