@@ -4,7 +4,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import delivery, key_rates, soak, start_up, throughput
+from benchmarks import (
+    delivery,
+    failover,
+    hard_sources,
+    key_rates,
+    restart,
+    slow_link,
+    soak,
+    start_up,
+    throughput,
+    unattended,
+)
 from benchmarks.figures import Bench
 from tests.support.processes import MOSQUITTO, Broker
 
@@ -20,7 +31,14 @@ CASES = {
     "start-up": start_up.run,
     "delivery": delivery.run,
     "key-rates": key_rates.run,
+    "hard-sources": hard_sources.run,
     "soak": soak.run,
+    "lost-samples": soak.lost_samples,
+    "restart": restart.run,
+    "unattended": unattended.run,
+    "slow-link": slow_link.run,
+    "failover": failover.separate_brokers,
+    "cluster": failover.cluster,
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description="Figures beside baselines.")

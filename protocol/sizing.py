@@ -7,6 +7,7 @@ from collections.abc import Callable
 from math import ceil
 
 from dyadkey.protocol.accounting import COMMIT_BITS
+from dyadkey.protocol.commit import most_tagged_bytes
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import MIN_BATCH, Draft, Plan
 from dyadkey.protocol.steps import Scheme
@@ -94,6 +95,12 @@ def _finish(
         return block * ceil(max(samples, MIN_BATCH) / block)
 
     batch = whole_blocks(batch - batch % block)
+    # Seeds, parities and key bits come to less than a byte for each bit of the samples.
+    if batch * (draft.alphabet - 1).bit_length() > most_tagged_bytes(draft.share_bits):
+        raise InputError(
+            f"a batch of {batch:,} samples is too long for one-time tags at "
+            f"security_bits = {draft.security_bits}: lower batch"
+        )
     # Batches that are too small for a commit are gathered, but only what they yield adds up.
     if worth(batch) <= (0 if draft.batch and draft.assumption != "table" else COMMIT_BITS):
         raise InputError(

@@ -172,3 +172,10 @@ def test_only_stretches_that_give_key_enter_the_ledger():
     outcomes = [Outcome(1, 0, 1, Ledger(credit, 100)) for credit in (5100, 101, 100, 99)]
     claim, _ = allocate(0, outcomes, Account(reserve=32), 256, 67)
     assert (claim.credit, claim.disclosed) == (5201, 200)
+
+
+def test_a_plan_whose_batch_is_too_long_for_its_tags_is_refused():
+    plan = {"scheme": "hashed", "assumption": "iid", "alphabet": 2, "security_bits": 80}
+    assert plan_of(**plan).batch == 2**23
+    with pytest.raises(InputError, match="too long for one-time tags"):
+        plan_of(**plan, batch=2**24)
