@@ -161,7 +161,7 @@ def test_any_error_is_reported_and_tried_again_ever_more_slowly(
         for _ in range(8):
             logs.grow(4096)
             await sleep(7)
-        assert_both_say(simulation, "Alice has stopped", words)
+        assert_both_say(simulation, "Alice", words)
         assert 2 < len(failures) < 9 or step == "before storing"
         simulation.on_step = lambda role, name: None
         await keys_come(simulation, logs, 70)
@@ -169,6 +169,23 @@ def test_any_error_is_reported_and_tried_again_ever_more_slowly(
     simulation.serve(*logs.files, script, **INDEXED)
     assert "secret" not in said(simulation) + "".join(logged)
     assert len(simulation.drain()) == simulation.agreed()
+
+
+def test_a_failure_stands_while_no_samples_can_show_that_it_is_over(simulation, logs):
+    def fail(role, step):
+        if (role, step) == ("bob", "before storing"):
+            simulation.on_step = lambda role, step: None
+            raise PoolError("disk I/O error")
+
+    async def script():
+        await sleep(5)
+        simulation.on_step = fail
+        logs.grow(8192)
+        await sleep(30)
+        assert_both_say(simulation, "agreement failed: Bob's", "disk I/O error")
+        await keys_come(simulation, logs)
+
+    simulation.serve(*logs.files, script, **INDEXED)
 
 
 def test_an_exhausted_reserve_leaves_the_keys_in_service(simulation, logs, logged):

@@ -28,6 +28,7 @@ from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starve
 from dyadkey.service.agreement.spans import Span
 from dyadkey.service.agreement.supply import Supply
 from dyadkey.service.agreement.trouble import (
+    AGREEMENT_FAILED,
     DISK_FULL,
     TermsError,
     Trouble,
@@ -75,6 +76,7 @@ class Agreement:
         digest = sha256(self._terms.plan_text).hexdigest()
         self._tagged_terms = f"dyadkey {PROTOCOL} {self._identity.pair} {digest}"
         self._pause = _FIRST_PAUSE
+        self._failure = ""  # it stands until a stretch has gone through, even if none is waiting
         self._expiry = Expiry(store.keys)
         self.supply = Supply(plan, store, settings, follow, once)
 
@@ -145,6 +147,7 @@ class Agreement:
     async def _own_failure(self, channel: SessionChannel, error: Exception, cause: str) -> None:
         reason = f"{self._role.title()} has stopped, over {cause}"
         detail = logged_cause(error, self._home)
+        self._failure = trouble_text(AGREEMENT_FAILED, cause)
         self._reporter.state("agreement failed", reason, lasting=True, logged=detail)
         if not isinstance(error, DyadkeyError):
             self.supply.distrust()
@@ -171,6 +174,7 @@ class Agreement:
             material = await self._discuss(talk, choice, probe=False)
             verdict = material and await batch.add(channel, Discussed(material, talk.transcript))
             del talk, material  # their memory is free for the next stretch
+            self._failure = ""
             if verdict:
                 self._settled(verdict)
                 backoff = CommitBackoff(plan, store.totals())
@@ -232,7 +236,7 @@ class Agreement:
         on_disk = free // (_COPIES * self._identity.key_bits // 8)
         counts = self._store.keys.counts()
         in_pool = self._settings.max_keys - counts.stored
-        trouble = self.supply.trouble
+        trouble = self.supply.trouble or self._failure
         if on_disk <= 0:
             trouble = trouble_text(DISK_FULL, "free some space beside the home")
         offer = self.supply.offer(room=max(0, min(on_disk, in_pool)))
@@ -265,7 +269,7 @@ class Agreement:
         return material.outcome.bound(self._plan.share_bits) > 0
 
     def _settled(self, verdict: Verdict) -> None:
-        self._pause = _FIRST_PAUSE
+        self._pause, self._failure = _FIRST_PAUSE, ""
         if verdict == "keys differ":
             self.supply.feed.mismatched()
         self._reporter.settled(verdict)

@@ -10,7 +10,13 @@ from dyadkey.protocol.types import Role
 SOURCE_FAILED = "source has failed"
 SOURCE_MISSING = "source is missing"
 DISK_FULL = "disk is full"
-_STATES = {SOURCE_FAILED: "source failed", SOURCE_MISSING: "source missing", DISK_FULL: "disk full"}
+AGREEMENT_FAILED = "agreement has failed"
+_STATES = {
+    SOURCE_FAILED: "source failed",
+    SOURCE_MISSING: "source missing",
+    DISK_FULL: "disk full",
+    AGREEMENT_FAILED: "agreement failed",
+}
 _MAX_TEXT = 500  # of a message's field
 
 
