@@ -8,7 +8,7 @@ demo: .venv/.run
 	@$(BIN)/dyadkey demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -28,8 +28,8 @@ TESTS = [
     "protocol/test_commit.py",
     "protocol/test_steps.py",
     "protocol/test_transcripts.py",
-    "service/test_commits.py",
-    "service/test_secrecy.py",
+    "service/agreement/test_commits.py",
+    "service/agreement/test_secrecy.py",
     "service/test_released.py",
 ]
 _SETTINGS = f"""

@@ -9,9 +9,9 @@ import numpy as np
 
 from benchmarks.figures import Bench
 from dyadkey.protocol.plan import Plan
-from dyadkey.service.agreement.feed import open_feed
 from dyadkey.service.home.pairing import make_pair
 from dyadkey.service.home.settings import Settings
+from dyadkey.service.intake.feed import open_feed
 from dyadkey.service.pool.database import Database
 from tests.support.plans import plan_of
 

@@ -12,7 +12,8 @@ from pathlib import Path
 from benchmarks.figures import Bench
 from benchmarks.services import prepare, run_services
 from dyadkey import KeyUnavailableError, read_status
-from dyadkey.service.pool.keys import Key, key_number, open_keys, parse_id
+from dyadkey.protocol.key_ids import key_number, parse_id
+from dyadkey.service.pool.keys import Key, open_keys
 from dyadkey.service.pool.records import read_totals
 from dyadkey.trials import simulation as sources
 from tests.support.processes import ROLES, Broker, Pair, wait_until

@@ -145,7 +145,7 @@ def allocate(
         least = worth - refill_bits
         mean, variance = least << FRACTION_BITS, 0
     else:
-        # A pad cut out of the users' stream would decide where their later keys start.
+        # A one-time key cut out of the users' stream would decide where their later keys start.
         named = lengths.rounds_for(refill_bits, share_bits)
         mean, variance, least = lengths.total(slice(named, None))
         for_reserve = lengths.total(slice(named))[0] >> FRACTION_BITS

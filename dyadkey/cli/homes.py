@@ -110,7 +110,7 @@ def take(
 
 
 def _read_ids() -> list[str]:
-    from dyadkey.service.pool.keys import parse_id
+    from dyadkey.protocol.key_ids import parse_id
 
     data = sys.stdin.buffer.read(_MAX_INPUT + 1)
     if len(data) > _MAX_INPUT:
@@ -132,15 +132,10 @@ def replan(
     plan: Annotated[Path, Option(help="The new plan. Give the other home the same one.")],
 ) -> None:
     """Give a stopped home a new plan. Its keys stay, and no sample is used again."""
-    from dyadkey.protocol.sizing import complete_and_check
-    from dyadkey.service.home.plan_file import load_draft
+    from dyadkey.service.home.plan_file import load_plan
     from dyadkey.service.home.replan import replan as change_plan
 
-    draft = load_draft(plan)
-    try:
-        terms = complete_and_check(draft)
-    except InputError as error:
-        raise InputError(f"{plan}: {error}") from None
+    terms = load_plan(plan, check=True)
     if changed := change_plan(home, terms):
         print(f"The plan has changed in: {', '.join(changed)}.")
         print("Start the service. Until both homes have this plan, they serve keys and agree none.")

@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from dyadkey.protocol.errors import InputError
 from dyadkey.service.pool.keys import Originate
 
 Api = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the ETSI key API there.")]
@@ -35,15 +34,10 @@ def pair(
     ] = True,
 ) -> None:
     """Make two homes that share a plan and a small first secret."""
-    from dyadkey.protocol.sizing import complete_and_check
     from dyadkey.service.home.pairing import make_pair
-    from dyadkey.service.home.plan_file import load_draft
+    from dyadkey.service.home.plan_file import load_plan
 
-    draft = load_draft(plan)
-    try:
-        terms = complete_and_check(draft)
-    except InputError as error:
-        raise InputError(f"{plan}: {error}") from None
+    terms = load_plan(plan, check=True)
     apis = {"alice": alice_api, "bob": bob_api}
     name = make_pair(
         folder,

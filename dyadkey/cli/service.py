@@ -1,5 +1,6 @@
 """The command line of a service, shared by `dyadkey alice` and `python -m alice`, and Bob's."""
 
+import signal
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -52,6 +53,7 @@ def service_command(role: Role) -> Callable[..., None]:
     ) -> None:
         if follow and once:
             raise InputError("--follow and --once exclude each other")
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the service can reload
         from dyadkey.service.daemon import run_service
 
         flags = {

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 from dyadkey.samples.options import Format, ReadOptions
 
 if TYPE_CHECKING:
-    from dyadkey.samples.checkpoints import Checkpoint
     from dyadkey.samples.description import Description
     from dyadkey.samples.errors import SampleError
-    from dyadkey.samples.live import mqtt_address
     from dyadkey.samples.reader import DescribedRows, SampleReader, read_columns, read_recording
+    from dyadkey.samples.sources.checkpoints import Checkpoint
+    from dyadkey.samples.sources.live import mqtt_address
     from dyadkey.samples.symbols import Symbols
     from dyadkey.samples.types import Rows
 else:

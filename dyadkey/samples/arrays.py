@@ -8,11 +8,11 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.cells import labelled
 from dyadkey.samples.columns import ALL, Names, Selection, side_columns
-from dyadkey.samples.fields import label
-from dyadkey.samples.indices import Index, quantity
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.cells import labelled
+from dyadkey.samples.text.fields import label
+from dyadkey.samples.text.indices import Index, quantity
 from dyadkey.samples.types import NOTHING, Piece
 
 MAX_WIDTH = 2**14

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from dyadkey.protocol.errors import InputError, printable
 from dyadkey.samples.errors import SampleError
-from dyadkey.samples.fields import bare, fold, label
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.fields import bare, fold, label
 
 ALL = "all"
 _MAX_LISTED = 30

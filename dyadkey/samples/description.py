@@ -38,7 +38,7 @@ class Description:
             FORMATS[self.format].title,
             count + f" of {self.width:,} values" * (self.width > 1),
         ]
-        parts[-1] += " so far" * (not self.whole)
+        parts[-1] = "at least " * (not self.whole) + parts[-1]
         if self.columns and (self.other_columns or self.columns != ("1",) or self.index):
             parts.append(f"column{'s' * (len(self.columns) > 1)} {_summary(self.columns)}")
         if self.index is not None:

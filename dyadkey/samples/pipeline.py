@@ -16,7 +16,7 @@ from dyadkey.samples.formats.raw import word_type
 from dyadkey.samples.options import Format, ReadOptions
 from dyadkey.samples.reading import Reading
 from dyadkey.samples.shaping import shaped
-from dyadkey.samples.streams import CHUNK
+from dyadkey.samples.sources.streams import CHUNK
 from dyadkey.samples.types import NOTHING, Piece
 
 _HEAD = 256  # bytes that a guess may rest on

@@ -11,14 +11,14 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.checkpoints import Checkpoint
 from dyadkey.samples.description import Description, describe
 from dyadkey.samples.errors import located
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.pipeline import check_options
 from dyadkey.samples.reading import MAX_VALUES, Reading, Skips
 from dyadkey.samples.row_queue import RowQueue
-from dyadkey.samples.source import Source
+from dyadkey.samples.sources.checkpoints import Checkpoint
+from dyadkey.samples.sources.opening import Source
 from dyadkey.samples.symbols import Symbols
 from dyadkey.samples.types import Piece, Rows, join
 

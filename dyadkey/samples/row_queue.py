@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.checkpoints import Checkpoints
 from dyadkey.samples.errors import SampleError, located
 from dyadkey.samples.pipeline import parse
 from dyadkey.samples.reading import MAX_VALUES, Reading, Restarted
-from dyadkey.samples.source import Source
-from dyadkey.samples.streams import File
+from dyadkey.samples.sources.checkpoints import Checkpoints
+from dyadkey.samples.sources.opening import Source
+from dyadkey.samples.sources.streams import File
 from dyadkey.samples.symbols import Symbols
 from dyadkey.samples.types import NOTHING, Piece
 

@@ -11,8 +11,8 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array, Mask
 from dyadkey.samples.columns import side_columns
 from dyadkey.samples.errors import SampleError
-from dyadkey.samples.fields import bare
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.fields import bare
 from dyadkey.samples.types import NOTHING, Piece, rows_with
 
 

@@ -22,7 +22,6 @@ from dyadkey.protocol.wire.link import Credentials, Link
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.loop import Agreement
 from dyadkey.service.agreement.reporter import Reporter
-from dyadkey.service.agreement.trouble import logged_cause, public_cause
 from dyadkey.service.api.serving import Servers
 from dyadkey.service.console import log, progress_bar, start_logging
 from dyadkey.service.home.files import LINK_KEY, PLAN, make_private, read_link_key
@@ -33,6 +32,7 @@ from dyadkey.service.link.sessions import Sessions
 from dyadkey.service.pool.database import Database
 from dyadkey.service.staleness import Staleness
 from dyadkey.service.status import HEALTHY, Activity, sole_service
+from dyadkey.service.trouble import logged_cause, public_cause
 
 _M_ARENA_MAX = -8
 _SWITCH = 0.0005  # seconds that a packet may wait for the agreement to let go of the GIL

@@ -1,6 +1,6 @@
 """Fingerprints of blocks of runs, and the search for them at every later run, as rsync does.
 
-Counting in runs of equal samples makes a block longer as the source grows duller, with no
+Counting in runs of equal samples makes a block longer as the source loses entropy, with no
 calibration: two neighbours that differ have probability at most 1/4 under any independent source.
 """
 

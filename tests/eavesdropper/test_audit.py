@@ -8,6 +8,7 @@ import pytest
 
 from dyadkey.eavesdropper.audit import audit_log
 from dyadkey.eavesdropper.log import Publish
+from dyadkey.protocol.key_ids import key_id
 from dyadkey.protocol.plan import Eve
 from dyadkey.protocol.wire.packets import seal, unseal
 from tests.eavesdropper.runs import (
@@ -313,3 +314,17 @@ def test_with_the_hybrid_floor_the_checks_of_the_keys_are_said_to_show_nothing(t
     report = audit(tmp_path, run.published, run.keys)
     assert report.passed and any("hybrid floor is on" in note for note in report.notes)
     assert [check.name for check in report.checks if check.status == "skipped"] == ["keys", "guess"]
+
+
+@pytest.mark.parametrize("bits", [128, 520])
+def test_keys_that_were_cut_or_joined_fit_the_ledger(tmp_path, honest, bits):
+    stream, parts = b"".join(honest.keys.values()), -(-bits // 256)
+    keys = {
+        key_id(number, b"", parts, 32 * parts - bits // 8): stream[32 * number :][: bits // 8]
+        for number in range(0, 90, parts)
+    }
+    assert audit(tmp_path, honest.published, keys).passed
+    whole = dict(zip(honest.keys, keys.values(), strict=False))
+    assert (
+        f"the keys have {bits} bits" in problems(audit(tmp_path, honest.published, whole))["ledger"]
+    )

@@ -12,7 +12,7 @@ from dyadkey.eavesdropper.keys.uniformity import Guesser, place_hints, uniformit
 from dyadkey.eavesdropper.statistics import count_p_value, fair_bits_p_value
 from dyadkey.protocol.blocks.rounds import Blocks
 from dyadkey.protocol.errors import InputError
-from dyadkey.service.pool.keys import key_id
+from dyadkey.protocol.key_ids import key_id
 from tests.eavesdropper.runs import audit, run_case, write_keys
 
 

@@ -2,7 +2,7 @@ import pytest
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples import ReadOptions, read_recording
-from dyadkey.samples.fields import MAX_LINE
+from dyadkey.samples.text.fields import MAX_LINE
 
 RUN = list(range(-70, -50))
 

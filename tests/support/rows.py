@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dyadkey.protocol.types import PEER
-from dyadkey.service.agreement.feed import Feed
-from dyadkey.service.agreement.screening import Screener
+from dyadkey.service.intake.feed import Feed
+from dyadkey.service.intake.screening import Screener
 from tests.support.plans import plan_of
 
 DONE = {"alice": None, "bob": None}

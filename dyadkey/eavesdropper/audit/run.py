@@ -19,6 +19,7 @@ from dyadkey.eavesdropper.log import LogReader
 from dyadkey.eavesdropper.report.model import AuditVerdict, Check, Keys, Pair, Report, Traffic
 from dyadkey.eavesdropper.statistics import FALSE_ALARM, chance
 from dyadkey.protocol.errors import DyadkeyError, InputError, printable
+from dyadkey.protocol.key_ids import key_cut, key_parts
 
 MAX_PAIRS_SHOWN = 100  # all are checked
 _HIDDEN = "shows nothing while the hybrid floor is on"
@@ -35,7 +36,7 @@ class KeyChecks:
     def check_released(self, released: int, key_bits: int) -> None:
         """A key's ID shows its number in the stream."""
         keys = self._keys
-        if keys.bits != key_bits:
+        if any(key_parts(each) * key_bits - 8 * key_cut(each) != keys.bits for each in keys.ids):
             problem = f"the keys have {keys.bits} bits, and the pair in the log makes {key_bits}"
             self._findings.fail("ledger", problem)
         elif beyond := int((keys.numbers() >= released).sum()):

@@ -14,12 +14,12 @@ from uuid import UUID
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.key_ids import key_number
 from dyadkey.protocol.types import Array
 from dyadkey.samples.decoding import name_of, plain, read_text
 
 MAX_FILE = 2**27
 KEY_BYTES = range(8, 1025)
-_NUMBER_SHIFT = 80  # an ID starts with the key's number in the stream
 _CONTENT = re.compile(r"\S")
 
 
@@ -36,7 +36,7 @@ class KeySet:
         return int(8 * self.secrets.shape[1])
 
     def numbers(self) -> Array:
-        return np.array([identifier.int >> _NUMBER_SHIFT for identifier in self.ids], np.int64)
+        return np.array(list(map(key_number, self.ids)), np.int64)
 
 
 def read_keys(path: Path) -> KeySet:

@@ -7,10 +7,10 @@ from itertools import chain
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.formats.text import read_text
-from dyadkey.samples.layout import MAX_HEAD
-from dyadkey.samples.lines import texts_of
 from dyadkey.samples.reading import Reading
-from dyadkey.samples.table import split
+from dyadkey.samples.text.layout import MAX_HEAD
+from dyadkey.samples.text.lines import texts_of
+from dyadkey.samples.text.table import split
 from dyadkey.samples.types import NOTHING, Piece
 
 _RADIO = (

@@ -7,10 +7,10 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.fields import bad_field, without_comment
 from dyadkey.samples.formats.raw import words
-from dyadkey.samples.lines import read_lines, texts_of
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.fields import bad_field, without_comment
+from dyadkey.samples.text.lines import read_lines, texts_of
 from dyadkey.samples.types import NOTHING, Piece
 
 _LONG_LINE = 1024  # an unfinished line is not looked at until it is this long

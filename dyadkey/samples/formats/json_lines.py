@@ -8,12 +8,12 @@ from itertools import accumulate
 from typing import Any
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.cells import Cells, RowBuilder
 from dyadkey.samples.columns import Names, NoSuchColumn, Selection, conditions
-from dyadkey.samples.fields import MAX_LINE, fold, is_comment, is_number
-from dyadkey.samples.lines import TOO_LONG, WholeLines, texts_of
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.cells import Cells, RowBuilder
+from dyadkey.samples.text.fields import MAX_LINE, fold, is_comment, is_number
+from dyadkey.samples.text.lines import TOO_LONG, WholeLines, texts_of
 from dyadkey.samples.types import Piece
 
 MAX_DEPTH = 32

@@ -13,8 +13,8 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
 from dyadkey.samples.arrays import MAX_LOADED, Picker, refuse_endless
 from dyadkey.samples.columns import ALL, choose_a_column, side_columns
-from dyadkey.samples.fields import fold
 from dyadkey.samples.reading import MAX_VALUES, Reading
+from dyadkey.samples.text.fields import fold
 from dyadkey.samples.types import Piece
 
 _MAX_DEPTH = 8  # of structures

@@ -12,13 +12,13 @@ import numpy as np
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.arrays import MAX_WIDTH, refuse_endless
 from dyadkey.samples.columns import ALL
-from dyadkey.samples.fields import MAX_LINE, is_comment, is_missing
 from dyadkey.samples.formats.json_lines import JsonLines
-from dyadkey.samples.header import delimiter_of, filled, names_in, uncommented
-from dyadkey.samples.layout import Head
-from dyadkey.samples.lines import Runs, WholeLines, read_lines, texts_of
 from dyadkey.samples.reading import MAX_VALUES, Reading
-from dyadkey.samples.table import Columns, Table, split
+from dyadkey.samples.text.fields import MAX_LINE, is_comment, is_missing
+from dyadkey.samples.text.header import delimiter_of, filled, names_in, uncommented
+from dyadkey.samples.text.layout import Head
+from dyadkey.samples.text.lines import Runs, WholeLines, read_lines, texts_of
+from dyadkey.samples.text.table import Columns, Table, split
 from dyadkey.samples.types import NOTHING, Piece
 
 MAX_TRANSPOSED = 2**25  # characters

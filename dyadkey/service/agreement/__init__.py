@@ -1,1 +1,1 @@
-"""The part of the agreement that is the same on both sides: from samples to a settled batch."""
+"""The loop that both sides run: from stretches of samples to settled batches."""

@@ -15,8 +15,8 @@ from dyadkey.service.agreement.gathered import (
     load_gathered,
     store_gathered,
 )
-from dyadkey.service.agreement.trouble import TermsError
 from dyadkey.service.pool.records import updating_totals
+from dyadkey.service.trouble import TermsError
 
 # Past these a batch is abandoned, so that a feeble source fills neither memory nor disk.
 _MAX_BYTES = 2**25

@@ -139,7 +139,8 @@ class CommitStore:
         if spare < 0:
             raise PoolError(
                 "the rounds' keys are shorter than the plan's table promises, so the table is "
-                "wrong, and keys made with it may be biased. Pair again with a better plan"
+                "wrong, and keys made with it may be biased. Pair again with a better plan, "
+                "and start the new homes with --replaces"
             )
         self.keys.append(_bytes_of(stream >> spare)[1:])
         self.database.write_secret("surplus", _bytes_of(1 << spare | stream & (1 << spare) - 1))

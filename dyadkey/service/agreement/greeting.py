@@ -10,7 +10,7 @@ from dyadkey.protocol.wire.messages import Abort, Hello, Verdict
 from dyadkey.protocol.wire.terms import Terms
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.gathered import CommitChannel
-from dyadkey.service.agreement.trouble import TermsError
+from dyadkey.service.trouble import TermsError
 
 
 class PeerOutdatedError(PoolError):

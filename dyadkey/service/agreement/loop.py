@@ -18,16 +18,24 @@ from dyadkey.protocol.wire.offers import Offer
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
 from dyadkey.protocol.wire.transcript import Transcriber
 from dyadkey.service.agreement.batch import Batch
-from dyadkey.service.agreement.choice import Wait, choose
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.agreement.gathered import Discussed
 from dyadkey.service.agreement.greeting import PeerOutdatedError, PlansDifferError, greet
 from dyadkey.service.agreement.pacing import CommitBackoff, SlowStart, probe_digest
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starved
-from dyadkey.service.agreement.spans import Span
-from dyadkey.service.agreement.supply import Supply
-from dyadkey.service.agreement.trouble import (
+from dyadkey.service.console import log
+from dyadkey.service.home.settings import Settings
+from dyadkey.service.intake.choice import Wait, choose
+from dyadkey.service.intake.spans import Span
+from dyadkey.service.intake.supply import Supply
+from dyadkey.service.link.sessions import (
+    PeerStoppedError,
+    SessionChannel,
+    SessionEndedError,
+    Sessions,
+)
+from dyadkey.service.trouble import (
     AGREEMENT_FAILED,
     DISK_FULL,
     TermsError,
@@ -35,14 +43,6 @@ from dyadkey.service.agreement.trouble import (
     logged_cause,
     public_cause,
     trouble_text,
-)
-from dyadkey.service.console import log
-from dyadkey.service.home.settings import Settings
-from dyadkey.service.link.sessions import (
-    PeerStoppedError,
-    SessionChannel,
-    SessionEndedError,
-    Sessions,
 )
 
 _HALVES = {"alice": AliceHalf, "bob": BobHalf}

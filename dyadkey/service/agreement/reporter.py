@@ -7,9 +7,9 @@ from collections import deque
 from dyadkey.protocol.accounting import Outcome
 from dyadkey.protocol.wire.messages import Verdict
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.trouble import Trouble
 from dyadkey.service.console import log
 from dyadkey.service.status import HEALTHY, Activity
+from dyadkey.service.trouble import Trouble
 
 _FIRST_PAUSE, _LAST_PAUSE = 2.0, 3600.0  # between lines that tell of no change
 _RATE_WINDOW = 30.0

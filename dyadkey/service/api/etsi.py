@@ -9,12 +9,13 @@ from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
 from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailableError, PoolError
+from dyadkey.protocol.key_ids import MAX_PARTS, MIN_KEY_BITS
 from dyadkey.protocol.types import PEER
 from dyadkey.service.api.pool_thread import PoolThread
 from dyadkey.service.home.certificates import kme_name, name_in
 from dyadkey.service.home.files import API
 from dyadkey.service.home.settings import Settings
-from dyadkey.service.pool.keys import MAX_PARTS, MIN_KEY_BITS, KeyStore, key_container
+from dyadkey.service.pool.keys import KeyStore, key_container
 
 # The bodies and queries of ETSI GS QKD 014, and their limits.
 

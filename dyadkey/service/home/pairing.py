@@ -142,5 +142,4 @@ def create_pool(home: Path, identity: Identity, reserve: bytes, mixing_secret: b
         database.write_secret("mixing secret", mixing_secret)
         database.write_secret("pending bits", b"")
         database.write_secret("surplus", b"\x01")
-        database.write_secret("health", b"")
     database.close()

@@ -26,12 +26,13 @@ MAX_PLAN_BYTES = 2**26
 _VERSION = Draft.model_fields["version"].default
 
 
-def load_plan(path: Path) -> Plan:
-    from dyadkey.protocol.sizing import complete
+def load_plan(path: Path, check: bool = False) -> Plan:
+    """`check` refuses a plan that does not pay, even if it leaves no size open."""
+    from dyadkey.protocol.sizing import complete, complete_and_check  # slow to import
 
     draft = load_draft(path)
     try:
-        return complete(draft)
+        return complete_and_check(draft) if check else complete(draft)
     except InputError as error:
         raise InputError(f"{name_of(path)}: {error}") from None
 

@@ -10,9 +10,9 @@ from typing import Any
 from dyadkey.protocol.errors import InputError, printable
 from dyadkey.protocol.plan import MAX_JOINT
 from dyadkey.samples.decoding import name_of, plain, read_text
-from dyadkey.samples.fields import bare, fold, is_comment, is_number, without_comment
-from dyadkey.samples.header import delimiter_of
-from dyadkey.samples.table import split
+from dyadkey.samples.text.fields import bare, fold, is_comment, is_number, without_comment
+from dyadkey.samples.text.header import delimiter_of
+from dyadkey.samples.text.table import split
 from dyadkey.service.home.plan_mistakes import MistakeError
 
 MAX_JOINT_BYTES = 2**27

@@ -79,7 +79,8 @@ class Database:
         """A service does this. Keys can be taken from either format."""
         if self._format == 1:
             with self.transaction():
-                self.write_secret("health", b"")  # it held fingerprints of key material
+                # It held fingerprints of key material.
+                self.sql.execute("DELETE FROM records WHERE name = 'health'")
                 self.sql.execute("PRAGMA user_version = 2")
             self._format = 2
 

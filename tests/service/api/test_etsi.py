@@ -11,7 +11,8 @@ from etsi_qkd_014_client import QKD014Client
 from qkdsec.client import ETSI014Client
 
 from dyadkey import read_status
-from dyadkey.service.pool.keys import key_id, open_keys
+from dyadkey.protocol.key_ids import key_id
+from dyadkey.service.pool.keys import open_keys
 from tests.service.api.conftest import PLAN
 from tests.support.processes import Pair, dyadkey
 

@@ -12,9 +12,9 @@ from dyadkey.samples.columns import (
     may_be_sample,
     side_columns,
 )
-from dyadkey.samples.fields import fold, without_comment
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.table import Columns, split
+from dyadkey.samples.text.fields import fold, without_comment
+from dyadkey.samples.text.table import Columns, split
 
 _DELIMITERS = ";\t|, "  # the comma comes late, since it may be a decimal one
 

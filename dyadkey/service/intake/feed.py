@@ -16,11 +16,11 @@ from dyadkey.protocol.types import Array, Role
 from dyadkey.protocol.wire.offers import Meeting, Offer
 from dyadkey.samples import Checkpoint, Rows, SampleReader, Symbols
 from dyadkey.samples.order import joined
-from dyadkey.service.agreement.recognition import Recogniser, RefusedError, flags_of
-from dyadkey.service.agreement.starting import check_source, first_rows, spent_at_start
-from dyadkey.service.agreement.waiting import HISTORY, Waiting
 from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
+from dyadkey.service.intake.recognition import Recogniser, RefusedError, flags_of
+from dyadkey.service.intake.starting import check_source, first_rows, spent_at_start
+from dyadkey.service.intake.waiting import HISTORY, Waiting
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.recordings import Spent, write_spent
 from dyadkey.service.pool.records import updating_totals

@@ -7,7 +7,7 @@ from dyadkey.protocol.health.repeats import LONGEST_MARK, MARK_SPACING
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array
 from dyadkey.protocol.wire.offers import Meeting, Offer
-from dyadkey.service.agreement.recognition import reference_rows
+from dyadkey.service.intake.recognition import reference_rows
 
 
 @dataclass(frozen=True)

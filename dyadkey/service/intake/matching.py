@@ -22,8 +22,8 @@ from dyadkey.samples.alignment import (
     sifted,
 )
 from dyadkey.samples.order import select
-from dyadkey.service.agreement.feed import Feed
 from dyadkey.service.console import log
+from dyadkey.service.intake.feed import Feed
 
 SIDES: tuple[Role, Role] = ("alice", "bob")
 

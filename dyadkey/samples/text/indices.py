@@ -11,7 +11,7 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.fields import THOUSANDS, bad_field, bare, is_number, label, parse_clean
+from dyadkey.samples.text.fields import THOUSANDS, bad_field, bare, is_number, label, parse_clean
 
 _FEW, _SEVERAL = 3, 16  # rows that show what an index is
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

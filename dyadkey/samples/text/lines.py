@@ -9,10 +9,10 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.cells import MISSING_VALUE
 from dyadkey.samples.decoding import decode_stream, is_wide, plain
-from dyadkey.samples.fields import MAX_LINE, Numbers, bad_field, parse_clean, without_comment
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.cells import MISSING_VALUE
+from dyadkey.samples.text.fields import MAX_LINE, Numbers, bad_field, parse_clean, without_comment
 from dyadkey.samples.types import NOTHING, Piece
 
 TOO_LONG = f"the row is over the limit of {MAX_LINE} characters: check --format and --column"

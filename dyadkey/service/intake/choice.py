@@ -7,9 +7,9 @@ from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Meeting, Offer
-from dyadkey.service.agreement.feed import MOST_LISTED, Feed, least_rows
-from dyadkey.service.agreement.matching import SIDES, Match
-from dyadkey.service.agreement.spans import Span, lay_out
+from dyadkey.service.intake.feed import MOST_LISTED, Feed, least_rows
+from dyadkey.service.intake.matching import SIDES, Match
+from dyadkey.service.intake.spans import Span, lay_out
 
 _LEAST_LISTED, _USUALLY_LISTED = 2**16, 2**18  # rows; pairing longer lists takes much memory
 

@@ -16,9 +16,9 @@ from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import pack, unpack_flags
 from dyadkey.samples import Rows
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.feed import Feed
-from dyadkey.service.agreement.spans import Span
-from dyadkey.service.agreement.waiting import HISTORY
+from dyadkey.service.intake.feed import Feed
+from dyadkey.service.intake.spans import Span
+from dyadkey.service.intake.waiting import HISTORY
 from dyadkey.service.pool.records import updating_totals
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.service.agreement import choice
+from dyadkey.service.intake import choice
 from tests.eavesdropper.runs import audit, problems
 from tests.support.plans import plan_of
 from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log

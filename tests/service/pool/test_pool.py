@@ -6,9 +6,10 @@ from uuid import UUID
 import pytest
 
 from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailableError, PoolError
+from dyadkey.protocol.key_ids import key_id
 from dyadkey.service.home.pairing import create_pool
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.keys import Identity, KeyStore, key_id
+from dyadkey.service.pool.keys import Identity, KeyStore
 from tests.support.plans import noisy_bits, plan_of, write_bits
 from tests.support.simulation import Simulation
 

@@ -18,17 +18,17 @@ from dyadkey.protocol.errors import PoolError
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.wire.offers import Offer
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.feed import Feed, open_feed
-from dyadkey.service.agreement.screening import Screener
-from dyadkey.service.agreement.trouble import (
+from dyadkey.service.console import log
+from dyadkey.service.home.settings import Settings
+from dyadkey.service.intake.feed import Feed, open_feed
+from dyadkey.service.intake.screening import Screener
+from dyadkey.service.trouble import (
     SOURCE_FAILED,
     SOURCE_MISSING,
     logged_cause,
     public_cause,
     trouble_text,
 )
-from dyadkey.service.console import log
-from dyadkey.service.home.settings import Settings
 
 _FIRST_PAUSE, _LAST_PAUSE = 2.0, 60.0
 _NO_SAMPLES = Offer(

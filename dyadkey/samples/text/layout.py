@@ -14,15 +14,16 @@ from dyadkey.samples.columns import (
     conditions,
     side_columns,
 )
-from dyadkey.samples.fields import (
+from dyadkey.samples.formats.json_lines import JsonLines, has_columns, is_object
+from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.fields import (
     MAX_LINE,
     bare,
     is_comment,
     is_missing,
     without_comment,
 )
-from dyadkey.samples.formats.json_lines import JsonLines, has_columns, is_object
-from dyadkey.samples.header import (
+from dyadkey.samples.text.header import (
     delimiter_of,
     filled,
     find_header,
@@ -30,8 +31,8 @@ from dyadkey.samples.header import (
     no_such_column,
     uncommented,
 )
-from dyadkey.samples.lines import TOO_LONG, TORN, BitStrings, Runs
-from dyadkey.samples.looks import (
+from dyadkey.samples.text.lines import TOO_LONG, TORN, BitStrings, Runs
+from dyadkey.samples.text.looks import (
     GLANCE,
     MIN_RUN,
     Row,
@@ -45,8 +46,7 @@ from dyadkey.samples.looks import (
     run_parser,
     with_lost_as_zeros,
 )
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.table import Columns, split
+from dyadkey.samples.text.table import Columns, split
 
 MAX_HEAD_LINES = 1000  # above the first sample
 MAX_HEAD = 2**20  # characters in those lines

@@ -10,10 +10,10 @@ from pathlib import Path
 from dyadkey.protocol.errors import InputError, printable
 from dyadkey.samples.decoding import name_of, why_unreadable
 from dyadkey.samples.errors import SampleError
-from dyadkey.samples.live import DEFAULT_BAUD, SerialPort, Topic, topic_url
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reading import Origin
-from dyadkey.samples.streams import Event, File, Pipe, Stream, open_at_once
+from dyadkey.samples.sources.live import DEFAULT_BAUD, SerialPort, Topic, topic_url
+from dyadkey.samples.sources.streams import Event, File, Pipe, Stream, open_at_once
 
 
 class Source:

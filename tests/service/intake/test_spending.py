@@ -15,9 +15,9 @@ from dyadkey.protocol.health.repeats import MARK_LENGTH, MARK_SPACING
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference
 from dyadkey.samples import SampleReader
 from dyadkey.service.agreement import feed, starting
-from dyadkey.service.agreement.feed import open_feed
 from dyadkey.service.home.replan import replan
 from dyadkey.service.home.settings import Settings
+from dyadkey.service.intake.feed import open_feed
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.recordings import Recording, head_of, read_spent, write_spent
 from tests.support.plans import noisy_bits, plan_of, write_bits
@@ -199,7 +199,7 @@ class Replacing(Simulation):
         def opened(plan, role, settings, *others):
             return open_feed(plan, role, settings.model_copy(update=own[role]), *others)
 
-        monkeypatch.setattr("dyadkey.service.agreement.supply.open_feed", opened)
+        monkeypatch.setattr("dyadkey.service.intake.supply.open_feed", opened)
         return self.run(*files, **reading)
 
 

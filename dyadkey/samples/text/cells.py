@@ -10,10 +10,10 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.fields import Numbers, label, parse_clean
-from dyadkey.samples.indices import Index, quantity
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reading import Reading
+from dyadkey.samples.text.fields import Numbers, label, parse_clean
+from dyadkey.samples.text.indices import Index, quantity
 from dyadkey.samples.types import NOTHING, Piece
 
 MISSING_VALUE = "a value is missing, and skipping it would put the two sides out of step"

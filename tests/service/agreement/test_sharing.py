@@ -9,7 +9,7 @@ from dyadkey.protocol.errors import KeyUnavailableError, PeerError
 from dyadkey.protocol.wire.messages import Share
 from dyadkey.service.agreement.sharing import balance, own_share
 from dyadkey.service.pool.keys import KeyStore
-from tests.service.test_pool import store_of
+from tests.service.pool.test_pool import store_of
 from tests.support.plans import noisy_bits, plan_of, write_bits
 from tests.support.simulation import Faults, Simulation
 

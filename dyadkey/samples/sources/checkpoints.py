@@ -14,8 +14,8 @@ from string import hexdigits
 from typing import NamedTuple
 
 from dyadkey.samples.reading import Reading
-from dyadkey.samples.source import Source
-from dyadkey.samples.streams import CHUNK, File
+from dyadkey.samples.sources.opening import Source
+from dyadkey.samples.sources.streams import CHUNK, File
 
 STRIDE = 2**20
 _KEPT = 2**12

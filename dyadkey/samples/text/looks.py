@@ -4,11 +4,11 @@ import re
 from typing import NamedTuple
 
 from dyadkey.samples.columns import first_position, position
-from dyadkey.samples.fields import Numbers, bare, is_number, without_comment
-from dyadkey.samples.header import delimiter_of, filled, names_in
-from dyadkey.samples.lines import BitStrings, Runs
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.table import Columns, split, untagged, values_in, with_arrays_joined
+from dyadkey.samples.text.fields import Numbers, bare, is_number, without_comment
+from dyadkey.samples.text.header import delimiter_of, filled, names_in
+from dyadkey.samples.text.lines import BitStrings, Runs
+from dyadkey.samples.text.table import Columns, split, untagged, values_in, with_arrays_joined
 
 MIN_RUN = 16  # values in a line with no names; fewer could be columns
 GLANCE = 512  # characters of a line that decide what it is

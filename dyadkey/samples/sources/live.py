@@ -12,7 +12,7 @@ from urllib.parse import unquote, urlsplit
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.errors import require
-from dyadkey.samples.streams import CHUNK, Event, Stream
+from dyadkey.samples.sources.streams import CHUNK, Event, Stream
 
 MAX_BUFFERED = 2**24  # bytes
 DEFAULT_BAUD = 115_200

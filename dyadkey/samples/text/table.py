@@ -9,11 +9,11 @@ from itertools import compress
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.cells import Cells, RowBuilder
 from dyadkey.samples.columns import Names, Selection, may_be_sample
-from dyadkey.samples.fields import MAX_LINE, fold, is_comment, without_comment
-from dyadkey.samples.lines import TOO_LONG, TORN, WholeLines
 from dyadkey.samples.reading import Reading, Restarted
+from dyadkey.samples.text.cells import Cells, RowBuilder
+from dyadkey.samples.text.fields import MAX_LINE, fold, is_comment, without_comment
+from dyadkey.samples.text.lines import TOO_LONG, TORN, WholeLines
 from dyadkey.samples.types import Piece
 
 _MAX_ROW_LINES = 32  # over which a quoted field may run

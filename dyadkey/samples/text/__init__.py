@@ -1,0 +1,1 @@
+"""Samples in text: where they are, and how people and programs spell them."""
