@@ -96,7 +96,7 @@ def _symbols(samples: "ArrayLike", plan: "Plan", role: Role) -> "tuple[Samples, 
     import numpy as np
 
     from dyadkey.protocol.measurement import Measurement
-    from dyadkey.samples import Symbols
+    from dyadkey.samples.symbols import Symbols
     from dyadkey.samples.types import Piece
 
     values = np.asarray(samples)

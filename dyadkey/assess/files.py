@@ -9,15 +9,11 @@ import numpy as np
 from dyadkey.assess.recordings import Recordings, columns_of
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples import (
-    DescribedRows,
-    Description,
-    ReadOptions,
-    Rows,
-    read_columns,
-    read_recording,
-)
 from dyadkey.samples.alignment import align
+from dyadkey.samples.description import Description
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import DescribedRows, read_columns, read_recording
+from dyadkey.samples.types import Rows
 
 MOST_SAMPLES = 2**21
 _LARGEST = 1e15  # not far beyond this, floats cannot tell neighbouring whole numbers apart

@@ -9,7 +9,7 @@ from dyadkey.protocol.entropy.lags import centred
 from dyadkey.protocol.entropy.predictors import classes
 from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.types import Array
-from dyadkey.samples import Rows
+from dyadkey.samples.types import Rows
 
 _FEW_COLUMNS = 16
 _ROWS_TO_FIT = 64

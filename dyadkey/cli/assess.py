@@ -11,7 +11,7 @@ from typer import Argument, Exit, Option
 
 from dyadkey.cli.flags import SampleFlags, as_flags, sample_flags
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import ReadOptions
+from dyadkey.samples.options import ReadOptions
 
 if TYPE_CHECKING:
     from dyadkey.assess.examination import Assertions, Findings

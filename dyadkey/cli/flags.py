@@ -9,8 +9,8 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import Option
 
-from dyadkey.samples import Format, ReadOptions
 from dyadkey.samples.formats import FORMATS
+from dyadkey.samples.options import Format, ReadOptions
 
 Command = Callable[..., None]
 

@@ -17,7 +17,7 @@ from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import MIN_BATCH, Draft
 from dyadkey.protocol.sizing import complete_and_check
 from dyadkey.protocol.types import PEER
-from dyadkey.samples import ReadOptions
+from dyadkey.samples.options import ReadOptions
 from dyadkey.service.console import log
 from dyadkey.trials.processes import agree, deferred_signals, drain
 

@@ -9,7 +9,7 @@ from dyadkey.assess.files import File
 from dyadkey.assess.page import write_page
 from dyadkey.assess.summary import summarise
 from dyadkey.assess.verdict import Assessment
-from dyadkey.samples import ReadOptions
+from dyadkey.samples.options import ReadOptions
 
 JUDGED = "it came as far as the choice of a plan"
 

@@ -6,7 +6,7 @@ import typer
 from typer.testing import CliRunner
 
 from dyadkey.cli.flags import SampleFlags, as_flags, sample_flags
-from dyadkey.samples import ReadOptions
+from dyadkey.samples.options import ReadOptions
 
 
 def parse(line):

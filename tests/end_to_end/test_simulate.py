@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from dyadkey.cli.simulation import Name
-from dyadkey.samples import ReadOptions, read_recording
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import read_recording
 from dyadkey.service.home.plan_file import load_draft
 from dyadkey.trials.simulation import SOURCES
 from tests.support.processes import DYADKEY, Process, dyadkey, wait_until

@@ -2,7 +2,9 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from dyadkey.samples import ReadOptions, SampleReader, Symbols, read_recording
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import SampleReader, read_recording
+from dyadkey.samples.symbols import Symbols
 
 ANY_VALUE = Symbols(2, (128.0,))
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import Rows
 from dyadkey.samples.alignment import Timeline, align
+from dyadkey.samples.types import Rows
 
 COUNT = 8000
 EVENTS = np.arange(COUNT)

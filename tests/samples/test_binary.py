@@ -8,7 +8,9 @@ import pytest
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.measurement import quantise
-from dyadkey.samples import ReadOptions, SampleReader, Symbols, read_recording
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import SampleReader, read_recording
+from dyadkey.samples.symbols import Symbols
 
 DATA = np.random.default_rng(1).bytes(300_000)
 BYTES = np.frombuffer(DATA, np.uint8)

@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pytest
 
-from dyadkey.samples import checkpoints, streams
+from dyadkey.samples.sources import checkpoints, streams
 
 STRIDE = 2**12
 VALUES = np.random.default_rng(1).integers(-200, 200, 12_000)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import ReadOptions, Symbols, read_columns
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import read_columns
+from dyadkey.samples.symbols import Symbols
 
 TABLE = "seq,mag0,phase0,mag1,phase1\n0,1,2,3,4\n1,5,6,7,8\n"
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from dyadkey.samples import SampleError, Symbols
+from dyadkey.samples.errors import SampleError
+from dyadkey.samples.symbols import Symbols
 
 BITS = Symbols(2)
 FLAGS = {"column": "bit", "index": "seq"}
@@ -97,7 +98,7 @@ def test_a_log_that_comes_later(tmp_path, service_reader):
     assert (indices(reader), reader.waiting) == ([], "the file does not exist yet")
     append(path, "seq,bit,note\n" + lines(range(5)))
     assert (indices(reader), reader.waiting) == (list(range(5)), None)
-    assert reader.description.public == "text, 5 rows so far, column bit, by the counter in seq"
+    assert reader.description.public == "text, at least 5 rows, column bit, by the counter in seq"
 
 
 @pytest.mark.parametrize("new_header", ["", "bit,seq\n"])

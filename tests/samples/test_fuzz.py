@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import ReadOptions
+from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.pipeline import parse
 from dyadkey.samples.reading import Origin, Reading
 from dyadkey.samples.types import join

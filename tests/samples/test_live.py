@@ -8,7 +8,8 @@ import pytest
 from paho.mqtt.publish import multiple
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import live, mqtt_address
+from dyadkey.samples.sources import live
+from dyadkey.samples.sources.live import mqtt_address
 from tests.support.processes import wait_until
 
 FLAGS = {"column": "v", "index": "seq"}

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dyadkey.samples import Rows
 from dyadkey.samples.order import WINDOW, Order, select
+from dyadkey.samples.types import Rows
 
 
 def ordered(index, values=None, step=10**9):

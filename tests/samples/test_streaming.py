@@ -7,7 +7,9 @@ from contextlib import ExitStack, closing
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import ReadOptions, SampleReader, Symbols
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import SampleReader
+from dyadkey.samples.symbols import Symbols
 
 
 @pytest.fixture
@@ -100,7 +102,7 @@ def test_a_fifo_waits_for_its_writer_and_ends_with_it(tmp_path, open_reader):
 
 def test_standard_input_without_numba():
     code = (
-        "import pathlib, sys; from dyadkey.samples import *;"
+        "import pathlib, sys; from dyadkey.samples.reader import ReadOptions, read_recording;"
         "rows = read_recording(pathlib.Path('-'), ReadOptions());"
         "print(rows.values.sum(), 'numba' in sys.modules)"
     )

@@ -1,7 +1,8 @@
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import ReadOptions, read_recording
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.reader import read_recording
 from dyadkey.samples.text.fields import MAX_LINE
 
 RUN = list(range(-70, -50))

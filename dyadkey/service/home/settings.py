@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples import Format, ReadOptions
 from dyadkey.samples.decoding import read_toml
+from dyadkey.samples.options import Format, ReadOptions
 from dyadkey.service.network import BrokerAccess, check_urls, split_urls
 
 CONFIG = "config.toml"

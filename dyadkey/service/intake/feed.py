@@ -14,8 +14,11 @@ from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role
 from dyadkey.protocol.wire.offers import Meeting, Offer
-from dyadkey.samples import Checkpoint, Rows, SampleReader, Symbols
 from dyadkey.samples.order import joined
+from dyadkey.samples.reader import SampleReader
+from dyadkey.samples.sources.checkpoints import Checkpoint
+from dyadkey.samples.symbols import Symbols
+from dyadkey.samples.types import Rows
 from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.intake.recognition import Recogniser, RefusedError, flags_of

@@ -11,7 +11,6 @@ from dyadkey.protocol.types import Array, Role
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Landmark, Located, Meeting, Offer, RowList
 from dyadkey.protocol.wire.packing import pack, unpack, unpack_flags
-from dyadkey.samples import Rows
 from dyadkey.samples.alignment import (
     LARGEST,
     Labels,
@@ -22,6 +21,7 @@ from dyadkey.samples.alignment import (
     sifted,
 )
 from dyadkey.samples.order import select
+from dyadkey.samples.types import Rows
 from dyadkey.service.console import log
 from dyadkey.service.intake.feed import Feed
 

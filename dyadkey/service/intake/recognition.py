@@ -12,8 +12,11 @@ import numpy as np
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference, resembles
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role
-from dyadkey.samples import ReadOptions, Rows, SampleError, Symbols
+from dyadkey.samples.errors import SampleError
+from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.order import Order
+from dyadkey.samples.symbols import Symbols
+from dyadkey.samples.types import Rows
 from dyadkey.service.pool.recordings import Recording, Spent, head_of
 
 FIRST_PART = 2**19  # values of a recording that are searched for every reference

@@ -14,7 +14,7 @@ from dyadkey.protocol.types import PEER, Array, Mask, Role, Samples
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import pack, unpack_flags
-from dyadkey.samples import Rows
+from dyadkey.samples.types import Rows
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.intake.feed import Feed
 from dyadkey.service.intake.spans import Span

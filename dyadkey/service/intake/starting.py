@@ -10,8 +10,12 @@ from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Role
-from dyadkey.samples import ReadOptions, Rows, SampleReader, Symbols, mqtt_address
+from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.order import joined
+from dyadkey.samples.reader import SampleReader
+from dyadkey.samples.sources.live import mqtt_address
+from dyadkey.samples.symbols import Symbols
+from dyadkey.samples.types import Rows
 from dyadkey.service.home.files import PLAN
 from dyadkey.service.home.plan_file import load_plan
 from dyadkey.service.home.settings import Settings

@@ -5,8 +5,8 @@ from collections import deque
 import numpy as np
 
 from dyadkey.protocol.types import Array
-from dyadkey.samples import Rows
 from dyadkey.samples.order import Order, joined, select
+from dyadkey.samples.types import Rows
 
 HISTORY = 2**21  # values that the predictors and the test for copies can look back on
 

@@ -12,7 +12,7 @@ from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference
 from dyadkey.protocol.measurement import quantise
 from dyadkey.protocol.plan import Draft
 from dyadkey.protocol.types import Array, Role
-from dyadkey.samples import Symbols
+from dyadkey.samples.symbols import Symbols
 from dyadkey.service.pool.database import Database
 
 MOST_RECORDINGS = 64  # of older ones, only the start of the head is kept

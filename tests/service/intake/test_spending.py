@@ -13,7 +13,7 @@ import pytest
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.health.repeats import MARK_LENGTH, MARK_SPACING
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference
-from dyadkey.samples import SampleReader
+from dyadkey.samples.reader import SampleReader
 from dyadkey.service.agreement import feed, starting
 from dyadkey.service.home.replan import replan
 from dyadkey.service.home.settings import Settings
