@@ -281,7 +281,7 @@ def test_a_run_spends_ten_times_the_first_reserve(tmp_path):
 @pytest.mark.parametrize("restored", ["alice", "bob"])
 def test_a_backup_from_any_step_reuses_nothing(tmp_path, restored):
     """Back up at one step, cut the run off at a later one, restore, and run again."""
-    plan, files = blocks_source(tmp_path, seed=6, batches=4)
+    plan, files = blocks_source(tmp_path, seed=6, batches=5)
     refusals = 0
     for backup_at, gap in ((b, g) for b in range(3, 22) for g in (1, 2, 3, 5, 12)):
         folder = tmp_path / f"{backup_at}-{gap}"
