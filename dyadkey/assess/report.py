@@ -86,6 +86,8 @@ def _assumption(memory: Memory, forecast: Forecast) -> str:
         return f"The source has memory: {'; '.join(memory.signs)}. {bounded}"
     if forecast.cost < 0.95 * symbol_entropy(forecast.data):
         return f"The samples can be foreseen in part. {bounded}"
+    if forecast.draft.transform:
+        return f"No memory shows after the transform, but no test can rule it out. {bounded}"
     return (
         f"No memory shows, but no test can rule it out. {bounded} If you know that the samples "
         "are independent, say so with --assume iid."
