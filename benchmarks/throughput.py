@@ -67,8 +67,10 @@ def correlated(bench: Bench) -> None:
 
 
 def bounded(bench: Bench) -> None:
-    run = _run(bench, prepare(bench.new_folder(), sources.drift(), 5_000_000))
-    bench.show("end to end, 16 symbols", run.rate / 1e6, "M samples/s")
+    run = _run(bench, prepare(bench.new_folder(), sources.drift(), 10_000_000))
+    bench.show("end to end, 16 symbols", run.rate / 1e6, "M samples/s", least=0.5)
+    run = _run(bench, prepare(bench.new_folder(), sources.markov(), 16_000_000))
+    bench.show("end to end, bits", run.rate / 1e6, "M samples/s", least=1)
 
 
 def amplification(bench: Bench) -> None:
