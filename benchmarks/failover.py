@@ -53,7 +53,7 @@ def cluster(bench: Bench, pairs: int = 20) -> None:
     with _nats_cluster(folder) as nodes:
         urls = list(nodes)
         turned = [urls[first:] + urls[:first] for first in range(len(urls))]
-        lists = [(turned[n % 3], turned[(n + 1) % 3]) for n in range(pairs)]
+        lists = [(turned[n % 3], turned[n % 3][::-1]) for n in range(pairs)]
         with _live_pairs(folder, lists) as live:
             ports = live.settled_ports()
             doomed = urlsplit(urls[0]).port

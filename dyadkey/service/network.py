@@ -13,7 +13,7 @@ from collections.abc import AsyncIterator, Coroutine, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import urlsplit
 
 from dyadkey.protocol.errors import InputError
@@ -104,8 +104,25 @@ def new_client(access: BrokerAccess, name: str) -> aiomqtt.Client:
     """A client for one connection: a reused one can miss a refusal. Needs a running loop."""
     import aiomqtt
 
+    class Client(aiomqtt.Client):
+        def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+            """aiomqtt's own watches the socket even if a lost connection has closed it by then."""
+
+            def write() -> None:
+                try:
+                    client.loop_write()
+                except Exception as error:
+                    if not self._disconnected.done():
+                        self._disconnected.set_exception(error)
+
+            def watch() -> None:
+                if sock.fileno() >= 0:
+                    self._loop.add_writer(sock.fileno(), write)
+
+            self._loop.call_soon_threadsafe(watch)
+
     address = parse_url(access.url)
-    return aiomqtt.Client(
+    return Client(
         address.host,
         address.port,
         username=access.username,

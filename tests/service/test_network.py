@@ -1,4 +1,5 @@
 import asyncio
+import socket
 import subprocess
 import sys
 
@@ -79,3 +80,16 @@ def test_unusable_certificates_are_named(tmp_path, url, field, message):
 def test_parsing_a_url_does_not_load_the_client():
     code = "import sys, dyadkey.service.network; print('aiomqtt' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_a_socket_that_closes_before_it_is_watched_raises_nothing():
+    async def errors():
+        found = []
+        asyncio.get_running_loop().set_exception_handler(lambda _, context: found.append(context))
+        client = new_client(BrokerAccess("mqtt://127.0.0.1"), "test")
+        with socket.socket() as sock:
+            client._on_socket_register_write(None, None, sock)
+        await asyncio.sleep(0)
+        return found
+
+    assert asyncio.run(errors()) == []
