@@ -14,9 +14,9 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.health.repeats import MARK_LENGTH, MARK_SPACING
 from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference
 from dyadkey.samples.reader import SampleReader
-from dyadkey.service.agreement import feed, starting
 from dyadkey.service.home.replan import replan
 from dyadkey.service.home.settings import Settings
+from dyadkey.service.intake import feed, starting
 from dyadkey.service.intake.feed import open_feed
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.recordings import Recording, head_of, read_spent, write_spent
