@@ -39,7 +39,7 @@ def _markup(content: Content) -> str:
     return "".join(map(_markup, content or ()))
 
 
-_HEAD = (
+_META_TAGS = (
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
     "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
@@ -49,7 +49,7 @@ _HEAD = (
 def write_document(path: Path, title: str, *content: Content) -> None:
     """One page that needs no script, font or network."""
     style = files("dyadkey").joinpath("page.css").read_text("utf-8")
-    head = tag("head", Element(_HEAD), tag("title", title), tag("style", Element(style)))
+    head = tag("head", Element(_META_TAGS), tag("title", title), tag("style", Element(style)))
     page = tag("html", head, tag("body", tag("main", content)), lang="en")
     path.write_text(f"<!doctype html>\n{page.markup}\n", "utf-8", "backslashreplace")
 
@@ -91,7 +91,7 @@ def waterfall(total: int, parts: Iterable[tuple[str, int, str]]) -> Element:
     return tag("table.flow", rows)
 
 
-WIDTH, HEIGHT = 460, 250
+_PLOT_WIDTH, _PLOT_HEIGHT = 460, 250
 _LEFT, _RIGHT, _TOP, _BOTTOM = 48, 444, 12, 206
 
 
@@ -154,8 +154,16 @@ class Axes:
             for value in self._y_ticks
         ]
         labels = [tag("text", text, x=self.x(value), y=_BOTTOM + 18) for value, text in x_labels]
-        title = tag("text", x_title, x=(_LEFT + _RIGHT) / 2, y=HEIGHT - 6)
-        return tag("svg", grid, labels, title, marks, viewBox=f"0 0 {WIDTH} {HEIGHT}", role="img")
+        title = tag("text", x_title, x=(_LEFT + _RIGHT) / 2, y=_PLOT_HEIGHT - 6)
+        return tag(
+            "svg",
+            grid,
+            labels,
+            title,
+            marks,
+            viewBox=f"0 0 {_PLOT_WIDTH} {_PLOT_HEIGHT}",
+            role="img",
+        )
 
 
 def _above(bottom: float, top: float) -> float:

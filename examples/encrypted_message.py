@@ -14,12 +14,12 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 import dyadkey
 
-NONCE = bytes(12)  # safe, as each key encrypts one message
+ZERO_NONCE = bytes(12)  # safe, as each key encrypts one message
 
 
 def encrypt(home: str, message: bytes) -> bytes:
     key = dyadkey.take_key(home)
-    sealed = ChaCha20Poly1305(key.secret).encrypt(NONCE, message, None)
+    sealed = ChaCha20Poly1305(key.secret).encrypt(ZERO_NONCE, message, None)
     return json.dumps({"key_ID": key.id, "sealed": base64.b64encode(sealed).decode()}).encode()
 
 
@@ -27,7 +27,7 @@ def decrypt(home: str, envelope: bytes) -> bytes:
     fields = json.loads(envelope)
     sealed = base64.b64decode(fields["sealed"])
     key = dyadkey.fetch_key(home, fields["key_ID"])
-    return ChaCha20Poly1305(key.secret).decrypt(NONCE, sealed, None)
+    return ChaCha20Poly1305(key.secret).decrypt(ZERO_NONCE, sealed, None)
 
 
 if __name__ == "__main__":

@@ -73,14 +73,14 @@ def broker(
     Examples:
       dyadkey broker --log eve.jsonl
     """
-    from dyadkey.eavesdropper.broker.connection import Settings, read_passwords, server_tls
+    from dyadkey.eavesdropper.broker.connection import BrokerSettings, read_passwords, server_tls
     from dyadkey.eavesdropper.broker.server import serve
     from dyadkey.eavesdropper.log import open_log
     from dyadkey.eavesdropper.recorder import announce, run_until_signal
     from dyadkey.service.console import start_logging
     from dyadkey.service.network import parse_address
 
-    settings = Settings(
+    settings = BrokerSettings(
         *parse_address(listen, "--listen"),
         tls=server_tls(cert_file, key_file, ca_file),
         passwords=read_passwords(passwords) if passwords else None,

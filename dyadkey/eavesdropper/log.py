@@ -23,13 +23,13 @@ from dyadkey.samples.decoding import unreadable
 #
 # `hash` is the SHA-256 of the line's bytes before `,"hash"`, so it covers all earlier lines too.
 
-VERSION = 1
+LOG_VERSION = 1
 GENESIS = "0" * 64
-OPENING = b'{"v":%d,"n":' % VERSION
-MAX_PAYLOAD = 2**22
-MAX_LINE = 2**25  # JSON takes up to six bytes for one
+OPENING = b'{"v":%d,"n":' % LOG_VERSION
+MAX_LOGGED_PAYLOAD = 2**22
+MAX_ENTRY_BYTES = 2**25  # JSON takes up to six bytes for one
 
-Kind = Literal["start", "publish", "gap", "rotation", "stop"]
+EntryKind = Literal["start", "publish", "gap", "rotation", "stop"]
 _SEAL = b',"hash":"%s"}'
 _SEAL_LENGTH = len(_SEAL % GENESIS.encode())
 
@@ -54,7 +54,7 @@ class Publish(NamedTuple):
         return fields
 
 
-class Entry(BaseModel):
+class LogEntry(BaseModel):
     model_config = ConfigDict(
         strict=True, extra="forbid", frozen=True, val_json_bytes="base64", cache_strings=False
     )
@@ -62,7 +62,7 @@ class Entry(BaseModel):
     v: Literal[1]
     n: int = Field(ge=0, lt=2**63)
     time: AwareDatetime
-    kind: Kind
+    kind: EntryKind
     note: str = ""
     topic: str = ""
     qos: int = 0
@@ -82,20 +82,22 @@ class BadLineError(Exception):
     """Says what is wrong with a line, as the end of a sentence about it."""
 
 
-def seal(number: int, previous: str, kind: Kind, fields: dict[str, object]) -> tuple[bytes, str]:
+def seal(
+    number: int, previous: str, kind: EntryKind, fields: dict[str, object]
+) -> tuple[bytes, str]:
     """A line and its hash. The line is printable ASCII, so it is safe on a terminal."""
     now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-    entry = {"v": VERSION, "n": number, "time": now, "kind": kind, **fields, "prev": previous}
+    entry = {"v": LOG_VERSION, "n": number, "time": now, "kind": kind, **fields, "prev": previous}
     body = json.dumps(entry, separators=(",", ":")).encode()[:-1]
     digest = hashlib.sha256(body).hexdigest()
     return body + _SEAL % digest.encode() + b"\n", digest
 
 
-def parse(line: bytes) -> Entry:
+def parse(line: bytes) -> LogEntry:
     try:
-        return Entry.model_validate_json(line)
+        return LogEntry.model_validate_json(line)
     except ValidationError:
-        raise BadLineError(f"is not an entry of a version {VERSION} log") from None
+        raise BadLineError(f"is not an entry of a version {LOG_VERSION} log") from None
 
 
 def is_intact(line: bytes) -> bool:
@@ -157,7 +159,7 @@ class LogWriter:
     def publish(self, message: Publish) -> None:
         self._append("publish", message.fields())
 
-    def mark(self, kind: Kind, note: str) -> None:
+    def mark(self, kind: EntryKind, note: str) -> None:
         self._append(kind, {"note": note})
         self.sync()
 
@@ -170,7 +172,7 @@ class LogWriter:
         self._file.close()
         self._announce(f"head {self.head}")
 
-    def _append(self, kind: Kind, fields: dict[str, object]) -> None:
+    def _append(self, kind: EntryKind, fields: dict[str, object]) -> None:
         with self._writing():
             if self._size >= self._rotate_bytes:
                 self._rotate()
@@ -178,7 +180,7 @@ class LogWriter:
                 self._write("rotation", {})
             self._write(kind, fields)
 
-    def _write(self, kind: Kind, fields: dict[str, object]) -> None:
+    def _write(self, kind: EntryKind, fields: dict[str, object]) -> None:
         line, digest = seal(self.entries, self.head, kind, fields)
         try:
             rest = memoryview(line)
@@ -237,14 +239,14 @@ def open_log(
             log.close()
 
 
-def _last_entry(path: Path) -> tuple[Entry | None, int]:
+def _last_entry(path: Path) -> tuple[LogEntry | None, int]:
     """The last whole line's entry, and where that line ends."""
     size, window = path.stat().st_size, 2**16
     with path.open("rb") as file:
         while True:
             file.seek(max(0, size - window))
             *whole, fragment = file.read(window).rsplit(b"\n", 2)
-            if len(whole) == 2 or window >= min(size, 2 * MAX_LINE):
+            if len(whole) == 2 or window >= min(size, 2 * MAX_ENTRY_BYTES):
                 break
             window *= 4
     with suppress(BadLineError):
@@ -267,7 +269,7 @@ def _sync_folder(path: Path) -> None:
 # Reads a log with its rotated files, a line at a time, and follows the chain.
 
 
-class Place(NamedTuple):
+class LogPosition(NamedTuple):
     file: int
     line: int
     offset: int
@@ -295,13 +297,13 @@ class LogReader:
     def close(self) -> None:
         self._newest.close()
 
-    def describe(self, place: Place) -> str:
+    def describe(self, place: LogPosition) -> str:
         where = f" of {self.files[place.file].name}" if len(self.files) > 1 else ""
         return f"line {place.line}{where}"
 
-    def entries(self, broken: Callable[[str], None]) -> Iterator[tuple[Place, Entry]]:
+    def entries(self, broken: Callable[[str], None]) -> Iterator[tuple[LogPosition, LogEntry]]:
         """Every line that can be read. `broken` is told of each break in the chain."""
-        previous: Entry | None = None
+        previous: LogEntry | None = None
         at_start = True
         for place, line in self._lines():
             try:
@@ -322,30 +324,30 @@ class LogReader:
             previous, at_start = current, False
             yield place, current
 
-    def entry_at(self, place: Place) -> Entry:
+    def entry_at(self, place: LogPosition) -> LogEntry:
         with self._open(place.file) as file:
             file.seek(place.offset)
             try:
-                return parse(file.readline(MAX_LINE))
+                return parse(file.readline(MAX_ENTRY_BYTES))
             except BadLineError:
                 raise self.changed() from None
 
     def changed(self) -> DyadkeyError:
         return DyadkeyError(f"{self.files[-1]}: the log was rewritten during the audit")
 
-    def _lines(self) -> Iterator[tuple[Place, bytes]]:
+    def _lines(self) -> Iterator[tuple[LogPosition, bytes]]:
         for number in range(len(self.files)):
             with self._open(number) as file:
                 offset, count = 0, 0
-                while line := file.readline(MAX_LINE):
+                while line := file.readline(MAX_ENTRY_BYTES):
                     count += 1
-                    yield Place(number, count, offset), line
+                    yield LogPosition(number, count, offset), line
                     offset += len(line)
                     if file is self._newest and offset >= self._opened.st_size:
                         break  # or a busy writer could keep the audit from ending
 
-    def _is_end(self, place: Place, line: bytes) -> bool:
-        last = place.file == len(self.files) - 1 and len(line) < MAX_LINE
+    def _is_end(self, place: LogPosition, line: bytes) -> bool:
+        last = place.file == len(self.files) - 1 and len(line) < MAX_ENTRY_BYTES
         return last and could_be_torn(line)
 
     def _open(self, number: int) -> AbstractContextManager[BinaryIO]:
@@ -354,7 +356,7 @@ class LogReader:
         return self.files[number].open("rb")
 
 
-def _broken_link(previous: Entry, current: Entry) -> str | None:
+def _broken_link(previous: LogEntry, current: LogEntry) -> str | None:
     skipped = current.n - previous.n - 1
     if skipped > 0:
         return f"{_lines_were(skipped)} removed"

@@ -9,7 +9,7 @@ import aiomqtt
 import uvloop
 from aiomqtt.exceptions import MqttConnectError
 
-from dyadkey.eavesdropper.log import MAX_PAYLOAD, LogWriter, Publish
+from dyadkey.eavesdropper.log import MAX_LOGGED_PAYLOAD, LogWriter, Publish
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.service.console import log
 from dyadkey.service.network import (
@@ -83,7 +83,7 @@ async def _copy(client: aiomqtt.Client, writer: LogWriter) -> None:
             writer.mark("gap", "the recorder fell behind")
             overflowing = True
         overflowing = overflowing and waiting > 0
-        if len(message.payload) > MAX_PAYLOAD:
+        if len(message.payload) > MAX_LOGGED_PAYLOAD:
             writer.mark("gap", f"a message of {len(message.payload)} bytes was too large to log")
         else:
             retain = bool(message.retain)

@@ -1,6 +1,6 @@
 """Checks a log against the protocol, trusting neither service."""
 
 from dyadkey.eavesdropper.audit.run import audit_log
-from dyadkey.eavesdropper.report.model import Report
+from dyadkey.eavesdropper.report.model import AuditReport
 
-__all__ = ["Report", "audit_log"]
+__all__ = ["AuditReport", "audit_log"]

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dyadkey.eavesdropper.audit.arithmetic import recount_claim
-from dyadkey.eavesdropper.audit.findings import Findings
+from dyadkey.eavesdropper.audit.findings import AuditFindings
 from dyadkey.eavesdropper.audit.recount import Overheard
 from dyadkey.protocol.wire.messages import Account, Commit, Hello, Prepare
 
-_LEDGER = ("credit", "disclosed", "allowance", "safety", "refill", "batch")
+_CLAIM_FIELDS = ("credit", "disclosed", "allowance", "safety", "refill", "batch")
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class RecountedBatch:
 
 
 class Accounts:
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: AuditFindings) -> None:
         self._findings = findings
         self._after: dict[int, Account] = {}  # so many commits; Alice may be one behind
         self._last_commit: Commit | None = None
@@ -113,7 +113,7 @@ def _worthless(batch: int, account: Account) -> Prepare:
 def _claim_difference(claim: Prepare, own: Prepare) -> str | None:
     differences = [
         f"{name} = {getattr(claim, name):,}, and the recount gives {getattr(own, name):,}"
-        for name in _LEDGER
+        for name in _CLAIM_FIELDS
         if getattr(claim, name) != getattr(own, name)
     ]
     if differences and claim.account.keys <= own.account.keys:

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
-from dyadkey.eavesdropper.audit.findings import Findings
-from dyadkey.eavesdropper.audit.index import Index, Slot, digest_of
+from dyadkey.eavesdropper.audit.findings import AuditFindings
+from dyadkey.eavesdropper.audit.index import PacketIndex, Slot, digest_of
 from dyadkey.eavesdropper.keys.file import KeySearch
-from dyadkey.eavesdropper.log import Entry, LogReader, Place
+from dyadkey.eavesdropper.log import LogEntry, LogPosition, LogReader
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire.messages import Abort, Message, Prepare
 from dyadkey.protocol.wire.packets import MAX_MESSAGE, bulk, held_size, join, unseal
 
-Expected = TypeVar("Expected", bound=Message)
+DueMessage = TypeVar("DueMessage", bound=Message)
 _SEAM = 4096  # bytes; more than a key takes in any encoding
 
 
@@ -25,17 +25,17 @@ class Evidence:
     """What every part of the second pass works with."""
 
     reader: LogReader
-    index: Index
-    findings: Findings
+    index: PacketIndex
+    findings: AuditFindings
     search: KeySearch | None
 
-    def read(self, slot: Slot) -> tuple[Message, Entry]:
+    def read(self, slot: Slot) -> tuple[Message, LogEntry]:
         entry = self.reader.entry_at(slot.place)
         if digest_of(payload := entry.payload) != slot.digest:
             raise self.reader.changed()
         return unseal(payload, None).body, entry
 
-    def where(self, pair: str, place: Place | None) -> str:
+    def where(self, pair: str, place: LogPosition | None) -> str:
         return f"pair {pair}" + (f", {self.reader.describe(place)}" if place else "")
 
 
@@ -43,8 +43,8 @@ class Conversation:
     def __init__(self, evidence: Evidence, pair: str, session: int) -> None:
         self._evidence, self._pair, self._session = evidence, pair, session
         self._next: dict[Role, int] = {"alice": 0, "bob": 0}
-        self._place: Place | None = None
-        self.entry: Entry  # of the latest packet
+        self._place: LogPosition | None = None
+        self.entry: LogEntry  # of the latest packet
 
     @property
     def where(self) -> str:
@@ -54,7 +54,7 @@ class Conversation:
         """The type of the sender's next message."""
         return self._slot(sender).type
 
-    def receive(self, sender: Role, expected: type[Expected]) -> Expected:
+    def receive(self, sender: Role, expected: type[DueMessage]) -> DueMessage:
         message = self._message(sender)
         if isinstance(message, Abort):
             self._evidence.findings.note(f"{self.where}: {sender.title()} left: {message.reason}")

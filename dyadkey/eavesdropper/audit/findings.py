@@ -3,13 +3,13 @@
 from collections import Counter, defaultdict
 from typing import Literal
 
-from dyadkey.eavesdropper.report.model import Check, Status
+from dyadkey.eavesdropper.report.model import Check, CheckStatus
 from dyadkey.protocol.errors import printable
 
-Name = Literal[
+CheckName = Literal[
     "chain", "coverage", "messages", "samples", "ledger", "levels", "keys", "guess", "leaks"
 ]
-TITLES: dict[Name, str] = {
+CHECK_TITLES: dict[CheckName, str] = {
     "chain": "The log is unaltered",
     "coverage": "The log misses nothing",
     "messages": "Messages follow the protocol",
@@ -20,52 +20,52 @@ TITLES: dict[Name, str] = {
     "guess": "Eve guesses no better than chance",
     "leaks": "No key is in the log",
 }
-_SHOWN = 10
+_PROBLEMS_SHOWN = 10
 
 
-class Findings:
+class AuditFindings:
     def __init__(self) -> None:
         self.notes: list[str] = []
-        self._problems: defaultdict[tuple[Name, Status], list[str]] = defaultdict(list)
-        self._counts: Counter[tuple[Name, Status]] = Counter()
-        self._summaries: dict[Name, tuple[Status, str]] = {}
+        self._problems: defaultdict[tuple[CheckName, CheckStatus], list[str]] = defaultdict(list)
+        self._counts: Counter[tuple[CheckName, CheckStatus]] = Counter()
+        self._summaries: dict[CheckName, tuple[CheckStatus, str]] = {}
 
-    def fail(self, name: Name, problem: str) -> None:
+    def fail(self, name: CheckName, problem: str) -> None:
         self._add(name, "fail", problem)
 
-    def incomplete(self, name: Name, problem: str) -> None:
+    def incomplete(self, name: CheckName, problem: str) -> None:
         """Something that the log cannot settle either way."""
         self._add(name, "incomplete", problem)
 
     def note(self, text: str) -> None:
-        if len(self.notes) < 2 * _SHOWN and printable(text) not in self.notes:
+        if len(self.notes) < 2 * _PROBLEMS_SHOWN and printable(text) not in self.notes:
             self.notes.append(printable(text))
 
-    def ran(self, name: Name, summary: str) -> None:
+    def ran(self, name: CheckName, summary: str) -> None:
         self._summaries[name] = "pass", summary
 
-    def skipped(self, name: Name, why: str) -> None:
+    def skipped(self, name: CheckName, why: str) -> None:
         self._summaries[name] = "skipped", why
 
-    def has_problems(self, name: Name) -> bool:
+    def has_problems(self, name: CheckName) -> bool:
         return bool(self._counts[name, "fail"] + self._counts[name, "incomplete"])
 
     def checks(self) -> list[Check]:
-        return [self._check(name) for name in TITLES]
+        return [self._check(name) for name in CHECK_TITLES]
 
-    def _check(self, name: Name) -> Check:
+    def _check(self, name: CheckName) -> Check:
         status, summary = self._summaries[name]
         failures, doubts = self._problems[name, "fail"], self._problems[name, "incomplete"]
         return Check(
             name=name,
-            title=TITLES[name],
+            title=CHECK_TITLES[name],
             status="fail" if failures else "incomplete" if doubts else status,
             summary=summary,
-            problems=(failures + doubts)[:_SHOWN],
+            problems=(failures + doubts)[:_PROBLEMS_SHOWN],
             problem_count=self._counts[name, "fail"] + self._counts[name, "incomplete"],
         )
 
-    def _add(self, name: Name, status: Status, problem: str) -> None:
+    def _add(self, name: CheckName, status: CheckStatus, problem: str) -> None:
         self._counts[name, status] += 1
-        if self._counts[name, status] <= _SHOWN:
+        if self._counts[name, status] <= _PROBLEMS_SHOWN:
             self._problems[name, status].append(printable(problem))

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from dyadkey.eavesdropper.log import Place
+from dyadkey.eavesdropper.log import LogPosition
 from dyadkey.protocol.types import PEER, Role
 from dyadkey.protocol.wire.messages import Ack, Prepare
 from dyadkey.protocol.wire.packets import Packet, Signal
 
-_SCHEMA = """
+_INDEX_SCHEMA = """
 PRAGMA journal_mode = OFF;
 CREATE TABLE sessions (id INTEGER PRIMARY KEY, pair, name, UNIQUE (pair, name));
 CREATE TABLE receipts (session, sender, received, PRIMARY KEY (session, sender)) WITHOUT ROWID;
@@ -42,7 +42,7 @@ class Slot(NamedTuple):
     type: str
     more: bool
     digest: bytes
-    place: Place
+    place: LogPosition
 
 
 def digest_of(payload: bytes) -> bytes:
@@ -50,17 +50,17 @@ def digest_of(payload: bytes) -> bytes:
     return hashlib.sha256(payload.partition(b",")[2]).digest()[:16]
 
 
-class Index:
+class PacketIndex:
     def __init__(self) -> None:
         self.sql = sqlite3.connect("")
-        self.sql.executescript(_SCHEMA)
+        self.sql.executescript(_INDEX_SCHEMA)
         self._session_id = lru_cache(1024)(self._find_session)
 
     def close(self) -> None:
         self.sql.close()
 
     def add(
-        self, packet: Packet, payload: bytes, place: Place
+        self, packet: Packet, payload: bytes, place: LogPosition
     ) -> Literal["new", "resend", "conflict"]:
         body = packet.body
         if isinstance(body, Signal):
@@ -123,7 +123,9 @@ class Index:
 
     def _slots(self, clause: str, *values: object) -> Iterator[Slot]:
         rows = self.sql.execute(f"{_SLOTS} {clause}", values)
-        return (Slot(seq, kind, more, digest, Place(*at)) for seq, kind, more, digest, *at in rows)
+        return (
+            Slot(seq, kind, more, digest, LogPosition(*at)) for seq, kind, more, digest, *at in rows
+        )
 
     def _add_receipt(self, packet: Packet) -> None:
         self.sql.execute(

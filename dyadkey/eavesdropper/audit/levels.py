@@ -12,13 +12,13 @@ from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.tables.codebook import Codebook
 from dyadkey.protocol.types import Array
 
-BINS = 9  # the last one takes all deeper levels
-BUCKETS = 64  # groups are also counted apart, as their deviations could cancel in the sum
+_LEVEL_BINS = 9  # the last one takes all deeper levels
+_GROUP_BUCKETS = 64  # groups are also counted apart, as their deviations could cancel in the sum
 _DIGITS = 52
 
 
 def _cells() -> Array:
-    return np.zeros((BUCKETS, BINS))
+    return np.zeros((_GROUP_BUCKETS, _LEVEL_BINS))
 
 
 @dataclass
@@ -41,7 +41,7 @@ class LevelCounts:
             for counts, means in rows
             for seen, due in zip(counts, means, strict=True)
         ]
-        numbers = [str(number + on_table) for number in range(BINS)]
+        numbers = [str(number + on_table) for number in range(_LEVEL_BINS)]
         return Levels(
             meaning="level" if on_table else "levels below the block's longest key",
             labels=[*numbers[:-1], numbers[-1] + "+"],
@@ -56,20 +56,26 @@ class TableLevels:
 
     def __init__(self, codebook: Codebook) -> None:
         self._codebook = codebook
-        self._shares = np.zeros((len(codebook.group_weights), BINS))
+        self._shares = np.zeros((len(codebook.group_weights), _LEVEL_BINS))
 
     def count(self, groups: Array, levels: Array) -> LevelCounts:
         if not levels.all():
             raise PeerError("a round was kept at level 0, and levels count from 1")
         counts = LevelCounts()
-        cells = groups % BUCKETS * BINS + np.minimum(levels, BINS) - 1
-        counts.observed += np.bincount(cells, minlength=BUCKETS * BINS).reshape(BUCKETS, BINS)
+        cells = groups % _GROUP_BUCKETS * _LEVEL_BINS + np.minimum(levels, _LEVEL_BINS) - 1
+        counts.observed += np.bincount(cells, minlength=_GROUP_BUCKETS * _LEVEL_BINS).reshape(
+            _GROUP_BUCKETS, _LEVEL_BINS
+        )
         present, rounds = np.unique(groups, return_counts=True)
         for group in present[~self._shares[present].any(axis=1)].tolist():
             split = self._codebook.split(group)
-            shares = [level.share if (level := split.level(w)) else 0 for w in range(1, BINS)]
+            shares = [
+                level.share if (level := split.level(w)) else 0 for w in range(1, _LEVEL_BINS)
+            ]
             self._shares[group] = [*shares, 1 - sum(shares)]
-        np.add.at(counts.expected, present % BUCKETS, self._shares[present] * rounds[:, None])
+        np.add.at(
+            counts.expected, present % _GROUP_BUCKETS, self._shares[present] * rounds[:, None]
+        )
         return counts
 
 
@@ -80,11 +86,13 @@ def block_levels(sizes: Sequence[Big], levels: Array) -> LevelCounts:
     tops = np.array([size.bit_length() - 1 for size in sizes], np.int64)
     # Rounded up, so that the last bin's probability is 0 only if it truly is.
     leading = np.array([-((-size << _DIGITS) >> size.bit_length()) for size in sizes], np.int64)
-    floored = np.array([(size << BINS - 1) >> size.bit_length() for size in sizes], np.int64)
-    masses = floored[:, None] & 1 << np.arange(BINS - 2, -1, -1)
-    masses <<= _DIGITS - (BINS - 1)
+    floored = np.array([(size << _LEVEL_BINS - 1) >> size.bit_length() for size in sizes], np.int64)
+    masses = floored[:, None] & 1 << np.arange(_LEVEL_BINS - 2, -1, -1)
+    masses <<= _DIGITS - (_LEVEL_BINS - 1)
     masses = np.column_stack([masses, leading - masses.sum(axis=1)])
     counts = LevelCounts()
-    counts.observed[0] = np.bincount(np.minimum(tops - levels, BINS - 1), minlength=BINS)
+    counts.observed[0] = np.bincount(
+        np.minimum(tops - levels, _LEVEL_BINS - 1), minlength=_LEVEL_BINS
+    )
     counts.expected[0] = (masses / leading[:, None]).sum(axis=0)
     return counts

@@ -8,15 +8,15 @@ from itertools import islice
 from pathlib import Path
 
 from dyadkey.eavesdropper.audit.conversation import Evidence
-from dyadkey.eavesdropper.audit.findings import Findings
-from dyadkey.eavesdropper.audit.index import Index
+from dyadkey.eavesdropper.audit.findings import AuditFindings
+from dyadkey.eavesdropper.audit.index import PacketIndex
 from dyadkey.eavesdropper.audit.replay import Replay
 from dyadkey.eavesdropper.audit.samples import SampleCheck
-from dyadkey.eavesdropper.audit.scan import Scan
+from dyadkey.eavesdropper.audit.scan import LogScan
 from dyadkey.eavesdropper.keys.file import KeySearch, KeySet, read_keys
 from dyadkey.eavesdropper.keys.uniformity import Guesser, uniformity_tests
 from dyadkey.eavesdropper.log import LogReader
-from dyadkey.eavesdropper.report.model import AuditVerdict, Check, Keys, Pair, Report, Traffic
+from dyadkey.eavesdropper.report.model import AuditReport, AuditVerdict, Check, Keys, Pair, Traffic
 from dyadkey.eavesdropper.statistics import FALSE_ALARM, chance
 from dyadkey.protocol.errors import DyadkeyError, InputError, printable
 from dyadkey.protocol.key_ids import key_cut, key_parts
@@ -28,7 +28,7 @@ _HIDDEN = "shows nothing while the hybrid floor is on"
 class KeyChecks:
     """The checks that need the keys themselves."""
 
-    def __init__(self, keys: KeySet, findings: Findings) -> None:
+    def __init__(self, keys: KeySet, findings: AuditFindings) -> None:
         self._keys, self._findings = keys, findings
         self.search = KeySearch(keys, partial(findings.fail, "leaks"))
         self.guesser = Guesser(keys)
@@ -69,17 +69,17 @@ class KeyChecks:
 
 def audit_log(
     path: Path, keys: Path | None = None, head: str | None = None, pair: str | None = None
-) -> Report:
+) -> AuditReport:
     """`keys` holds the output of `take`. With `pair`, all other pairs are passed over."""
     head = _hex_argument(head, 64, "--head")
     pair = _hex_argument(pair, 16, "--pair")
-    findings = Findings()
+    findings = AuditFindings()
     # Keys are read first: those of a running pair must not be newer than the log.
     key_checks = KeyChecks(read_keys(keys), findings) if keys else None
     search = key_checks.search if key_checks else None
     try:
-        with closing(LogReader(path)) as reader, closing(Index()) as index:
-            traffic = Scan(reader, index, findings, search, pair).run(head)
+        with closing(LogReader(path)) as reader, closing(PacketIndex()) as index:
+            traffic = LogScan(reader, index, findings, search, pair).run(head)
             traffic.foreign += index.unanswered()
             pairs = _replay_pairs(Evidence(reader, index, findings, search), key_checks)
     except sqlite3.OperationalError as error:
@@ -100,7 +100,7 @@ def audit_log(
         traffic.foreign_sample, findings.notes = [], []
     checks = findings.checks()
     verdict, reason = _verdict(checks)
-    return Report(
+    return AuditReport(
         verdict=verdict,
         reason=reason,
         log=printable(path.name),
@@ -143,7 +143,7 @@ def _replay_pairs(evidence: Evidence, key_checks: KeyChecks | None) -> list[Pair
     return pairs
 
 
-def _judge(pair: Pair, findings: Findings) -> None:
+def _judge(pair: Pair, findings: AuditFindings) -> None:
     if pair.levels and pair.levels.p_value <= FALSE_ALARM:
         wrong = "the table is wrong"
         if pair.plan["assumption"] != "table":
@@ -160,11 +160,11 @@ def _judge(pair: Pair, findings: Findings) -> None:
         )
 
 
-def _has_holes(findings: Findings) -> bool:
+def _has_holes(findings: AuditFindings) -> bool:
     return findings.has_problems("coverage") or findings.has_problems("messages")
 
 
-def _describe_traffic(traffic: Traffic, findings: Findings) -> None:
+def _describe_traffic(traffic: Traffic, findings: AuditFindings) -> None:
     findings.ran("coverage", f"{traffic.gaps:,} gaps, {traffic.resends:,} exact resends")
     findings.ran(
         "messages",

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from dyadkey.eavesdropper.audit.findings import Findings
-from dyadkey.eavesdropper.audit.index import Index
+from dyadkey.eavesdropper.audit.findings import AuditFindings
+from dyadkey.eavesdropper.audit.index import PacketIndex
 from dyadkey.eavesdropper.keys.file import KeySearch
-from dyadkey.eavesdropper.log import VERSION, Entry, LogReader, Place
+from dyadkey.eavesdropper.log import LOG_VERSION, LogEntry, LogPosition, LogReader
 from dyadkey.eavesdropper.report.model import Foreign, Traffic
 from dyadkey.protocol.errors import InputError, printable
 from dyadkey.protocol.wire.packets import RejectedError, unseal
@@ -13,12 +13,12 @@ from dyadkey.protocol.wire.packets import RejectedError, unseal
 _FOREIGN_SHOWN = 5
 
 
-class Scan:
+class LogScan:
     def __init__(
         self,
         reader: LogReader,
-        index: Index,
-        findings: Findings,
+        index: PacketIndex,
+        findings: AuditFindings,
         search: KeySearch | None,
         only_pair: str | None,
     ) -> None:
@@ -39,11 +39,11 @@ class Scan:
                 head_at = traffic.lines
             self._take(place, entry)
         if not traffic.lines and not head:
-            raise InputError(f"{self._reader.files[-1]}: not a version {VERSION} audit log")
+            raise InputError(f"{self._reader.files[-1]}: not a version {LOG_VERSION} audit log")
         self._judge_end(head, head_at)
         return traffic
 
-    def _take(self, place: Place, entry: Entry) -> None:
+    def _take(self, place: LogPosition, entry: LogEntry) -> None:
         if entry.kind == "start":
             self._traffic.writer = printable(entry.note.partition(";")[0], 80)
         elif entry.kind == "gap":
@@ -56,7 +56,7 @@ class Scan:
                 self._open_gap = ""
             self._publish(place, entry.topic, entry.payload)
 
-    def _publish(self, place: Place, topic: str, payload: bytes) -> None:
+    def _publish(self, place: LogPosition, topic: str, payload: bytes) -> None:
         self._traffic.messages += 1
         self._traffic.payload_bytes += len(payload)
         if self._search:

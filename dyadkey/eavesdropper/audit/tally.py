@@ -11,14 +11,14 @@ from dyadkey.eavesdropper.audit.claims import RecountedBatch
 from dyadkey.eavesdropper.audit.levels import LevelCounts
 from dyadkey.eavesdropper.audit.recount import Overheard
 from dyadkey.eavesdropper.keys.uniformity import Guesser
-from dyadkey.eavesdropper.report.model import Pair, Point, Rates, Totals
+from dyadkey.eavesdropper.report.model import LedgerTotals, Pair, Point, Rates
 from dyadkey.protocol.accounting import COMMIT_BITS, FRACTION_BITS
 from dyadkey.protocol.plan import Plan, entropy, equivocation, marginal_entropy
 from dyadkey.protocol.types import Array
 from dyadkey.protocol.wire.messages import Prepare
 
 MAX_POINTS = 256
-_SHOWN = {"scheme", "assumption", "alphabet", "block", "hash_bits"}
+_PLAN_FIELDS_SHOWN = {"scheme", "assumption", "alphabet", "block", "hash_bits"}
 
 
 class Tally:
@@ -34,7 +34,7 @@ class Tally:
         if self._plan and self._plan.alphabet != plan.alphabet:
             self._symbols = 0
         self._plan = plan
-        self.pair.plan = plan.model_dump(include=_SHOWN)
+        self.pair.plan = plan.model_dump(include=_PLAN_FIELDS_SHOWN)
         self.pair.key_bits, self.pair.sample_bits = key_bits, (plan.alphabet - 1).bit_length()
         if not self.pair.timeline:
             self._mark(time)
@@ -91,7 +91,7 @@ class Tally:
             pair.timeline, self._stride = pair.timeline[::2], 2 * self._stride
 
 
-def _add(totals: Totals, claim: Prepare) -> None:
+def _add(totals: LedgerTotals, claim: Prepare) -> None:
     totals.credit += claim.credit
     totals.disclosed += claim.disclosed
     totals.allowance += claim.allowance

@@ -18,7 +18,7 @@ MAX_PACKET = 2**21
 
 
 @dataclass(frozen=True)
-class Settings:
+class BrokerSettings:
     host: str = LOOPBACK
     port: int = 1883
     tls: ssl.SSLContext | None = None
@@ -76,7 +76,7 @@ _MQTT_3_1_1 = b"\0\x04MQTT\x04"
 _UNACCEPTABLE_VERSION = b"\x20\x02\x00\x01"  # a CONNACK that clients of every version understand
 
 
-class Connection:
+class ClientStream:
     """Serves as both of amqtt's adapters, the reader and the writer."""
 
     def __init__(

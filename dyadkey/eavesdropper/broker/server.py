@@ -13,7 +13,7 @@ from amqtt.mqtt.connack import NOT_AUTHORIZED, ConnackPacket
 from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 from amqtt.session import ApplicationMessage, Session
 
-from dyadkey.eavesdropper.broker.connection import CONNECT_SECONDS, Connection, Settings
+from dyadkey.eavesdropper.broker.connection import CONNECT_SECONDS, BrokerSettings, ClientStream
 from dyadkey.eavesdropper.log import LogWriter, Publish
 from dyadkey.protocol.errors import DyadkeyError
 from dyadkey.service.console import log
@@ -23,7 +23,7 @@ from dyadkey.service.console import log
 # This overrides private methods, so amqtt's version is pinned. Its plugin hooks would not do: they
 # miss wills, and nothing waits for them.
 
-MAX_BACKLOG = 64  # messages; beyond it the broker stops reading
+MAX_QUEUED_MESSAGES = 64  # messages; beyond it the broker stops reading
 MAX_RETAINED = 1024  # topics
 MAX_RETAINED_BYTES = 2**26
 
@@ -41,7 +41,7 @@ class _Intake(asyncio.Queue[ApplicationMessage]):
 
 
 class LoggingBroker(Broker):  # type: ignore[misc]
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: BrokerSettings) -> None:
         super().__init__({"listeners": {"default": {"type": "external"}}, "plugins": {}})
         self._settings = settings
         self._arrivals: asyncio.Queue[Publish] = asyncio.Queue()
@@ -51,7 +51,7 @@ class LoggingBroker(Broker):  # type: ignore[misc]
         return self._arrivals.qsize() + int(self._broadcast_queue.qsize())
 
     def is_congested(self) -> bool:
-        return self.backlog > MAX_BACKLOG
+        return self.backlog > MAX_QUEUED_MESSAGES
 
     async def relay(self, writer: LogWriter) -> None:
         """The only way from a publisher to a subscriber. It ends if the log cannot be written."""
@@ -77,7 +77,7 @@ class LoggingBroker(Broker):  # type: ignore[misc]
         return len(others) < MAX_RETAINED and size <= MAX_RETAINED_BYTES
 
     async def _initialize_client_session(
-        self, connection: Connection, *_: object
+        self, connection: ClientStream, *_: object
     ) -> tuple[BrokerProtocolHandler, Session]:
         """Checks the password first. amqtt would let a wrong one take a live client's ID."""
         handler, session = await BrokerProtocolHandler.init_from_connect(
@@ -118,14 +118,16 @@ class LoggingBroker(Broker):  # type: ignore[misc]
 FLUSH_SECONDS = 2
 
 
-async def serve(settings: Settings, writer: LogWriter, announce: Callable[[str], None]) -> None:
+async def serve(
+    settings: BrokerSettings, writer: LogWriter, announce: Callable[[str], None]
+) -> None:
     logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # it would print what clients send
     broker = LoggingBroker(settings)
     await broker.start()
-    connections: set[Connection] = set()
+    connections: set[ClientStream] = set()
 
     async def attend(incoming: asyncio.StreamReader, outgoing: asyncio.StreamWriter) -> None:
-        connection = Connection(incoming, outgoing, settings.max_packet, broker.is_congested)
+        connection = ClientStream(incoming, outgoing, settings.max_packet, broker.is_congested)
         connections.add(connection)
         try:
             await broker.external_connected(connection, connection, "default")

@@ -99,11 +99,11 @@ def _key(item: Any, place: str) -> tuple[UUID, bytes]:
 # The time is linear in the log, however many keys there are.
 
 _BATCH = 2**17  # bytes; small messages are searched together
-_WORD = 8
+_WORD_BYTES = 8
 _DEPTH = 2
-_ALL = bytes(range(256))
-_NOT_HEX = _ALL.translate(None, string.hexdigits.encode())
-_NOT_BASE64 = _ALL.translate(None, (string.ascii_letters + string.digits + "+/-_").encode())
+_ALL_BYTES = bytes(range(256))
+_NOT_HEX = _ALL_BYTES.translate(None, string.hexdigits.encode())
+_NOT_BASE64 = _ALL_BYTES.translate(None, (string.ascii_letters + string.digits + "+/-_").encode())
 _URL_SAFE = bytes.maketrans(b"-_", b"+/")
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
@@ -113,8 +113,8 @@ class KeySearch:
         self._keys, self._found = keys, found
         self._size = keys.secrets.shape[1]
         # Wherever a key lies, one of its first `shifts` words starts at a multiple of `shifts`.
-        self._shifts = min(_WORD, 1 << (self._size - _WORD + 1).bit_length() - 1)
-        windows = [keys.secrets[:, at : at + _WORD] for at in range(self._shifts)]
+        self._shifts = min(_WORD_BYTES, 1 << (self._size - _WORD_BYTES + 1).bit_length() - 1)
+        windows = [keys.secrets[:, at : at + _WORD_BYTES] for at in range(self._shifts)]
         words = np.concatenate([window.copy().view(np.uint64).ravel() for window in windows])
         self._order = np.argsort(words)
         self._words = words[self._order]
@@ -148,14 +148,14 @@ class KeySearch:
     def _keys_in(self, data: bytes) -> Iterator[int]:
         if len(data) < self._size:
             return
-        count = (len(data) - _WORD) // self._shifts + 1
+        count = (len(data) - _WORD_BYTES) // self._shifts + 1
         words = np.ndarray(count, np.uint64, data, strides=(self._shifts,))
         likely = np.flatnonzero(self._sieve[self._hash(words)])
         firsts = np.searchsorted(self._words, words[likely], "left")
         lasts = np.searchsorted(self._words, words[likely], "right")
         for at, first, last in np.column_stack([likely, firsts, lasts])[firsts < lasts].tolist():
             # Only keys that are far from uniform share a word, and those fail another check.
-            for candidate in self._order[first : min(last, first + _WORD)].tolist():
+            for candidate in self._order[first : min(last, first + _WORD_BYTES)].tolist():
                 shift, key = divmod(candidate, len(self._keys.ids))
                 start = at * self._shifts - shift
                 secret = self._keys.secrets[key].tobytes()

@@ -11,16 +11,18 @@ from dyadkey.eavesdropper.statistics import FALSE_ALARM, count_p_value, fair_bit
 from dyadkey.protocol.amplification import Hash
 from dyadkey.protocol.types import Array
 
-MEMORY = 12  # bits
-_CHUNK_BYTES = 2**15
+_PATTERN_HISTORY = 12  # bits
+_BYTES_UNPACKED_AT_ONCE = 2**15
 _TESTS = 4
 
 
 def uniformity_tests(keys: KeySet) -> list[KeyTest]:
-    patterns = np.zeros(2 << MEMORY, np.int64)
+    patterns = np.zeros(2 << _PATTERN_HISTORY, np.int64)
     ones = np.zeros(keys.bits, np.int64)
     for bits in _chunks(keys.secrets):
-        patterns += np.bincount((histories(bits, MEMORY) << 1 | bits).ravel(), None, len(patterns))
+        patterns += np.bincount(
+            (histories(bits, _PATTERN_HISTORY) << 1 | bits).ravel(), None, len(patterns)
+        )
         ones += bits.sum(axis=0, dtype=np.int64)
     count = len(keys.ids)
     results = [_balance(ones, count), _patterns(patterns), _places(ones, count), _repeats(keys)]
@@ -39,7 +41,7 @@ def histories(bits: Array, memory: int) -> Array:
 
 
 def _chunks(secrets: Array) -> Iterator[Array]:
-    step = _CHUNK_BYTES // secrets.shape[1]
+    step = _BYTES_UNPACKED_AT_ONCE // secrets.shape[1]
     return (np.unpackbits(secrets[at : at + step], axis=1) for at in range(0, len(secrets), step))
 
 
@@ -51,10 +53,10 @@ def _balance(ones: Array, count: int) -> tuple[str, str, float]:
 def _patterns(patterns: Array) -> tuple[str, str, float]:
     p, memory = min(
         (fair_bits_p_value(patterns.reshape(-1, 2**memory, 2).sum(axis=0)), memory)
-        for memory in range(1, MEMORY + 1)
+        for memory in range(1, _PATTERN_HISTORY + 1)
     )
-    memory = memory if p * MEMORY < 1 else MEMORY
-    return "patterns", f"each bit, given up to {memory} before it", min(1.0, p * MEMORY)
+    memory = memory if p * _PATTERN_HISTORY < 1 else _PATTERN_HISTORY
+    return "patterns", f"each bit, given up to {memory} before it", min(1.0, p * _PATTERN_HISTORY)
 
 
 def _places(ones: Array, count: int) -> tuple[str, str, float]:
@@ -80,7 +82,7 @@ def _repeats(keys: KeySet) -> tuple[str, str, float]:
 
 MAX_BITS = 2**24  # she stops after these
 _HINTS = 256  # 0 is no hint
-_MEMORY = 3
+_GUESS_HISTORY = 3
 _EDGE = 8  # places at each end of a round's key that get a hint of their own
 
 
@@ -120,12 +122,14 @@ class Guesser:
         self._hints[start:stop] |= rows[self._numbers[start:stop] - first]
 
     def test(self) -> KeyTest:
-        counts = np.zeros((_HINTS << _MEMORY, 2), np.int64)
+        counts = np.zeros((_HINTS << _GUESS_HISTORY, 2), np.int64)
         right = done = 0
         while done < len(self._secrets):
             chunk = slice(done, done + min(1 + done // 4, 2**18 // self.key_bits))
             bits = np.unpackbits(self._secrets[chunk], axis=1)
-            contexts = self._hints[chunk].astype(np.int32) << _MEMORY | histories(bits, _MEMORY)
+            contexts = self._hints[chunk].astype(np.int32) << _GUESS_HISTORY | histories(
+                bits, _GUESS_HISTORY
+            )
             right += int((counts.argmax(axis=1)[contexts] == bits).sum())
             counts += np.bincount((contexts << 1 | bits).ravel(), None, counts.size).reshape(-1, 2)
             done = chunk.stop

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dyadkey.eavesdropper.report import model as wording
 from dyadkey.eavesdropper.report import plots
-from dyadkey.eavesdropper.report.model import Check, Keys, Pair, Report, Traffic
+from dyadkey.eavesdropper.report.model import AuditReport, Check, Keys, Pair, Traffic
 from dyadkey.eavesdropper.statistics import chance
 from dyadkey.pages import (
     Content,
@@ -25,7 +25,7 @@ _LIMITS = (
 )
 
 
-def write_page(report: Report, path: Path) -> None:
+def write_page(report: AuditReport, path: Path) -> None:
     write_document(
         path,
         f"{wording.HEADLINES[report.verdict]}: {report.log}",
@@ -38,7 +38,7 @@ def write_page(report: Report, path: Path) -> None:
     )
 
 
-def _verdict(report: Report) -> Element:
+def _verdict(report: AuditReport) -> Element:
     return tag(
         f"header.{report.verdict}",
         tag("h1", wording.HEADLINES[report.verdict]),

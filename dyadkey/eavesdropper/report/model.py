@@ -6,13 +6,13 @@ from typing import Literal
 from pydantic import BaseModel, Field, computed_field
 
 AuditVerdict = Literal["pass", "fail", "incomplete"]
-Status = AuditVerdict | Literal["skipped"]
+CheckStatus = AuditVerdict | Literal["skipped"]
 
 
 class Check(BaseModel):
     name: str
     title: str
-    status: Status
+    status: CheckStatus
     summary: str
     problems: list[str]  # the first few
     problem_count: int
@@ -39,7 +39,7 @@ class Traffic(BaseModel):
     foreign_sample: list[Foreign] = Field(default_factory=list)
 
 
-class Totals(BaseModel):
+class LedgerTotals(BaseModel):
     """Bits, over the accepted batches in the log."""
 
     credit: int = 0
@@ -97,8 +97,8 @@ class Pair(BaseModel):
     batches: int = 0
     rejected_batches: int = 0
     new_keys: int = 0  # from the batches that were recounted
-    recount: Totals = Field(default_factory=Totals)
-    claimed: Totals = Field(default_factory=Totals)
+    recount: LedgerTotals = Field(default_factory=LedgerTotals)
+    claimed: LedgerTotals = Field(default_factory=LedgerTotals)
     rates: Rates | None = None
     levels: Levels | None = None
     timeline: list[Point] = Field(default_factory=list)
@@ -118,7 +118,7 @@ class Keys(BaseModel):
     tests: list[KeyTest]
 
 
-class Report(BaseModel):
+class AuditReport(BaseModel):
     version: Literal[1] = 1
     verdict: AuditVerdict
     reason: str

@@ -6,12 +6,12 @@ from rich.table import Table
 from rich.text import Text
 
 from dyadkey.eavesdropper.report import model as wording
-from dyadkey.eavesdropper.report.model import Pair, Report
+from dyadkey.eavesdropper.report.model import AuditReport, Pair
 
 _STYLES = {"pass": "green", "fail": "red", "incomplete": "yellow", "skipped": "dim"}
 
 
-def print_report(report: Report) -> None:
+def print_report(report: AuditReport) -> None:
     # Lines are left whole, so that they can be searched.
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
     headline = wording.HEADLINES[report.verdict]
