@@ -14,16 +14,18 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 import dyadkey
 
-ZERO_NONCE = bytes(12)  # safe, as each key encrypts one message
+ZERO_NONCE = bytes(12)  # A fixed nonce is safe, as each key encrypts only one message.
 
 
 def encrypt(home: str, message: bytes) -> bytes:
+    """Encrypt with a new key, and return JSON that holds the ciphertext and the key's ID."""
     key = dyadkey.take_key(home)
     sealed = ChaCha20Poly1305(key.secret).encrypt(ZERO_NONCE, message, None)
     return json.dumps({"key_ID": key.id, "sealed": base64.b64encode(sealed).decode()}).encode()
 
 
 def decrypt(home: str, envelope: bytes) -> bytes:
+    """Fetch the key that the envelope names, and return the message. This works only once."""
     fields = json.loads(envelope)
     sealed = base64.b64decode(fields["sealed"])
     key = dyadkey.fetch_key(home, fields["key_ID"])

@@ -15,7 +15,7 @@ import dyadkey
 
 
 def install(key: dyadkey.Key, interface: str, peer: str) -> None:
-    """The key goes through a pipe, so it is in no file and on no command line."""
+    """Set a peer's pre-shared key. It goes through a pipe, so it is in no file or command line."""
     command = ["wg", "set", interface, "peer", peer, "preshared-key", "/dev/stdin"]
     subprocess.run(command, input=base64.b64encode(key.secret), check=True)
 

@@ -1,1 +1,2 @@
-"""What Eve sees: the logging broker, the recorder and the audit. Never reads a home."""
+"""This package records and checks what Eve sees. It has the logging broker, the recorder and the
+audit, and it never reads a home."""

@@ -1,4 +1,4 @@
-"""The audit log: its entries, its files, and how they are written and read."""
+"""This module defines the audit log's entries and files, and writes and reads them."""
 
 import base64
 import fcntl
@@ -17,24 +17,26 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.samples.decoding import unreadable
 
-# One line of the log.
+# A line of the log looks like this:
 #
 #     {"v":1,"n":7,"time":"...","kind":"publish",...,"prev":"<hash of line 6>","hash":"<hash>"}
 #
 # `hash` is the SHA-256 of the line's bytes before `,"hash"`, so it covers all earlier lines too.
 
 LOG_VERSION = 1
-GENESIS = "0" * 64
-OPENING = b'{"v":%d,"n":' % LOG_VERSION
+GENESIS = "0" * 64  # The first line has this in place of a previous hash.
+_ENTRY_PREFIX = b'{"v":%d,"n":' % LOG_VERSION
 MAX_LOGGED_PAYLOAD = 2**22
-MAX_ENTRY_BYTES = 2**25  # JSON takes up to six bytes for one
+MAX_ENTRY_BYTES = 2**25  # JSON takes up to six bytes for each byte of a payload.
 
 EntryKind = Literal["start", "publish", "gap", "rotation", "stop"]
-_SEAL = b',"hash":"%s"}'
-_SEAL_LENGTH = len(_SEAL % GENESIS.encode())
+_HASH_SUFFIX = b',"hash":"%s"}'
+_HASH_SUFFIX_LENGTH = len(_HASH_SUFFIX % GENESIS.encode())
 
 
 class Publish(NamedTuple):
+    """This is an MQTT message, as it is given to the log."""
+
     topic: str
     payload: bytes
     qos: int = 0
@@ -42,6 +44,7 @@ class Publish(NamedTuple):
     will: bool = False
 
     def fields(self) -> dict[str, object]:
+        """Return the message as fields of an entry. A payload that is not UTF-8 goes in base64."""
         fields: dict[str, object] = {"topic": self.topic, "qos": self.qos}
         if self.retain:
             fields["retain"] = True
@@ -55,6 +58,8 @@ class Publish(NamedTuple):
 
 
 class LogEntry(BaseModel):
+    """This is one line of the log. docs/audit.md describes its fields."""
+
     model_config = ConfigDict(
         strict=True, extra="forbid", frozen=True, val_json_bytes="base64", cache_strings=False
     )
@@ -79,21 +84,22 @@ class LogEntry(BaseModel):
 
 
 class BadLineError(Exception):
-    """Says what is wrong with a line, as the end of a sentence about it."""
+    """A line is not an entry. The message ends a sentence that starts with the line's place."""
 
 
 def seal(
     number: int, previous: str, kind: EntryKind, fields: dict[str, object]
 ) -> tuple[bytes, str]:
-    """A line and its hash. The line is printable ASCII, so it is safe on a terminal."""
+    """Return a new line and its hash. The line is printable ASCII, so it is safe on a terminal."""
     now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
     entry = {"v": LOG_VERSION, "n": number, "time": now, "kind": kind, **fields, "prev": previous}
-    body = json.dumps(entry, separators=(",", ":")).encode()[:-1]
+    body = json.dumps(entry, separators=(",", ":")).encode().removesuffix(b"}")
     digest = hashlib.sha256(body).hexdigest()
-    return body + _SEAL % digest.encode() + b"\n", digest
+    return body + _HASH_SUFFIX % digest.encode() + b"\n", digest
 
 
 def parse(line: bytes) -> LogEntry:
+    """Return a line's entry without checking its hash, or raise BadLineError."""
     try:
         return LogEntry.model_validate_json(line)
     except ValidationError:
@@ -101,35 +107,39 @@ def parse(line: bytes) -> LogEntry:
 
 
 def is_intact(line: bytes) -> bool:
+    """Return True if the hash at the end of a line matches the rest of the line."""
     line = line.rstrip(b"\r\n")
-    digest = hashlib.sha256(line[:-_SEAL_LENGTH]).hexdigest()
-    return line.endswith(_SEAL % digest.encode())
+    digest = hashlib.sha256(line[:-_HASH_SUFFIX_LENGTH]).hexdigest()
+    return line.endswith(_HASH_SUFFIX % digest.encode())
 
 
 def could_be_torn(fragment: bytes) -> bool:
-    """Whether a crash could have left this. After a power cut, unwritten blocks read as zeros."""
-    return OPENING.startswith(fragment.rstrip(b"\0")[: len(OPENING)])
+    """Return True if a crash could have left this start of a line.
+
+    After a power cut, blocks that were not written read as zeros.
+    """
+    return _ENTRY_PREFIX.startswith(fragment.rstrip(b"\0")[: len(_ENTRY_PREFIX)])
 
 
-# The files of a rotated log: FILE.000001, FILE.000002 and so on, and last FILE itself.
+# The files of a rotated log are FILE.000001, FILE.000002 and so on, and last FILE itself.
 
 
 def rotated_files(path: Path) -> list[Path]:
-    """Oldest first."""
+    """Return the earlier files of the log at `path`, oldest first."""
     pattern = re.compile(re.escape(path.name) + r"\.[0-9]{6,}")
-    return sorted((p for p in path.parent.iterdir() if pattern.fullmatch(p.name)), key=_number)
+    return sorted(
+        (p for p in path.parent.iterdir() if pattern.fullmatch(p.name)), key=_rotation_number
+    )
 
 
 def next_rotated_file(path: Path) -> Path:
-    number = max(map(_number, rotated_files(path)), default=0) + 1
+    number = max(map(_rotation_number, rotated_files(path)), default=0) + 1
     return path.with_name(f"{path.name}.{number:06}")
 
 
-def _number(path: Path) -> int:
+def _rotation_number(path: Path) -> int:
     return int(path.suffix[1:])
 
-
-# Appends to the log, and carries its chain on through restarts and rotation.
 
 ROTATE_BYTES = 2**30
 
@@ -139,7 +149,10 @@ class LogWriteError(DyadkeyError):
 
 
 class LogWriter:
-    """Use `open_log`, which holds the lock."""
+    """This appends to the log, and carries its chain on through restarts and rotation.
+
+    Get one from `open_log`, which holds the lock.
+    """
 
     def __init__(self, path: Path, rotate_bytes: int, announce: Callable[[str], None]) -> None:
         self._path = path
@@ -157,14 +170,16 @@ class LogWriter:
         _sync_folder(path)
 
     def publish(self, message: Publish) -> None:
+        """Append a message. It is not safe from a power cut until `sync` is called."""
         self._append("publish", message.fields())
 
     def mark(self, kind: EntryKind, note: str) -> None:
+        """Append an entry that is not a message, such as a gap, and sync the log."""
         self._append(kind, {"note": note})
         self.sync()
 
     def sync(self) -> None:
-        """After this, what was appended survives a power cut too."""
+        """Write all that was appended to the disk, so that it survives a power cut."""
         with self._writing():
             os.fsync(self._file.fileno())
 
@@ -181,6 +196,7 @@ class LogWriter:
             self._write(kind, fields)
 
     def _write(self, kind: EntryKind, fields: dict[str, object]) -> None:
+        """Write one whole line. If that fails, cut off the part that was written."""
         line, digest = seal(self.entries, self.head, kind, fields)
         try:
             rest = memoryview(line)
@@ -196,7 +212,8 @@ class LogWriter:
     def _rotate(self) -> None:
         self.sync()
         older = self._path.rename(next_rotated_file(self._path))
-        full, self._file = self._file, self._path.open("ab", buffering=0)
+        full = self._file
+        self._file = self._path.open("ab", buffering=0)
         self._size = 0
         full.close()
         _sync_folder(self._path)
@@ -240,18 +257,20 @@ def open_log(
 
 
 def _last_entry(path: Path) -> tuple[LogEntry | None, int]:
-    """The last whole line's entry, and where that line ends."""
+    """Return the entry of the last whole line, if there is one, and the offset at which it ends."""
     size, window = path.stat().st_size, 2**16
     with path.open("rb") as file:
         while True:
             file.seek(max(0, size - window))
             *whole, fragment = file.read(window).rsplit(b"\n", 2)
+            # With two newlines in the window, the last whole line is in it from its start.
             if len(whole) == 2 or window >= min(size, 2 * MAX_ENTRY_BYTES):
                 break
             window *= 4
     with suppress(BadLineError):
-        if could_be_torn(fragment) and all(map(is_intact, whole[-1:])):
-            return parse(whole[-1]) if whole else None, size - len(fragment)
+        if could_be_torn(fragment) and (not whole or is_intact(whole[-1])):
+            last = parse(whole[-1]) if whole else None
+            return last, size - len(fragment)
     raise InputError(
         f"{path}: does not end with an intact log entry. "
         "It is damaged, or not a log: move it away, or name another file"
@@ -259,6 +278,7 @@ def _last_entry(path: Path) -> tuple[LogEntry | None, int]:
 
 
 def _sync_folder(path: Path) -> None:
+    """Sync the folder that holds `path`, so that a new or renamed file survives a power cut."""
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)
@@ -266,17 +286,19 @@ def _sync_folder(path: Path) -> None:
         os.close(folder)
 
 
-# Reads a log with its rotated files, a line at a time, and follows the chain.
-
-
 class LogPosition(NamedTuple):
-    file: int
-    line: int
-    offset: int
+    """This says where a line is in the log."""
+
+    file: int  # This is an index into `LogReader.files`.
+    line: int  # Lines count from 1 in each file.
+    offset: int  # The line starts this many bytes into its file.
 
 
 class LogReader:
-    """The log may grow and rotate meanwhile: its newest file is held open."""
+    """This reads a log with its rotated files, a line at a time, and follows the chain.
+
+    The log may grow and rotate meanwhile, since its newest file is held open.
+    """
 
     def __init__(self, path: Path) -> None:
         try:
@@ -292,24 +314,25 @@ class LogReader:
                 break
             self.files.append(older)
         self.files.append(path)
-        self.torn = False
+        self.torn = False  # `entries` sets this if the last line is unfinished.
 
     def close(self) -> None:
         self._newest.close()
 
     def describe(self, place: LogPosition) -> str:
+        """Name a line for a message, with its file if the log has several."""
         where = f" of {self.files[place.file].name}" if len(self.files) > 1 else ""
         return f"line {place.line}{where}"
 
     def entries(self, broken: Callable[[str], None]) -> Iterator[tuple[LogPosition, LogEntry]]:
-        """Every line that can be read. `broken` is told of each break in the chain."""
+        """Yield each readable entry with its place. Tell `broken` of each break in the chain."""
         previous: LogEntry | None = None
         at_start = True
         for place, line in self._lines():
             try:
                 current = parse(line)
             except BadLineError as error:
-                if not line.endswith(b"\n") and self._is_end(place, line):
+                if not line.endswith(b"\n") and self._is_torn_end(place, line):
                     self.torn = True
                 else:
                     broken(f"{self.describe(place)} {error}")
@@ -333,6 +356,7 @@ class LogReader:
                 raise self.changed() from None
 
     def changed(self) -> DyadkeyError:
+        """Return the error for a line that differs from what the first pass read there."""
         return DyadkeyError(f"{self.files[-1]}: the log was rewritten during the audit")
 
     def _lines(self) -> Iterator[tuple[LogPosition, bytes]]:
@@ -344,9 +368,10 @@ class LogReader:
                     yield LogPosition(number, count, offset), line
                     offset += len(line)
                     if file is self._newest and offset >= self._opened.st_size:
-                        break  # or a busy writer could keep the audit from ending
+                        break  # Otherwise a busy writer could keep the audit from ending.
 
-    def _is_end(self, place: LogPosition, line: bytes) -> bool:
+    def _is_torn_end(self, place: LogPosition, line: bytes) -> bool:
+        """Return True if a line without a newline may be the unfinished end of the log."""
         last = place.file == len(self.files) - 1 and len(line) < MAX_ENTRY_BYTES
         return last and could_be_torn(line)
 
@@ -357,6 +382,7 @@ class LogReader:
 
 
 def _broken_link(previous: LogEntry, current: LogEntry) -> str | None:
+    """Say what is wrong between two neighbouring entries, or return None if they are chained."""
     skipped = current.n - previous.n - 1
     if skipped > 0:
         return f"{_lines_were(skipped)} removed"

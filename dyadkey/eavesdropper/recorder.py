@@ -1,4 +1,5 @@
-"""Writes the log as a subscriber on any broker, and marks where it may have missed messages."""
+"""The recorder subscribes to any broker and writes the log. It logs a gap wherever it may have
+missed messages."""
 
 import asyncio
 import signal
@@ -26,6 +27,7 @@ SYNC_SECONDS = 1.0
 
 
 def check_filter(topic: str) -> None:
+    """Raise InputError unless `topic` is a valid MQTT topic filter."""
     try:
         aiomqtt.Wildcard(topic)
         topic.encode()
@@ -36,7 +38,7 @@ def check_filter(topic: str) -> None:
 async def record(
     brokers: Sequence[BrokerAccess], topic: str, writer: LogWriter, announce: Callable[[str], None]
 ) -> None:
-    """Listens on all the brokers, since a pair may move between them, until it is cancelled."""
+    """Record until cancelled. All brokers are recorded at once, as a pair may move between them."""
     if writer.resumed:
         writer.mark("gap", "the recorder was not running")
     await until_first_ends(*(_follow(access, topic, writer, announce) for access in brokers))
@@ -45,59 +47,66 @@ async def record(
 async def _follow(
     access: BrokerAccess, topic: str, writer: LogWriter, announce: Callable[[str], None]
 ) -> None:
+    """Record from one broker, and reconnect whenever the connection is lost.
+
+    A refusal is an error only until the first subscription has succeeded.
+    """
     clock, backoff = asyncio.get_running_loop().time, Backoff(LAST_RETRY_SECONDS)
-    complaint, has_recorded = "", False
+    last_warning, has_recorded = "", False
     while True:
-        subscribed = None
+        subscribed_at = None
         try:
             async with connect(access, "recorder") as client:
                 await subscribe(client, topic)
-                subscribed, has_recorded = clock(), True
+                subscribed_at, has_recorded = clock(), True
                 announce(f"recording {topic} at {access.url}")
-                await _copy(client, writer)
+                await _copy_to_log(client, writer)
         except aiomqtt.MqttError as error:
-            if subscribed is not None:
+            if subscribed_at is not None:
                 writer.mark("gap", "the recorder lost its connection")
-                complaint = ""
+                last_warning = ""
             elif not has_recorded and _is_refusal(error):
                 raise DyadkeyError(f"{access.url}: {error}") from None
-            if str(error) != complaint:
-                complaint = str(error)
-                log.warning("%s: %s; trying again", access.url, complaint)
-        await asyncio.sleep(backoff.pause(0.0 if subscribed is None else clock() - subscribed))
+            if str(error) != last_warning:
+                last_warning = str(error)
+                log.warning("%s: %s; trying again", access.url, last_warning)
+        lasted = 0.0 if subscribed_at is None else clock() - subscribed_at
+        await asyncio.sleep(backoff.pause(lasted))
 
 
 def _is_refusal(error: aiomqtt.MqttError) -> bool:
-    """Whether the settings are wrong, so that waiting would not help."""
+    """Return True if the broker refused the connection or the subscription, or is not trusted."""
     signs = ("refused the subscription", "CERTIFICATE_VERIFY_FAILED")
     return isinstance(error, MqttConnectError) or any(sign in str(error) for sign in signs)
 
 
-async def _copy(client: aiomqtt.Client, writer: LogWriter) -> None:
+async def _copy_to_log(client: aiomqtt.Client, writer: LogWriter) -> None:
+    """Write each message to the log, and log a gap where one may have been lost."""
     clock = asyncio.get_running_loop().time
-    synced, overflowing = clock(), False
+    synced_at, overflowing = clock(), False
     async for message in client.messages:
-        # The client drops what does not fit its queue. It was full if this message left it so.
+        # The client drops what does not fit its queue. One short of full means that it was full.
         waiting = len(client.messages)
         if waiting >= INCOMING_LIMIT - 1 and not overflowing:
             writer.mark("gap", "the recorder fell behind")
             overflowing = True
-        overflowing = overflowing and waiting > 0
+        if waiting == 0:
+            overflowing = False
         if len(message.payload) > MAX_LOGGED_PAYLOAD:
             writer.mark("gap", f"a message of {len(message.payload)} bytes was too large to log")
         else:
             retain = bool(message.retain)
             writer.publish(Publish(message.topic.value, message.payload, message.qos, retain))
-        if clock() - synced > SYNC_SECONDS:
+        if clock() - synced_at > SYNC_SECONDS:
             writer.sync()
-            synced = clock()
+            synced_at = clock()
 
 
-# What the broker and the recorder share as processes.
+# The broker's process uses these two functions as well.
 
 
 def run_until_signal(job: Coroutine[None, None, None]) -> None:
-    """SIGTERM and Ctrl-C cancel the job, which is a normal end."""
+    """Run the job until it ends, or until SIGTERM or Ctrl-C cancels it, which is a normal end."""
 
     async def main() -> None:
         task = asyncio.create_task(job)
@@ -110,6 +119,6 @@ def run_until_signal(job: Coroutine[None, None, None]) -> None:
 
 
 def announce(line: str) -> None:
-    """A line for whoever started the process, who may have stopped reading."""
+    """Print a line for whoever started the process. It is no error if they have stopped reading."""
     with suppress(BrokenPipeError):
         print(line, flush=True)

@@ -1,4 +1,4 @@
-"""Tail bounds that hold at every sample size, so that the false-alarm rate is a guarantee."""
+"""These tail bounds hold at every sample size, so the false-alarm rate is a guarantee."""
 
 from math import exp, lgamma, log
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from dyadkey.protocol.types import Array
 
-FALSE_ALARM = 1e-9  # of each check
+FALSE_ALARM = 1e-9  # Each check fails by chance with at most this probability.
 _PRIOR_WEIGHTS = (0.5, 8.0, 128.0, 2048.0, 32768.0)
 
 
 def count_p_value(observed: float, expected: float, trials: float) -> float:
-    """For a count of independent events, of any probabilities, in either direction.
+    """Return a two-sided p-value for a count of independent events, whose chances may differ.
 
-    Chernoff and Hoeffding: p <= 2·exp(-trials · KL(observed/trials || expected/trials))
+    It is the bound of Chernoff and Hoeffding: 2·exp(-n · KL(observed/n || expected/n)) in n trials.
     """
     surprise = 0.0
     for seen, due in ((observed, expected), (trials - observed, trials - expected)):
@@ -25,10 +25,12 @@ def count_p_value(observed: float, expected: float, trials: float) -> float:
 
 
 def fair_bits_p_value(counts: Array) -> float:
-    """`counts[c, b]`: how often bit b came in context c, which was known before the bit.
+    """Return a p-value for the claim that bits are fair in every context.
 
-    A bettor who learns each context's bias as she goes multiplies her stake by
-    Π 2^(n0+n1) · B(n0+a, n1+a) / B(a, a). On fair bits she reaches 1/p with probability at most p.
+    `counts[c, b]` is how often bit b came in context c, which was known before the bit. A bettor
+    who learns each context's bias as she goes multiplies her stake by the product over the contexts
+    of 2^(n0+n1) · B(n0+a, n1+a) / B(a, a). On fair bits she reaches 1/p with probability at most p.
+    She spreads her stake evenly over several prior weights a.
     """
     rows = counts[counts.any(axis=1)].tolist()
     gains = [
@@ -43,6 +45,7 @@ def _log_beta(a: float, b: float) -> float:
 
 
 def chance(p_value: float) -> str:
+    """Put a p-value into words for the report."""
     if p_value > 0.05:
         return "ordinary"
     return "p < 1e-300" if p_value < 1e-300 else f"p ≤ {p_value:.2g}"

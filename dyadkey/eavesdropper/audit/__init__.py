@@ -1,4 +1,4 @@
-"""Checks a log against the protocol, trusting neither service."""
+"""The audit checks a log against the protocol, and trusts neither service."""
 
 from dyadkey.eavesdropper.audit.run import audit_log
 from dyadkey.eavesdropper.report.model import AuditReport

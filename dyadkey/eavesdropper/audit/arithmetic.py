@@ -1,4 +1,4 @@
-"""The auditor's own arithmetic, written from docs/security.md.
+"""This is the audit's own arithmetic, written from docs/security.md.
 
 It repeats `protocol/accounting.py` and `amplification.py` on purpose, in the plainest way and
 without calling them, so that a mistake in the services is not made here too.
@@ -14,19 +14,21 @@ from dyadkey.protocol.accounting import Ledger, Outcome
 from dyadkey.protocol.plan import Eve, Plan
 from dyadkey.protocol.wire.messages import Account, Prepare
 
-_COMMIT = 768  # bits of one-time keys
-_FULL_RESERVE = 32
-_UNIT = 65536  # means and variances are in these parts of a bit
+_BITS_PER_COMMIT = 768  # A commit spends this many bits of one-time keys.
+_FULL_RESERVE = 32  # A full reserve pays for this many commits.
+_PARTS_PER_BIT = 65536  # Means and variances are whole numbers of these parts of a bit.
 _LN_2 = Fraction(710, 1024)
 
 
 def sure_length(mean: int, variance: int, least: int, risk_bits: int) -> int:
-    deviation = isqrt(int(2 * variance * _UNIT * risk_bits * _LN_2)) + 1
-    return max(least, (mean - deviation) // _UNIT)
+    """Return a length in bits that a key reaches, except with probability 2^-risk_bits."""
+    deviation = isqrt(int(2 * variance * _PARTS_PER_BIT * risk_bits * _LN_2)) + 1
+    return max(least, (mean - deviation) // _PARTS_PER_BIT)
 
 
 def sure_bits(outcome: Outcome, risk_bits: int) -> int:
-    """Of a step that extracts key bits."""
+    """Return the key bits that an extracting step gave: their number if that is public, and
+    otherwise a lower bound."""
     if outcome.lengths is None:
         return outcome.ledger.credit
     mean, variance, least = outcome.lengths.moments.sum(axis=0, dtype=np.int64).tolist()
@@ -34,22 +36,30 @@ def sure_bits(outcome: Outcome, risk_bits: int) -> int:
 
 
 def eves_allowance(eve: Eve, discussed: int, kept: int, risk_bits: int, protocol: int) -> int:
-    samples, k = kept if protocol == 1 else discussed, risk_bits * _LN_2
-    spread = isqrt(ceil(2 * k * samples * Fraction(eve.deviation) ** 2)) + 1
-    bernstein = ceil(samples * Fraction(eve.mean) + spread + k * Fraction(eve.most) * 2 / 3)
+    """Return the bits to take off the key for what Eve may know from her own measurements.
+
+    This is Bernstein's bound over the discussed samples, but no more than she could know about the
+    kept ones. Protocol 1 took the bound over the kept samples only.
+    """
+    samples = kept if protocol == 1 else discussed
+    risk_nats = risk_bits * _LN_2
+    spread = isqrt(ceil(2 * risk_nats * samples * Fraction(eve.deviation) ** 2)) + 1
+    bernstein = ceil(samples * Fraction(eve.mean) + spread + risk_nats * Fraction(eve.most) * 2 / 3)
     return bernstein if protocol == 1 else min(bernstein, ceil(kept * Fraction(eve.most)))
 
 
 def risk_bits_of(plan: Plan) -> int:
-    """An eighth of ε."""
+    """Return k such that 2^-k is an eighth of the plan's ε, which is the risk of each bound."""
     return plan.security_bits + 3
 
 
 def amplification(
     credit: int, disclosed: int, allowance: int, hashed: int, risk_bits: int
 ) -> Ledger:
-    verdict, possible_lengths = 1, hashed.bit_length()
-    return Ledger(credit, disclosed + verdict, allowance, 2 * risk_bits + possible_lengths)
+    """Return the ledger of privacy amplification, when it is given `hashed` bits to hash."""
+    verdict_bits = 1  # Whether the keys were confirmed is public.
+    announcement_bits = hashed.bit_length()  # This pays for announcing the credit.
+    return Ledger(credit, disclosed + verdict_bits, allowance, 2 * risk_bits + announcement_bits)
 
 
 def key_length(ledger: Ledger) -> int:
@@ -59,11 +69,14 @@ def key_length(ledger: Ledger) -> int:
 def recount_claim(
     number: int, outcomes: Sequence[Outcome], before: Account, key_bits: int, risk_bits: int
 ) -> tuple[Prepare, int | None] | None:
-    """What Alice should claim, and how many rounds go to the reserve where lengths are secret.
-    None if the batch does not pay for its commit."""
+    """Return what Alice should claim for a batch, and how many of its rounds go to the reserve.
+
+    The number of rounds is None where lengths are public. The whole result is None if the batch
+    does not pay for its commit and one key.
+    """
     secret = [outcome.lengths.moments for outcome in outcomes if outcome.lengths is not None]
     if secret:
-        # sums[i]: the mean, the variance and the least length of the first i rounds
+        # sums[i] holds the mean, the variance and the least length of the first i rounds.
         sums = np.vstack([np.zeros(3, np.int64), *secret]).cumsum(axis=0)
 
         def sure(rounds: int) -> int:
@@ -76,48 +89,55 @@ def recount_claim(
         worth = sum(map(key_length, paying))
 
     lacking = _FULL_RESERVE - (before.reserve - 1)
-    refill = min(lacking, (worth - key_bits) // _COMMIT)
+    refill = min(lacking, (worth - key_bits) // _BITS_PER_COMMIT)
     if refill < min(lacking, 2):
         return None
 
-    named = None
+    reserve_rounds = None
     if secret:
-        named = _first_rounds_that_hold(sure, refill * _COMMIT, len(sums) - 1)
-        mean, variance, least = (sums[-1] - sums[named]).tolist()
-        to_reserve = int(sums[named, 0]) // _UNIT
-        to_users = (before.mean + mean) // _UNIT - before.mean // _UNIT
+        reserve_rounds = _first_rounds_that_hold(sure, refill * _BITS_PER_COMMIT, len(sums) - 1)
+        mean, variance, least = (sums[-1] - sums[reserve_rounds]).tolist()
+        to_reserve = int(sums[reserve_rounds, 0]) // _PARTS_PER_BIT
+        to_users = (before.mean + mean) // _PARTS_PER_BIT - before.mean // _PARTS_PER_BIT
         charges = {"credit": to_reserve + to_users, "disclosed": 0, "allowance": 0}
-        charges["safety"] = to_reserve - refill * _COMMIT
+        charges["safety"] = to_reserve - refill * _BITS_PER_COMMIT
     else:
-        least = worth - refill * _COMMIT
-        mean, variance = least * _UNIT, 0
+        least = worth - refill * _BITS_PER_COMMIT
+        mean, variance = least * _PARTS_PER_BIT, 0
         names = "credit", "disclosed", "allowance", "safety"
         charges = {name: sum(getattr(ledger, name) for ledger in paying) for name in names}
 
-    j = before.batches + 1
+    batches = before.batches + 1
     mean, variance, least = before.mean + mean, before.variance + variance, before.least + least
-    stream = sure_length(mean, variance, least, risk_bits + (j * (j + 1)).bit_length())
+    # Batch j gets 1/(j(j+1)) of the risk, so that the bound holds for all batches at once.
+    batch_risk_bits = risk_bits + (batches * (batches + 1)).bit_length()
+    stream_bits = sure_length(mean, variance, least, batch_risk_bits)
     after = Account(
-        batches=j,
+        batches=batches,
         reserve=before.reserve - 1 + refill,
         mean=mean,
         variance=variance,
         least=least,
-        keys=max(before.keys, stream // key_bits),
+        keys=max(before.keys, stream_bits // key_bits),
     )
-    return Prepare.model_validate(
-        {"batch": number, "refill": refill, "account": after, **charges}
-    ), named
+    claim = Prepare.model_validate({"batch": number, "refill": refill, "account": after, **charges})
+    return claim, reserve_rounds
 
 
 def _first_rounds_that_hold(sure: Callable[[int], int], bits: int, rounds: int) -> int:
-    """The bound can dip when a round is added, so the search itself is part of the protocol:
-    double the count until it is enough, and then halve the interval from zero."""
+    """Return a number of leading rounds that are sure to hold `bits` key bits.
+
+    The bound can dip when a round is added, so the search itself is part of the protocol: double
+    the count until it is enough, and then halve the interval from zero.
+    """
     enough = 1
     while sure(enough) < bits:
         enough = min(2 * enough, rounds)
     too_few = 0
     while too_few + 1 < enough:
         middle = (too_few + enough) // 2
-        too_few, enough = (middle, enough) if sure(middle) < bits else (too_few, middle)
+        if sure(middle) < bits:
+            too_few = middle
+        else:
+            enough = middle
     return enough

@@ -1,7 +1,7 @@
-"""Where each packet lies in the log, by session, sender and position.
+"""The index says where each packet lies in the log, by session, sender and sequence number.
 
-The index is a temporary SQLite file, so memory does not grow with the log, and the packets can be
-read back in order however the broker repeated, delayed or mixed them.
+It is a temporary SQLite file, so memory does not grow with the log, and the packets can be read
+back in order however the broker repeated, delayed or mixed them.
 """
 
 import hashlib
@@ -25,28 +25,31 @@ CREATE TABLE packets (
 ) WITHOUT ROWID;
 CREATE INDEX batches ON packets (session, batch) WHERE batch IS NOT NULL;
 """
-# A session counts once each side has been heard or answered. Anyone can publish a lone packet.
+# Anyone can publish a lone packet, so a session counts only once it is answered: it has a receipt,
+# or packets from both sides.
 _ANSWERED = """(
     EXISTS (SELECT 1 FROM receipts WHERE session = id) OR
     EXISTS (SELECT 1 FROM packets WHERE session = id AND sender = 'alice') AND
     EXISTS (SELECT 1 FROM packets WHERE session = id AND sender = 'bob')
 )"""
-_SLOTS = (
+_UNDISPUTED_PACKETS = (
     "SELECT seq, type, more, digest, file, line, offset FROM packets "
     "WHERE session = ? AND sender = ? AND NOT disputed"
 )
 
 
-class Slot(NamedTuple):
+class IndexedPacket(NamedTuple):
+    """This is what the index knows about one packet, without reading it from the log."""
+
     seq: int
     type: str
-    more: bool
+    more: bool  # The message goes on in the next packet.
     digest: bytes
     place: LogPosition
 
 
 def digest_of(payload: bytes) -> bytes:
-    """Of the packet without its MAC."""
+    """Return a short hash of a packet without its MAC."""
     return hashlib.sha256(payload.partition(b",")[2]).digest()[:16]
 
 
@@ -62,6 +65,10 @@ class PacketIndex:
     def add(
         self, packet: Packet, payload: bytes, place: LogPosition
     ) -> Literal["new", "resend", "conflict"]:
+        """Index a packet, and say whether it is new, an exact resend, or in conflict with another.
+
+        A conflict makes its sequence number disputed, and neither packet is read back.
+        """
         body = packet.body
         if isinstance(body, Signal):
             if body.type == "receipt" and packet.seq:
@@ -70,38 +77,45 @@ class PacketIndex:
         key = self._session_id(packet.pair, packet.session), packet.sender, packet.seq
         digest = digest_of(payload)
         accepts = isinstance(body, Ack) and body.verdict == "accepted"
-        batch = getattr(body, "batch", None) if accepts or isinstance(body, Prepare) else None
+        batch = None  # Only claims and accepting acks get one, for `next_accepted` to join on.
+        if accepts or isinstance(body, Prepare):
+            batch = getattr(body, "batch", None)
         row = (*key, getattr(body, "type", ""), packet.more, digest, *place, batch)
-        if self.sql.execute(f"INSERT OR IGNORE INTO packets VALUES ({'?, ' * 10}0)", row).rowcount:
+        insert = "INSERT OR IGNORE INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)"
+        if self.sql.execute(insert, row).rowcount:
             return "new"
         dispute = "UPDATE packets SET disputed = 1 WHERE (session, sender, seq) = (?, ?, ?)"
         differs = self.sql.execute(f"{dispute} AND digest != ?", (*key, digest)).rowcount
         return "conflict" if differs else "resend"
 
     def pairs(self) -> Iterator[str]:
+        """Yield the pairs that have an answered session, in the order of the log."""
         query = f"SELECT pair FROM sessions WHERE {_ANSWERED} GROUP BY pair ORDER BY min(id)"
         return (pair for (pair,) in self.sql.execute(query))
 
     def sessions(self, pair: str) -> Iterator[int]:
+        """Yield the numbers of a pair's answered sessions, in the order of the log."""
         query = f"SELECT id FROM sessions WHERE pair = ? AND {_ANSWERED} ORDER BY id"
         return (session for (session,) in self.sql.execute(query, [pair]))
 
     def unanswered(self) -> int:
+        """Count the packets, other than greetings, of sessions that nobody answered."""
         query = (
             "SELECT count(*) FROM packets WHERE session IN "
             f"(SELECT id FROM sessions WHERE NOT {_ANSWERED}) AND type != 'hello'"
         )
         return int(self.sql.execute(query).fetchone()[0])
 
-    def slot(self, session: int, sender: Role, seq: int) -> Slot | None:
-        """None if the log has no packet for this position, or two different ones."""
+    def slot(self, session: int, sender: Role, seq: int) -> IndexedPacket | None:
+        """Return the packet with this sequence number, or None if it is missing or disputed."""
         return next(self._slots("AND seq = ?", session, sender, seq), None)
 
-    def slots(self, session: int, sender: Role) -> Iterator[Slot]:
+    def slots(self, session: int, sender: Role) -> Iterator[IndexedPacket]:
+        """Yield the sender's undisputed packets of a session, in the order sent."""
         return self._slots("ORDER BY seq", session, sender)
 
     def missing(self, session: int, sender: Role) -> int:
-        """How many of the sender's packets the peer has received, and the log does not have."""
+        """Count the sender's packets that the peer has received and the log does not have."""
         query = (
             "SELECT received - (SELECT count(*) FROM packets WHERE (session, sender) = (:id, :of) "
             "AND seq < received) FROM receipts WHERE (session, sender) = (:id, :of)"
@@ -110,7 +124,7 @@ class PacketIndex:
         return int(row[0]) if row else 0
 
     def next_accepted(self, session: int, after: dict[Role, int]) -> tuple[int, int] | None:
-        """The positions of the next claim of Alice's that Bob accepted, and of his ack."""
+        """Return the sequence numbers of Alice's next claim that Bob accepted, and of his ack."""
         row = self.sql.execute(
             "SELECT claim.seq, ack.seq FROM packets claim "
             "CROSS JOIN packets ack INDEXED BY batches USING (session, batch) "
@@ -121,10 +135,11 @@ class PacketIndex:
         ).fetchone()
         return (row[0], row[1]) if row else None
 
-    def _slots(self, clause: str, *values: object) -> Iterator[Slot]:
-        rows = self.sql.execute(f"{_SLOTS} {clause}", values)
+    def _slots(self, clause: str, *values: object) -> Iterator[IndexedPacket]:
+        rows = self.sql.execute(f"{_UNDISPUTED_PACKETS} {clause}", values)
         return (
-            Slot(seq, kind, more, digest, LogPosition(*at)) for seq, kind, more, digest, *at in rows
+            IndexedPacket(seq, kind, more, digest, LogPosition(*at))
+            for seq, kind, more, digest, *at in rows
         )
 
     def _add_receipt(self, packet: Packet) -> None:
@@ -136,6 +151,7 @@ class PacketIndex:
         )
 
     def _find_session(self, pair: str, name: str) -> int:
+        """Return the session's number in the index, and give it one if it is new."""
         self.sql.execute("INSERT OR IGNORE INTO sessions VALUES (NULL, ?, ?)", [pair, name])
         query = "SELECT id FROM sessions WHERE (pair, name) = (?, ?)"
         return int(self.sql.execute(query, [pair, name]).fetchone()[0])

@@ -1,4 +1,4 @@
-"""The levels of the kept rounds, against the distribution that the plan gives them."""
+"""This module compares the levels of the kept rounds with their expected distribution."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,25 +12,28 @@ from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.tables.codebook import Codebook
 from dyadkey.protocol.types import Array
 
-_LEVEL_BINS = 9  # the last one takes all deeper levels
-_GROUP_BUCKETS = 64  # groups are also counted apart, as their deviations could cancel in the sum
-_DIGITS = 52
+_LEVEL_BINS = 9  # The last bin takes all deeper levels.
+_GROUP_BUCKETS = 64  # Groups are also counted apart, as their deviations could cancel in a sum.
+_SIZE_BITS = 52  # A class size is rounded to this many bits, which a float holds exactly.
 
 
-def _cells() -> Array:
+def _empty_counts() -> Array:
     return np.zeros((_GROUP_BUCKETS, _LEVEL_BINS))
 
 
 @dataclass
 class LevelCounts:
-    observed: Array = field(default_factory=_cells)
-    expected: Array = field(default_factory=_cells)
+    """This holds the observed and the expected number of rounds, by bucket of groups and level."""
+
+    observed: Array = field(default_factory=_empty_counts)
+    expected: Array = field(default_factory=_empty_counts)
 
     def add(self, other: "LevelCounts") -> None:
         self.observed += other.observed
         self.expected += other.expected
 
     def summary(self, on_table: bool) -> Levels | None:
+        """Return the counts by level with one p-value for all, or None if there are no rounds."""
         used = self.observed.any(axis=1)
         if not used.any():
             return None
@@ -41,7 +44,8 @@ class LevelCounts:
             for counts, means in rows
             for seen, due in zip(counts, means, strict=True)
         ]
-        numbers = [str(number + on_table) for number in range(_LEVEL_BINS)]
+        first = 1 if on_table else 0
+        numbers = [str(first + number) for number in range(_LEVEL_BINS)]
         return Levels(
             meaning="level" if on_table else "levels below the block's longest key",
             labels=[*numbers[:-1], numbers[-1] + "+"],
@@ -52,13 +56,14 @@ class LevelCounts:
 
 
 class TableLevels:
-    """On a table, level w of a group has the share that the group's split gives it."""
+    """This counts levels under a table, where a group's dyadic split gives each level's share."""
 
     def __init__(self, codebook: Codebook) -> None:
         self._codebook = codebook
         self._shares = np.zeros((len(codebook.group_weights), _LEVEL_BINS))
 
     def count(self, groups: Array, levels: Array) -> LevelCounts:
+        """Return the observed and expected counts for kept rounds of these groups and levels."""
         if not levels.all():
             raise PeerError("a round was kept at level 0, and levels count from 1")
         counts = LevelCounts()
@@ -67,32 +72,44 @@ class TableLevels:
             _GROUP_BUCKETS, _LEVEL_BINS
         )
         present, rounds = np.unique(groups, return_counts=True)
-        for group in present[~self._shares[present].any(axis=1)].tolist():
+        new_groups = present[~self._shares[present].any(axis=1)]
+        for group in new_groups.tolist():
             split = self._codebook.split(group)
             shares = [
                 level.share if (level := split.level(w)) else 0 for w in range(1, _LEVEL_BINS)
             ]
             self._shares[group] = [*shares, 1 - sum(shares)]
-        np.add.at(
-            counts.expected, present % _GROUP_BUCKETS, self._shares[present] * rounds[:, None]
-        )
+        expected = self._shares[present] * rounds[:, None]
+        np.add.at(counts.expected, present % _GROUP_BUCKETS, expected)
         return counts
 
 
 def block_levels(sizes: Sequence[Big], levels: Array) -> LevelCounts:
-    """In a class of B blocks, level k has probability 2^k / B if bit k of B is set, else none."""
-    if not all(size >> level & 1 for size, level in zip(sizes, levels.tolist(), strict=True)):
+    """Return the observed and expected counts for kept rounds whose classes have these sizes.
+
+    In a class of B blocks, level k has probability 2^k / B if bit k of B is set, and otherwise
+    cannot occur. A level is counted by how far it lies below the highest one of its class.
+    """
+    if not all((size >> level) & 1 for size, level in zip(sizes, levels.tolist(), strict=True)):
         raise PeerError("a round was kept at a level that its W1 does not have")
-    tops = np.array([size.bit_length() - 1 for size in sizes], np.int64)
-    # Rounded up, so that the last bin's probability is 0 only if it truly is.
-    leading = np.array([-((-size << _DIGITS) >> size.bit_length()) for size in sizes], np.int64)
-    floored = np.array([(size << _LEVEL_BINS - 1) >> size.bit_length() for size in sizes], np.int64)
-    masses = floored[:, None] & 1 << np.arange(_LEVEL_BINS - 2, -1, -1)
-    masses <<= _DIGITS - (_LEVEL_BINS - 1)
+    top_levels = np.array([size.bit_length() - 1 for size in sizes], np.int64)
+    # Sizes are rounded up, so that the last bin's probability is 0 only if it truly is.
+    leading = np.array([_leading_bits_rounded_up(size) for size in sizes], np.int64)
+    # Each bin but the last has the weight of one of the size's highest bits. The last has the rest.
+    single_bins = _LEVEL_BINS - 1
+    highest_bits = np.array(
+        [(size << single_bins) >> size.bit_length() for size in sizes], np.int64
+    )
+    masses = highest_bits[:, None] & (1 << np.arange(single_bins - 1, -1, -1))
+    masses <<= _SIZE_BITS - single_bins
     masses = np.column_stack([masses, leading - masses.sum(axis=1)])
     counts = LevelCounts()
-    counts.observed[0] = np.bincount(
-        np.minimum(tops - levels, _LEVEL_BINS - 1), minlength=_LEVEL_BINS
-    )
+    bins = np.minimum(top_levels - levels, _LEVEL_BINS - 1)
+    counts.observed[0] = np.bincount(bins, minlength=_LEVEL_BINS)
     counts.expected[0] = (masses / leading[:, None]).sum(axis=0)
     return counts
+
+
+def _leading_bits_rounded_up(size: Big) -> Big:
+    # A right shift rounds down, so shifting the negated number rounds up.
+    return -((-size << _SIZE_BITS) >> size.bit_length())

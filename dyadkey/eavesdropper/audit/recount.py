@@ -1,4 +1,4 @@
-"""Eve's half of every step: the outcome of a stretch, from its messages alone."""
+"""This is Eve's half of every step. It works out a stretch's outcome from the messages alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -48,26 +48,31 @@ from dyadkey.protocol.wire.packing import unpack, unpack_flags
 
 @dataclass
 class Overheard:
-    discussed: int
-    samples: int  # still in play
+    """This is what Eve has learnt about one stretch. Each step's half adds to it."""
+
+    discussed: int  # The discussion began with this many samples.
+    samples: int  # This many of them have not been dropped.
     outcome: Outcome = field(default_factory=lambda: Outcome(0, 0, 0))
-    extracted: bool = False  # the outcome is that of key bits
-    disclosed: int = 0
-    most_credit: float = inf  # what a histogram shows the samples to hold
-    paths: "Array | None" = None  # what Alice revealed in each round of Theorem 3
+    extracted: bool = False  # A step has turned the samples into key bits.
+    disclosed: int = 0  # Privacy amplification must take this many bits off the key.
+    most_credit: float = inf  # A published histogram shows that the samples hold no more bits.
+    paths: "Array | None" = None  # These are the bits that Alice revealed in each round of "guess".
     levels: LevelCounts = field(default_factory=LevelCounts)
     excerpt: list[Round] = field(default_factory=list)
-    imprint: bytes = b""  # what Alice said that depends on nothing but the samples
-    symbols: "Array | int" = 0  # how often each occurred, where W1 shows that
-    hints: Callable[[], Array] | None = None  # one for each key bit, if every length is public
+    imprint: bytes = b""  # This part of Alice's messages depends on nothing but the samples.
+    symbols: "Array | int" = 0  # This counts each symbol, if W1 has histograms.
+    hints: Callable[[], Array] | None = None  # It gives a hint per key bit, if lengths are public.
 
     def extract(self, outcome: Outcome) -> None:
+        """Take the outcome of a step that gave key bits, but keep any earlier count of rounds."""
         first = self.outcome if self.outcome.rounds else outcome
         self.outcome = replace(outcome, rounds=first.rounds, failed=first.failed)
         self.samples, self.extracted = outcome.samples, True
 
 
 class Recount:
+    """This follows stretches through the steps of one plan, under one version of the protocol."""
+
     def __init__(self, plan: Plan, protocol: int) -> None:
         self.plan, self._protocol, self._scheme = plan, protocol, Scheme(plan)
         self._halves: dict[StepName, Callable[[Conversation, Overheard], None]] = {
@@ -88,6 +93,7 @@ class Recount:
         return TableLevels(self._scheme.table.codebook)
 
     def run(self, talk: Conversation, blocks: int) -> Overheard:
+        """Read the discussion of a stretch of so many usable blocks, and return what it shows."""
         heard = Overheard(blocks * self.plan.block, blocks * self.plan.block)
         for name in self.plan.steps:
             self._halves[name](talk, heard)
@@ -96,6 +102,7 @@ class Recount:
         return heard
 
     def _guess(self, talk: Conversation, heard: Overheard) -> None:
+        """Follow the bits that Alice reveals in each round, until Bob stops it."""
         guessing = self._scheme.table.matches.guessing
         assert guessing is not None
         open_rounds = np.arange(heard.samples // self.plan.block)
@@ -106,10 +113,11 @@ class Recount:
             if not len(open_rounds):
                 return
             bits = unpack(talk.receive("alice", Reveal).bits, len(open_rounds), 1)
-            paths[open_rounds] = paths[open_rounds] << 1 | bits
+            paths[open_rounds] = (paths[open_rounds] << 1) | bits
         raise PeerError("Alice reveals more bits than a label has")
 
     def _on_table(self, talk: Conversation, heard: Overheard, alice_draws: bool) -> None:
+        """Follow rounds on a table. Alice draws the levels in Theorem 1, and Bob in Theorem 2."""
         table, rounds = self._scheme.table, heard.samples // self.plan.block
         w1 = talk.receive("alice", W1)
         w2 = talk.receive("bob", W2)
@@ -122,7 +130,8 @@ class Recount:
         heard.excerpt = table_excerpt(alice_draws, tags, levels, matched, kept)
         paths = NO_PATH if heard.paths is None else heard.paths[kept]
         groups, levels = table.groups(paths, tags[kept]), levels[kept]
-        heard.levels, heard.imprint = self._table_levels.count(groups, levels), w1.tags
+        heard.levels = self._table_levels.count(groups, levels)
+        heard.imprint = w1.tags
         heard.paths = None
         heard.extract(table.outcome(rounds, groups, levels))
         assert heard.outcome.lengths is not None
@@ -130,28 +139,34 @@ class Recount:
         heard.hints = None if variance.any() else partial(place_hints, lengths, levels)
 
     def _on_blocks(self, talk: Conversation, heard: Overheard) -> None:
+        """Follow rounds whose W1 holds a histogram. Each kept round's level is its credit."""
         form, rounds = self._scheme.form, heard.samples // self.plan.block
         w1 = talk.receive("alice", W1)
         histograms = form.unpack_histograms(w1.histograms, rounds)
-        tags, h = form.unpack_tags(w1.tags, rounds), form.hash(w1.seed)
+        tags, block_hash = form.unpack_tags(w1.tags, rounds), form.hash(w1.seed)
         w2 = talk.receive("bob", W2)
         matched = unpack_flags(w2.matched, rounds)
         levels, kept = _levels_and_kept(talk, w2, matched, form.level_bits)
         heard.excerpt = block_excerpt(self.plan, histograms, tags, levels, matched, kept)
-        sizes = form.class_sizes(histograms[kept], [tags[at] for at in np.flatnonzero(kept)], h)
+        kept_tags = [tags[at] for at in np.flatnonzero(kept)]
+        sizes = form.class_sizes(histograms[kept], kept_tags, block_hash)
         levels = levels[kept]
-        heard.levels, heard.hints = block_levels(sizes, levels), partial(place_hints, levels)
-        heard.imprint, heard.symbols = w1.histograms, histograms[kept].sum(axis=0)
+        heard.levels = block_levels(sizes, levels)
+        heard.hints = partial(place_hints, levels)
+        heard.imprint = w1.histograms
+        heard.symbols = histograms[kept].sum(axis=0)
         ledger = Ledger(credit=sum(levels.tolist()))
         heard.extract(Outcome(rounds, rounds - len(levels), len(levels) * form.block, ledger))
 
     def _estimate(self, talk: Conversation, heard: Overheard) -> None:
+        """Follow Alice's choice of the blocks to keep, which discloses one bit for each block."""
         blocks = heard.samples // self.plan.block
         worthwhile = unpack_flags(talk.receive("alice", Kept).kept, blocks)
         heard.samples = int(worthwhile.sum()) * self.plan.block
         heard.disclosed += blocks
 
     def _compare_tags(self, talk: Conversation, heard: Overheard) -> None:
+        """Follow the comparison of the blocks' hashes, which discloses each tag and each answer."""
         rounds = heard.samples // self.plan.block
         tags = self._scheme.form.unpack_tags(talk.receive("alice", W1).tags, rounds)
         matched = unpack_flags(talk.receive("bob", W2).matched, rounds)
@@ -161,38 +176,42 @@ class Recount:
         heard.excerpt = tag_excerpt(self.plan, tags, matched)
 
     def _reconcile(self, talk: Conversation, heard: Overheard) -> None:
+        """Follow information reconciliation, and charge every byte of it as disclosed."""
         if not heard.samples:
             return
-        planes, said, parities = count_planes(self.plan.alphabet), 0, []
+        planes = count_planes(self.plan.alphabet)
+        control_bytes = 0  # This counts the bytes of everything but the syndromes.
+        syndromes = []
         request = talk.receive("bob", Request)
         frames = [Progress(frame, planes) for frame in cut(heard.samples, planes, request.effort)]
         while unfinished := [progress for progress in frames if progress.open]:
-            if said:
+            if control_bytes:  # The first request has been read already.
                 request = talk.receive("bob", Request)
-            said += len(request.actions) + len(request.rates)
+            control_bytes += len(request.actions) + len(request.rates)
             for progress, move in zip(unfinished, read_request(request, unfinished), strict=True):
                 progress.apply(move)
             asking = [progress for progress in unfinished if progress.owed]
             if asking and talk.coming("alice") == "withheld":
                 flags = talk.receive("alice", Withheld).frames
-                said += len(flags)
+                control_bytes += len(flags)
                 for progress in compress(asking, unpack_flags(flags, len(asking))):
                     progress.withhold()
             if any(progress.owed for progress in asking):
-                parities.append(talk.receive("alice", Syndromes).bits)
+                syndromes.append(talk.receive("alice", Syndromes).bits)
 
         lengths = [progress.frame.length for progress in frames if progress.decoded]
         if lengths:
-            said += len(talk.receive("alice", FrameTags).tags)
+            control_bytes += len(talk.receive("alice", FrameTags).tags)
             passed = talk.receive("bob", FrameVerdicts).passed
-            said += len(passed)
+            control_bytes += len(passed)
             lengths = list(compress(lengths, unpack_flags(passed, len(lengths))))
         heard.samples = sum(lengths)
-        heard.imprint = b"".join(parities)
-        heard.disclosed += 8 * (said + len(heard.imprint))
+        heard.imprint = b"".join(syndromes)
+        heard.disclosed += 8 * (control_bytes + len(heard.imprint))
         heard.outcome = Outcome(len(frames), len(frames) - len(lengths), heard.samples)
 
     def _count(self, talk: Conversation, heard: Overheard) -> None:
+        """Read the histogram of the reconciled samples, which limits the credit."""
         counts = unpack(talk.receive("alice", W1).histograms, self.plan.alphabet, COUNT_BITS)
         heard.symbols = counts.astype(np.int64)
         if heard.symbols.sum() != heard.samples:
@@ -201,28 +220,30 @@ class Recount:
         heard.most_credit = max(0, arrangements / log(2))
 
     def _amplify(self, talk: Conversation, heard: Overheard) -> None:
-        message, plan, risk_bits = (
-            talk.receive("alice", Amplify),
-            self.plan,
-            risk_bits_of(self.plan),
-        )
+        """Work out the ledger of privacy amplification from what the earlier steps left."""
+        message = talk.receive("alice", Amplify)
+        plan, risk_bits = self.plan, risk_bits_of(self.plan)
         if heard.extracted:
             credit = hashed = sure_bits(heard.outcome, risk_bits)
         else:
             hashed = heard.samples * count_planes(plan.alphabet)
-            # Only Alice can run the predictors, or see a drift.
+            # Only Alice can run the predictors or see a drift, so her figure is only capped.
             credit = int(min(message.credit, hashed, heard.most_credit))
-        counts = heard.discussed, heard.samples
-        allowance = eves_allowance(plan.eve, *counts, risk_bits, self._protocol) if plan.eve else 0
+        allowance = 0
+        if plan.eve:
+            allowance = eves_allowance(
+                plan.eve, heard.discussed, heard.samples, risk_bits, self._protocol
+            )
         ledger = amplification(credit, heard.disclosed, allowance, hashed, risk_bits)
         heard.outcome = replace(heard.outcome, ledger=ledger, lengths=None)
-        length, heard.hints = key_length(ledger), None
+        heard.hints = None
+        length = key_length(ledger)
         if length > 0 and len(message.seed) == seed_size(hashed, length):
             heard.hints = partial(hash_hints, message.seed, hashed, length)
 
 
 def _levels_and_kept(talk: Conversation, w2: W2, matched: Mask, width: int) -> tuple[Array, Mask]:
-    """Bob's levels and Alice's flags cover the rounds that matched. These cover all rounds."""
+    """Return a level and a kept flag for every round. Only matching rounds have them sent."""
     count = int(matched.sum())
     levels, kept = np.zeros(len(matched), np.int32), np.zeros_like(matched)
     levels[matched] = unpack(w2.levels, count, width)
@@ -230,20 +251,21 @@ def _levels_and_kept(talk: Conversation, w2: W2, matched: Mask, width: int) -> t
     return levels, kept
 
 
-# The first rounds of a stretch, with W1 and W2 in words.
+# An excerpt puts W1 and W2 of a stretch's first rounds into words, for the report.
 
-ROUNDS = 8
-_COUNTS = 8
+_ROUNDS_SHOWN = 8
+_COUNTS_SHOWN = 8
 
 
 def table_excerpt(
     alice_draws: bool, tags: Array, levels: Array, matched: Mask, kept: Mask
 ) -> list[Round]:
     rounds = []
-    for at in range(len(kept))[:ROUNDS]:
-        w1, w2 = f"F(X) = {tags[at]}", f"level {levels[at]}"
+    for at in range(len(kept))[:_ROUNDS_SHOWN]:
         if alice_draws:
-            w1, w2 = w2, "match"
+            w1, w2 = f"level {levels[at]}", "match"
+        else:
+            w1, w2 = f"F(X) = {tags[at]}", f"level {levels[at]}"
         rounds.append(Round(w1=w1, w2=w2 if matched[at] else "e", kept=bool(kept[at])))
     return rounds
 
@@ -252,10 +274,13 @@ def block_excerpt(
     plan: Plan, histograms: Array, tags: Sequence[int], levels: Array, matched: Mask, kept: Mask
 ) -> list[Round]:
     rounds = []
-    for at in range(len(kept))[:ROUNDS]:
-        counts = " ".join(map(str, histograms[at, :_COUNTS]))
-        w1 = f"counts {counts}" + (" …" if plan.alphabet > _COUNTS else "")
-        w1 += f", {_tag(plan, tags[at])}" if plan.hash_bits else ""
+    for at in range(len(kept))[:_ROUNDS_SHOWN]:
+        counts = " ".join(map(str, histograms[at, :_COUNTS_SHOWN]))
+        w1 = f"counts {counts}"
+        if plan.alphabet > _COUNTS_SHOWN:
+            w1 += " …"
+        if plan.hash_bits:
+            w1 += f", {_describe_tag(plan, tags[at])}"
         w2 = f"level {levels[at]}" if matched[at] else "e"
         rounds.append(Round(w1=w1, w2=w2, kept=bool(kept[at])))
     return rounds
@@ -263,10 +288,11 @@ def block_excerpt(
 
 def tag_excerpt(plan: Plan, tags: Sequence[int], matched: Mask) -> list[Round]:
     return [
-        Round(w1=_tag(plan, tag), w2="match" if match else "e", kept=match)
-        for tag, match in zip(tags[:ROUNDS], matched[:ROUNDS].tolist(), strict=True)
+        Round(w1=_describe_tag(plan, tag), w2="match" if match else "e", kept=match)
+        for tag, match in zip(tags[:_ROUNDS_SHOWN], matched[:_ROUNDS_SHOWN].tolist(), strict=True)
     ]
 
 
-def _tag(plan: Plan, tag: int) -> str:
-    return f"tag {tag:0{(plan.hash_bits + 3) // 4}x}"
+def _describe_tag(plan: Plan, tag: int) -> str:
+    hex_digits = (plan.hash_bits + 3) // 4
+    return f"tag {tag:0{hex_digits}x}"

@@ -1,4 +1,4 @@
-"""An audit from start to verdict: one pass over the log, then one replay for each pair."""
+"""An audit makes one pass over the log, replays each pair, and then gives its verdict."""
 
 import re
 import sqlite3
@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from dyadkey.eavesdropper.audit.conversation import Evidence
-from dyadkey.eavesdropper.audit.findings import AuditFindings
+from dyadkey.eavesdropper.audit.findings import AuditFindings, CheckName
 from dyadkey.eavesdropper.audit.index import PacketIndex
 from dyadkey.eavesdropper.audit.replay import Replay
 from dyadkey.eavesdropper.audit.samples import SampleCheck
@@ -21,12 +21,12 @@ from dyadkey.eavesdropper.statistics import FALSE_ALARM, chance
 from dyadkey.protocol.errors import DyadkeyError, InputError, printable
 from dyadkey.protocol.key_ids import key_cut, key_parts
 
-MAX_PAIRS_SHOWN = 100  # all are checked
-_HIDDEN = "shows nothing while the hybrid floor is on"
+MAX_PAIRS_SHOWN = 100  # Further pairs are checked, but left out of the report.
+_HIDDEN_BY_HYBRID_FLOOR = "shows nothing while the hybrid floor is on"
 
 
 class KeyChecks:
-    """The checks that need the keys themselves."""
+    """This runs the checks that need the keys themselves."""
 
     def __init__(self, keys: KeySet, findings: AuditFindings) -> None:
         self._keys, self._findings = keys, findings
@@ -34,7 +34,10 @@ class KeyChecks:
         self.guesser = Guesser(keys)
 
     def check_released(self, released: int, key_bits: int) -> None:
-        """A key's ID shows its number in the stream."""
+        """Report keys that do not fit the pair's key size, or lie beyond the `released` ones.
+
+        A key's ID shows its number in the stream, and how it was made from the pool's keys.
+        """
         keys = self._keys
         if any(key_parts(each) * key_bits - 8 * key_cut(each) != keys.bits for each in keys.ids):
             problem = f"the keys have {keys.bits} bits, and the pair in the log makes {key_bits}"
@@ -47,6 +50,7 @@ class KeyChecks:
             )
 
     def finish(self) -> Keys:
+        """Finish the search for leaks, test the keys, and return their part of the report."""
         keys, findings = self._keys, self._findings
         self.search.flush()
         findings.ran("leaks", f"{len(keys.ids):,} keys sought as raw bytes, hex and base64")
@@ -70,7 +74,11 @@ class KeyChecks:
 def audit_log(
     path: Path, keys: Path | None = None, head: str | None = None, pair: str | None = None
 ) -> AuditReport:
-    """`keys` holds the output of `take`. With `pair`, all other pairs are passed over."""
+    """Audit the log at `path`, and return the report.
+
+    `keys` is a file with the output of `take`, and `head` is a hash that a line of the log must
+    have. If `pair` is given, all other pairs are passed over.
+    """
     head = _hex_argument(head, 64, "--head")
     pair = _hex_argument(pair, 16, "--pair")
     findings = AuditFindings()
@@ -90,13 +98,13 @@ def audit_log(
             findings.skipped(name, "needs --keys")
     key_report = key_checks.finish() if key_checks else None
     if key_checks and any(pair.hybrid for pair in pairs):
-        findings.skipped("keys", _HIDDEN)
-        findings.skipped("guess", _HIDDEN)
+        findings.skipped("keys", _HIDDEN_BY_HYBRID_FLOOR)
+        findings.skipped("guess", _HIDDEN_BY_HYBRID_FLOOR)
         findings.note(
             "The hybrid floor is on, so the keys look uniform whatever the source holds, and the "
             "checks of the keys show nothing. To test a source, use `pair --no-hybrid`."
         )
-    if findings.has_problems("leaks"):  # quoting the log could spread the key further
+    if findings.has_problems("leaks"):  # Quoting the log could spread the key further.
         traffic.foreign_sample, findings.notes = [], []
     checks = findings.checks()
     verdict, reason = _verdict(checks)
@@ -113,6 +121,7 @@ def audit_log(
 
 
 def _replay_pairs(evidence: Evidence, key_checks: KeyChecks | None) -> list[Pair]:
+    """Replay and check every pair in the log, and return the summaries of the first ones."""
     findings, samples = evidence.findings, SampleCheck(evidence)
     names = list(islice(evidence.index.pairs(), 2))
     if not names:
@@ -126,7 +135,7 @@ def _replay_pairs(evidence: Evidence, key_checks: KeyChecks | None) -> list[Pair
         replay = Replay(evidence, samples, name, key_checks.guesser if key_checks else None)
         replay.run()
         pair = replay.tally.finish()
-        _judge(pair, findings)
+        _check_assumption(pair, findings)
         if key_checks and pair.plan and not _has_holes(findings):
             key_checks.check_released(replay.accounts.released, pair.key_bits)
         claims += replay.accounts.compared
@@ -136,14 +145,21 @@ def _replay_pairs(evidence: Evidence, key_checks: KeyChecks | None) -> list[Pair
         else:
             findings.note(f"All pairs were checked, and the first {MAX_PAIRS_SHOWN} are shown.")
     findings.ran("samples", f"sample ranges compared: {samples.ranges:,}")
-    describe = findings.ran if claims else findings.skipped
-    describe("ledger", f"batches recounted: {claims:,}")
-    describe = findings.ran if rounds else findings.skipped
-    describe("levels", f"confirmed rounds with a level: {rounds:,}")
+    _summarise(findings, "ledger", "batches recounted", claims)
+    _summarise(findings, "levels", "confirmed rounds with a level", rounds)
     return pairs
 
 
-def _judge(pair: Pair, findings: AuditFindings) -> None:
+def _summarise(findings: AuditFindings, name: CheckName, what: str, count: int) -> None:
+    """Record how much a check examined. It counts as skipped if that is nothing."""
+    if count:
+        findings.ran(name, f"{what}: {count:,}")
+    else:
+        findings.skipped(name, f"{what}: 0")
+
+
+def _check_assumption(pair: Pair, findings: AuditFindings) -> None:
+    """Report levels that do not fit the pair's plan, and note a credit that cannot be checked."""
     if pair.levels and pair.levels.p_value <= FALSE_ALARM:
         wrong = "the table is wrong"
         if pair.plan["assumption"] != "table":
@@ -161,6 +177,7 @@ def _judge(pair: Pair, findings: AuditFindings) -> None:
 
 
 def _has_holes(findings: AuditFindings) -> bool:
+    """Return True if messages are missing or unusable, so that the recount may be too low."""
     return findings.has_problems("coverage") or findings.has_problems("messages")
 
 
@@ -174,17 +191,22 @@ def _describe_traffic(traffic: Traffic, findings: AuditFindings) -> None:
 
 
 def _verdict(checks: list[Check]) -> tuple[AuditVerdict, str]:
+    """Return the worst status of any check, and the reason for it."""
     for verdict in ("fail", "incomplete"):
         for check in checks:
             if check.status == verdict:
                 return verdict, check.problems[0]
     ran = sum(check.status == "pass" for check in checks)
-    return "pass", f"{ran} checks found nothing wrong" + (
-        f"; {len(checks) - ran} did not apply" if ran < len(checks) else ""
-    )
+    reason = f"{ran} checks found nothing wrong"
+    if ran < len(checks):
+        reason += f"; {len(checks) - ran} did not apply"
+    return "pass", reason
 
 
 def _hex_argument(text: str | None, digits: int, flag: str) -> str | None:
-    if text is not None and not re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", text.strip()):
+    """Return a flag's value in lower case. Raise InputError unless it has so many hex digits."""
+    if text is None:
+        return None
+    if not re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", text.strip()):
         raise InputError(f"{flag} must be {digits} hexadecimal digits")
-    return text and text.strip().lower()
+    return text.strip().lower()

@@ -1,4 +1,4 @@
-"""The first pass over the log: the chain, the gaps, and what kind each message is."""
+"""The first pass over the log follows the hash chain, finds the gaps, and indexes the packets."""
 
 from functools import partial
 
@@ -25,25 +25,27 @@ class LogScan:
         self._reader, self._index, self._findings = reader, index, findings
         self._search, self._only_pair = search, only_pair
         self._traffic = Traffic(files=len(reader.files))
-        self._open_gap = ""
+        self._open_gap = ""  # This describes the first gap since the last message.
 
     def run(self, head: str | None) -> Traffic:
-        traffic, head_at = self._traffic, None
+        """Read the whole log, and return its statistics. Some line must have a given `head`."""
+        traffic, head_line = self._traffic, None
         for place, entry in self._reader.entries(partial(self._findings.fail, "chain")):
             if not traffic.lines and entry.kind == "rotation":
                 self._findings.incomplete("coverage", "the log's earlier files are missing")
             traffic.lines += 1
-            traffic.first, traffic.last = traffic.first or entry.time, entry.time
+            traffic.first = traffic.first or entry.time
+            traffic.last = entry.time
             traffic.head = printable(entry.hash, 64)
             if entry.hash == head:
-                head_at = traffic.lines
-            self._take(place, entry)
+                head_line = traffic.lines
+            self._take_entry(place, entry)
         if not traffic.lines and not head:
             raise InputError(f"{self._reader.files[-1]}: not a version {LOG_VERSION} audit log")
-        self._judge_end(head, head_at)
+        self._check_end(head, head_line)
         return traffic
 
-    def _take(self, place: LogPosition, entry: LogEntry) -> None:
+    def _take_entry(self, place: LogPosition, entry: LogEntry) -> None:
         if entry.kind == "start":
             self._traffic.writer = printable(entry.note.partition(";")[0], 80)
         elif entry.kind == "gap":
@@ -54,9 +56,10 @@ class LogScan:
             if self._open_gap:
                 self._findings.incomplete("coverage", f"a gap at {self._open_gap}")
                 self._open_gap = ""
-            self._publish(place, entry.topic, entry.payload)
+            self._take_message(place, entry.topic, entry.payload)
 
-    def _publish(self, place: LogPosition, topic: str, payload: bytes) -> None:
+    def _take_message(self, place: LogPosition, topic: str, payload: bytes) -> None:
+        """Count a published message, search it for keys, and index it if it is a packet."""
         self._traffic.messages += 1
         self._traffic.payload_bytes += len(payload)
         if self._search:
@@ -64,7 +67,7 @@ class LogScan:
         try:
             packet = unseal(payload, None)
         except RejectedError:
-            self._foreign(topic, payload)
+            self._set_aside(topic, payload)
             return
         if self._only_pair not in (None, packet.pair):
             return
@@ -79,7 +82,8 @@ class LogScan:
                 f"One is forged, or {packet.sender.title()} sent both",
             )
 
-    def _foreign(self, topic: str, payload: bytes) -> None:
+    def _set_aside(self, topic: str, payload: bytes) -> None:
+        """Count a message that is not a valid packet, and keep the first few for the report."""
         traffic = self._traffic
         if payload.startswith(b'{"mac":'):
             traffic.malformed += 1
@@ -90,16 +94,17 @@ class LogScan:
             sample = Foreign(topic=printable(topic, 80), payload=printable(text, 160))
             traffic.foreign_sample.append(sample)
 
-    def _judge_end(self, head: str | None, head_at: int | None) -> None:
+    def _check_end(self, head: str | None, head_line: int | None) -> None:
+        """Report on the end of the log. `head_line` is the line that has the given head, if any."""
         findings, lines = self._findings, self._traffic.lines
         if head is None:
             findings.ran("chain", f"{lines:,} lines; only --head would show a cut-off end")
         else:
             findings.ran("chain", f"{lines:,} lines, checked against the given head")
-        if head and head_at is None:
+        if head and head_line is None:
             findings.fail("chain", "no line has the given head: the log is cut off or rewritten")
-        elif head_at and head_at < lines:
-            findings.note(f"The last {lines - head_at:,} lines came after the given head.")
+        elif head_line and head_line < lines:
+            findings.note(f"The last {lines - head_line:,} lines came after the given head.")
         if self._reader.torn:
             findings.note("The last line is torn, as by a crash or a write in progress.")
         if self._open_gap:

@@ -1,4 +1,4 @@
-"""Adds up what a pair did, for the report."""
+"""This module adds up what a pair did, for the report."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -22,47 +22,57 @@ _PLAN_FIELDS_SHOWN = {"scheme", "assumption", "alphabet", "block", "hash_bits"}
 
 
 class Tally:
+    """This builds one pair's part of the report from the events of its replay."""
+
     def __init__(self, name: str, guesser: Guesser | None) -> None:
         self.pair = Pair(name=name)
         self._guesser = guesser
         self._plan: Plan | None = None
         self._levels = LevelCounts()
         self._symbols: Array | int = 0
-        self._marks, self._stride = 0, 1
+        self._points_added = 0
+        self._stride = 1
 
     def greeted(self, plan: Plan, key_bits: int, time: datetime) -> None:
+        """Record the plan and the key size of a new session."""
         if self._plan and self._plan.alphabet != plan.alphabet:
             self._symbols = 0
         self._plan = plan
         self.pair.plan = plan.model_dump(include=_PLAN_FIELDS_SHOWN)
-        self.pair.key_bits, self.pair.sample_bits = key_bits, (plan.alphabet - 1).bit_length()
+        self.pair.key_bits = key_bits
+        self.pair.sample_bits = (plan.alphabet - 1).bit_length()
         if not self.pair.timeline:
-            self._mark(time)
+            self._add_point(time)
 
     def discussed(self, heard: Overheard, time: datetime) -> None:
+        """Count the rounds of a stretch, whether or not it is committed later."""
         self.pair.rounds += heard.outcome.rounds
         self.pair.failed_rounds += heard.outcome.failed
         self.pair.sample = self.pair.sample or heard.excerpt
         self._symbols = self._symbols + heard.symbols
-        self._mark(time)
+        self._add_point(time)
 
     def settled(self, batch: RecountedBatch, accepted: bool, time: datetime) -> None:
-        """Only a confirmed batch shows that X = Y in its rounds, which the levels rest on."""
+        """Count a batch that was accepted or rejected.
+
+        Only an accepted batch shows that X = Y in its rounds, so only its levels are counted.
+        """
         if not accepted:
             self.pair.rejected_batches += 1
             return
         self.pair.batches += 1
-        _add(self.pair.claimed, batch.claim)
-        _add(self.pair.recount, batch.recount)
+        _add_claim(self.pair.claimed, batch.claim)
+        _add_claim(self.pair.recount, batch.recount)
         self.pair.new_keys += batch.recount.account.keys - batch.before.keys
         for stretch in batch.stretches:
             self.pair.samples_committed += stretch.outcome.samples
             self._levels.add(stretch.levels)
         if self._guesser and self._guesser.key_bits == self.pair.key_bits:
             _pass_hints(batch, self._guesser)
-        self._mark(time)
+        self._add_point(time)
 
     def finish(self) -> Pair:
+        """Add the test of the levels and the theoretical rates, and return the pair's summary."""
         pair = self.pair
         if self._plan:
             pair.levels = self._levels.summary(self._plan.splits_table)
@@ -70,8 +80,11 @@ class Tally:
             pair.rates = rates(self._plan, np.atleast_1d(self._symbols).tolist(), matching)
         return pair
 
-    def _mark(self, time: datetime) -> None:
-        """Keeps every stride-th point and the latest. The stride doubles as the run goes on."""
+    def _add_point(self, time: datetime) -> None:
+        """Add the running totals to the timeline, which keeps every stride-th point and the latest.
+
+        The stride doubles whenever the timeline gets too long.
+        """
         pair = self.pair
         point = Point(
             time=time,
@@ -83,15 +96,16 @@ class Tally:
         if len(pair.timeline) > 1 and pair.timeline[-1].samples == point.samples:
             pair.timeline[-1] = point
             return
-        if pair.timeline and (self._marks - 1) % self._stride:
-            pair.timeline.pop()
+        if pair.timeline and (self._points_added - 1) % self._stride != 0:
+            pair.timeline.pop()  # That point was kept only for being the latest.
         pair.timeline.append(point)
-        self._marks += 1
+        self._points_added += 1
         if len(pair.timeline) > MAX_POINTS:
-            pair.timeline, self._stride = pair.timeline[::2], 2 * self._stride
+            pair.timeline = pair.timeline[::2]
+            self._stride *= 2
 
 
-def _add(totals: LedgerTotals, claim: Prepare) -> None:
+def _add_claim(totals: LedgerTotals, claim: Prepare) -> None:
     totals.credit += claim.credit
     totals.disclosed += claim.disclosed
     totals.allowance += claim.allowance
@@ -101,34 +115,44 @@ def _add(totals: LedgerTotals, claim: Prepare) -> None:
 
 
 def _pass_hints(batch: RecountedBatch, guesser: Guesser) -> None:
-    """A bit's place in the stream is public only while every length before it is."""
+    """Give the guesser the hints for a batch's key bits, if their place in the stream is public.
+
+    A bit's place is public only while every length before it is.
+    """
     before, after = batch.before, batch.recount.account
-    if after.mean != after.least << FRACTION_BITS or not guesser.wants(before.least):
+    lengths_are_public = after.mean == after.least << FRACTION_BITS
+    if not lengths_are_public or not guesser.wants(before.least):
         return
     parts = [stretch.hints() for stretch in batch.stretches if stretch.hints]
-    if parts and (length := after.least - before.least) <= sum(map(len, parts)):
+    length = after.least - before.least
+    if parts and length <= sum(map(len, parts)):
         hints = np.concatenate(parts)
-        guesser.learn(before.least, hints[len(hints) - length :])  # the rest is the reserve's
+        # The batch's first bits went to the reserve.
+        guesser.learn(before.least, hints[len(hints) - length :])
 
 
-# The theorem's bound and I(X;Y), to set a run's yield beside. They decide no check.
+# The report shows the theorem's bound and I(X;Y) beside a pair's key rate. They decide no check.
 
 
 def _theorem_of(plan: Plan) -> int:
+    """Return the number of the theorem that bounds the plan's key rate."""
     if {"guess", "reconcile"} & set(plan.steps):
         return 3
     return 1 if plan.scheme == "common" else 2
 
 
 def rates(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
-    """The theorems do not cover a source with memory, or an Eve who measures."""
-    found = _if_independent(plan, symbols, matching)
+    """Return the theorem's bound and I(X;Y), as far as they are known.
+
+    There is no bound for a source with memory or an Eve who measures, as no theorem covers them.
+    """
+    found = _rates_if_independent(plan, symbols, matching)
     covered = plan.assumption != "bounded" and plan.eve is None
     return found if covered else found.model_copy(update={"bound": None})
 
 
 def table_rates(plan: Plan) -> tuple[float, float]:
-    """The theorem's bound and I(X;Y), for a plan that has a joint or weights."""
+    """Return the theorem's bound and I(X;Y), for a plan that has a joint table or weights."""
     information = marginal_entropy(plan) - equivocation(plan)
     if _theorem_of(plan) == 3:
         return _theorem_3(plan, information), information
@@ -139,8 +163,12 @@ def table_rates(plan: Plan) -> tuple[float, float]:
     return _theorem_2(plan, entropy(equal.values()), share**plan.block), information
 
 
-def _if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
-    """Without a table, the symbols counted in W1 and the share of matching rounds stand in."""
+def _rates_if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rates:
+    """Return the rates that hold if the samples are independent and Eve measures nothing.
+
+    Without a table, they are estimated from the symbols that W1 counted and from the share of
+    rounds that matched.
+    """
     theorem = _theorem_of(plan)
     if plan.joint or plan.weights:
         bound, information = table_rates(plan)
@@ -157,12 +185,19 @@ def _if_independent(plan: Plan, symbols: Sequence[int], matching: float) -> Rate
 
 
 def _theorem_2(plan: Plan, common_entropy: float, p: float) -> float:
-    """p·(H(X | X = Y) - log m - 2) a round. With p = m = 1 it is Theorem 1."""
+    """Return Theorem 2's bound in bits per sample, where `p` is the chance that a block matches.
+
+    A round gives p·(H(X | X = Y) - log m - 2) bits. With p = m = 1, this is Theorem 1.
+    """
     return max(0.0, p * (common_entropy - (plan.hash_bits + 2) / plan.block))
 
 
 def _theorem_3(plan: Plan, information: float) -> float:
-    """I - 2·log(I + 1) - log m - 9.04 a round. With long frames, a batch is taken as the round."""
+    """Return Theorem 3's bound in bits per sample.
+
+    A round gives I - 2·log(I + 1) - log m - 9.04 bits. If the plan reconciles long frames, its
+    longest stretch is taken as the round.
+    """
     samples = plan.batch if plan.reconciles else plan.block
     hash_bits = plan.security_bits if plan.reconciles else plan.hash_bits
     total = max(0.0, information) * samples

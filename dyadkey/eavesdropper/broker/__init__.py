@@ -1,1 +1,1 @@
-"""An MQTT broker that forwards only what it has logged."""
+"""This is an MQTT broker that forwards only what it has logged."""

@@ -1,4 +1,4 @@
-"""A client's stream as amqtt sees it, with the limits that amqtt lacks."""
+"""This module decides whom the broker lets in, and puts limits that amqtt lacks on each client."""
 
 import asyncio
 import hashlib
@@ -12,20 +12,21 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.service.console import log
 from dyadkey.service.network import LOOPBACK, server_context
 
-# Where the broker listens, and whom it lets in.
-
 MAX_PACKET = 2**21
 
 
 @dataclass(frozen=True)
 class BrokerSettings:
+    """These settings say where the broker listens, and whom it lets in."""
+
     host: str = LOOPBACK
     port: int = 1883
     tls: ssl.SSLContext | None = None
-    passwords: dict[str, str] | None = field(default=None, repr=False)  # None: anyone may connect
+    passwords: dict[str, str] | None = field(default=None, repr=False)  # None admits anyone.
     max_packet: int = MAX_PACKET
 
     def admits(self, name: str | None, password: str | None) -> bool:
+        """Return True if a client may connect. Passwords are compared in constant time."""
         if self.passwords is None:
             return True
         expected = self.passwords.get(name or "", "")
@@ -35,6 +36,7 @@ class BrokerSettings:
 def server_tls(
     cert_file: Path | None, key_file: Path | None, ca_file: Path | None
 ) -> ssl.SSLContext | None:
+    """Return the broker's TLS context, or None if it has no certificate."""
     if cert_file is None:
         if key_file or ca_file:
             raise InputError("--key-file and --ca-file need --cert-file")
@@ -43,6 +45,7 @@ def server_tls(
 
 
 def read_passwords(path: Path) -> dict[str, str]:
+    """Return the passwords by name from a file of NAME:PASSWORD lines. No error quotes a line."""
     try:
         lines = path.read_text("utf-8-sig").split("\n")
     except UnicodeDecodeError:
@@ -69,15 +72,15 @@ def _digest(password: str) -> bytes:
 
 
 CONNECT_SECONDS = 10
-MAX_UNSENT = 2**26  # bytes that a subscriber may fall behind
+MAX_UNSENT_BYTES = 2**26  # A subscriber may fall this far behind.
 _CONNECT = 0x10
-_PROTOCOLS = {b"\0\x04MQTT\x05": "MQTT 5", b"\0\x06MQIsdp\x03": "MQTT 3.1"}
+_OTHER_VERSIONS = {b"\0\x04MQTT\x05": "MQTT 5", b"\0\x06MQIsdp\x03": "MQTT 3.1"}
 _MQTT_3_1_1 = b"\0\x04MQTT\x04"
-_UNACCEPTABLE_VERSION = b"\x20\x02\x00\x01"  # a CONNACK that clients of every version understand
+_UNACCEPTABLE_VERSION = b"\x20\x02\x00\x01"  # Clients of every version understand this CONNACK.
 
 
 class ClientStream:
-    """Serves as both of amqtt's adapters, the reader and the writer."""
+    """This is one client's stream. It serves amqtt as both its reader and its writer."""
 
     def __init__(
         self,
@@ -92,9 +95,10 @@ class ClientStream:
         self._congested = congested
         self._packet = b""
         self._offset = 0
-        self.patience: float | None = CONNECT_SECONDS  # for the next packet to arrive
+        self.packet_timeout: float | None = CONNECT_SECONDS  # None waits for ever.
 
     async def read(self, n: int) -> bytes:
+        """Return the next `n` bytes, which must all lie within one packet."""
         if n and self._offset == len(self._packet):
             self._packet, self._offset = await self._next_packet(), 0
         if not 0 <= n <= len(self._packet) - self._offset:
@@ -103,12 +107,13 @@ class ClientStream:
         return self._packet[self._offset - n : self._offset]
 
     async def _next_packet(self) -> bytes:
+        """Wait until the broker has room, and read one whole packet within the limits."""
         # amqtt handles each packet in a task, and cancels those not yet run when the stream ends.
         await asyncio.sleep(0)
         while self._congested():
             await asyncio.sleep(0)
         try:
-            async with asyncio.timeout(self.patience):
+            async with asyncio.timeout(self.packet_timeout):
                 header, length = await self._fixed_header()
                 if length > self._max_packet:
                     raise self.drop(f"its packet of {length} bytes is over {self._max_packet}")
@@ -120,7 +125,8 @@ class ClientStream:
         return header + body
 
     def _refuse_version(self, connect: bytes) -> ConnectionResetError:
-        known = (name for start, name in _PROTOCOLS.items() if connect.startswith(start))
+        """Tell the client that its version of MQTT is refused, and return the error to raise."""
+        known = (name for start, name in _OTHER_VERSIONS.items() if connect.startswith(start))
         reason = f"it speaks {next(known, 'an unknown protocol')}, and this broker only MQTT 3.1.1"
         log.warning("refused the client at %s: %s", self.get_peer_info()[0], reason)
         self.write(_UNACCEPTABLE_VERSION)
@@ -128,7 +134,11 @@ class ClientStream:
         return ConnectionResetError(reason)
 
     async def _fixed_header(self) -> tuple[bytes, int]:
-        """A type byte, then the length in up to four groups of seven bits, lowest first."""
+        """Read a packet's header, and return it with the length of the body.
+
+        The header is a type byte, and then the length in up to four groups of seven bits, lowest
+        first.
+        """
         header, length = await self._reader.readexactly(1), 0
         for shift in (0, 7, 14, 21):
             header += await self._reader.readexactly(1)
@@ -140,13 +150,13 @@ class ClientStream:
     def write(self, data: bytes) -> None:
         if self._writer.is_closing():
             return
-        if self._writer.transport.get_write_buffer_size() > MAX_UNSENT:
+        if self._writer.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
             self.drop("it does not keep up with its subscriptions")
         else:
             self._writer.write(data)
 
     async def drain(self) -> None:
-        """Never waits: amqtt would queue without limit behind a subscriber that stalls."""
+        """Return at once, since amqtt would queue without limit behind a subscriber that stalls."""
 
     async def close(self) -> None:
         self._writer.close()
@@ -155,6 +165,7 @@ class ClientStream:
         self._writer.transport.abort()
 
     def drop(self, reason: str) -> ConnectionResetError:
+        """Log the reason, cut the client off, and return an error that the caller may raise."""
         log.warning("dropped the client at %s: %s", self.get_peer_info()[0], reason)
         self.abort()
         return ConnectionResetError(reason)

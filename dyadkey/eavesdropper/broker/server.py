@@ -1,4 +1,8 @@
-"""Listens for clients, and runs the logging broker until it is cancelled."""
+"""This is amqtt's broker, with the log between what it takes in and what it sends out.
+
+It overrides private methods, so amqtt's version is pinned. Plugin hooks would not do: they miss
+wills, and nothing waits for them.
+"""
 
 import asyncio
 import logging
@@ -18,18 +22,13 @@ from dyadkey.eavesdropper.log import LogWriter, Publish
 from dyadkey.protocol.errors import DyadkeyError
 from dyadkey.service.console import log
 
-# amqtt's broker, with the log between what it takes in and what it sends out.
-#
-# This overrides private methods, so amqtt's version is pinned. Its plugin hooks would not do: they
-# miss wills, and nothing waits for them.
-
-MAX_QUEUED_MESSAGES = 64  # messages; beyond it the broker stops reading
-MAX_RETAINED = 1024  # topics
+MAX_QUEUED_MESSAGES = 64  # Beyond this, the broker stops reading from its clients.
+MAX_RETAINED_TOPICS = 1024
 MAX_RETAINED_BYTES = 2**26
 
 
-class _Intake(asyncio.Queue[ApplicationMessage]):
-    """Stands in for a session's own queue, whose content amqtt loses when the client leaves."""
+class _HandOverQueue(asyncio.Queue[ApplicationMessage]):
+    """This stands in for a session's queue, whose content amqtt loses when the client leaves."""
 
     def __init__(self, accept: Callable[[Publish], None]) -> None:
         super().__init__()
@@ -48,13 +47,17 @@ class LoggingBroker(Broker):  # type: ignore[misc]
 
     @property
     def backlog(self) -> int:
+        """Return the number of messages that wait to be logged or forwarded."""
         return self._arrivals.qsize() + int(self._broadcast_queue.qsize())
 
     def is_congested(self) -> bool:
         return self.backlog > MAX_QUEUED_MESSAGES
 
     async def relay(self, writer: LogWriter) -> None:
-        """The only way from a publisher to a subscriber. It ends if the log cannot be written."""
+        """Log messages, sync the log, and only then forward them. Raise an error if logging fails.
+
+        This is the only way from a publisher to a subscriber.
+        """
         while True:
             messages = [await self._arrivals.get()]
             messages += [self._arrivals.get_nowait() for _ in range(self._arrivals.qsize())]
@@ -67,19 +70,24 @@ class LoggingBroker(Broker):  # type: ignore[misc]
                     await self.retain_message(None, message.topic, message.payload, message.qos)
 
     def _accept(self, message: Publish) -> None:
+        """Queue a message for the relay, unless its topic is one that no client may publish on."""
         topic = message.topic
         if topic and not topic.startswith("$") and not any(c in topic for c in "#+\0"):
             self._arrivals.put_nowait(message)
 
     def _can_retain(self, message: Publish) -> bool:
-        others = [len(m.data) for t, m in self.retained_messages.items() if t != message.topic]
+        retained = self.retained_messages.items()
+        others = [len(other.data) for topic, other in retained if topic != message.topic]
         size = sum(others) + len(message.payload)
-        return len(others) < MAX_RETAINED and size <= MAX_RETAINED_BYTES
+        return len(others) < MAX_RETAINED_TOPICS and size <= MAX_RETAINED_BYTES
 
     async def _initialize_client_session(
         self, connection: ClientStream, *_: object
     ) -> tuple[BrokerProtocolHandler, Session]:
-        """Checks the password first. amqtt would let a wrong one take a live client's ID."""
+        """Check a client's password, and then set up its session.
+
+        In amqtt's own order, a client with a wrong password could take a live client's ID.
+        """
         handler, session = await BrokerProtocolHandler.init_from_connect(
             connection, connection, self.plugins_manager
         )
@@ -88,29 +96,37 @@ class LoggingBroker(Broker):  # type: ignore[misc]
             await ConnackPacket.build(0, NOT_AUTHORIZED).to_stream(connection)
             raise AMQTTError("not authorised")
         await self._cleanup_session(session.client_id)
-        connection.patience = 1.5 * session.keep_alive or None
-        session.keep_alive = 0  # the connection enforces it
+        # MQTT allows a silence of 1.5 times the keep-alive. The stream enforces that, not amqtt.
+        connection.packet_timeout = 1.5 * session.keep_alive if session.keep_alive else None
+        session.keep_alive = 0
         session.clean_session = True
-        session.delivered_message_queue = _Intake(self._accept)
+        session.delivered_message_queue = _HandOverQueue(self._accept)
         return handler, session
 
     async def _authenticate(self, *_: object) -> bool:
-        """A client that gets this far has been admitted."""
+        """Return True, since a client that gets this far has been admitted."""
         return True
 
     async def _handle_disconnect(
-        self, session: Session, handler: BrokerProtocolHandler, farewell: asyncio.Future[Any]
+        self,
+        session: Session,
+        handler: BrokerProtocolHandler,
+        disconnect_packet: asyncio.Future[Any],
     ) -> None:
-        if session.will_flag and farewell.result() is None:
+        """Send a client's will through the log, if the client left without a DISCONNECT packet."""
+        if session.will_flag and disconnect_packet.result() is None:
             topic, payload = session.will_topic, bytes(session.will_message)
             self._accept(Publish(topic, payload, session.will_qos, session.will_retain, will=True))
-        session.will_flag = False  # or amqtt would send it past the log
-        await super()._handle_disconnect(session, handler, farewell)
+        session.will_flag = False  # Otherwise amqtt would send the will past the log.
+        await super()._handle_disconnect(session, handler, disconnect_packet)
 
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
-        """amqtt also calls this for a new client with the subscriptions of all the others."""
+        """Send retained messages only to a client that has the subscription itself.
+
+        amqtt also calls this for a new client, with the subscriptions of all the others.
+        """
         if any(owner is session for owner, _ in self.subscriptions.get(subscription[0], ())):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
@@ -121,19 +137,20 @@ FLUSH_SECONDS = 2
 async def serve(
     settings: BrokerSettings, writer: LogWriter, announce: Callable[[str], None]
 ) -> None:
-    logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # it would print what clients send
+    """Run the broker until it is cancelled, or until the log cannot be written."""
+    logging.getLogger("amqtt").setLevel(logging.CRITICAL)  # It would print what clients send.
     broker = LoggingBroker(settings)
     await broker.start()
     connections: set[ClientStream] = set()
 
-    async def attend(incoming: asyncio.StreamReader, outgoing: asyncio.StreamWriter) -> None:
+    async def serve_client(incoming: asyncio.StreamReader, outgoing: asyncio.StreamWriter) -> None:
         connection = ClientStream(incoming, outgoing, settings.max_packet, broker.is_congested)
         connections.add(connection)
         try:
             await broker.external_connected(connection, connection, "default")
         except asyncio.CancelledError:
-            pass  # Python 3.11 would print a traceback for each client that is left at the end
-        except Exception as error:  # amqtt's parser raises whatever a bad packet leads to
+            pass  # Python 3.11 would print a traceback for each client that is left at the end.
+        except Exception as error:  # amqtt's parser raises whatever a bad packet leads to.
             log.warning("dropped a client: %s", type(error).__name__)
         finally:
             connections.remove(connection)
@@ -141,7 +158,7 @@ async def serve(
 
     try:
         server = await asyncio.start_server(
-            attend,
+            serve_client,
             settings.host,
             settings.port,
             ssl=settings.tls,
@@ -149,7 +166,7 @@ async def serve(
         )
     except (OSError, UnicodeError) as error:
         address = _address(settings.host, settings.port)
-        raise DyadkeyError(f"cannot listen on {address}: {_reason(error)}") from None
+        raise DyadkeyError(f"cannot listen on {address}: {_why_listening_failed(error)}") from None
     relay = asyncio.create_task(broker.relay(writer))
     try:
         announce(f"listening on {_address(*server.sockets[0].getsockname()[:2])}")
@@ -163,7 +180,7 @@ async def serve(
 
 
 async def _flush(broker: LoggingBroker, relay: asyncio.Task[None]) -> None:
-    """Give what has been acknowledged the time to go out."""
+    """Give the messages that have been acknowledged some time to go out."""
     with suppress(TimeoutError):
         async with asyncio.timeout(FLUSH_SECONDS):
             while broker.backlog and not relay.done():
@@ -175,6 +192,6 @@ def _address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def _reason(error: Exception) -> str:
+def _why_listening_failed(error: Exception) -> str:
     number = getattr(error, "errno", None) or 0
     return os.strerror(number) if number > 0 else "the host is unknown"

@@ -1,1 +1,1 @@
-"""Checks on keys that were taken out for a burn-in run."""
+"""These checks examine the keys that were taken out of a pair in a test run."""

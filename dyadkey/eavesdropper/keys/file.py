@@ -1,4 +1,4 @@
-"""The keys that are given to an audit, and the search for them in the log."""
+"""This module reads the keys that are given to an audit, and searches the log for them."""
 
 import base64
 import binascii
@@ -18,34 +18,37 @@ from dyadkey.protocol.key_ids import key_number
 from dyadkey.protocol.types import Array
 from dyadkey.samples.decoding import name_of, plain, read_text
 
-MAX_FILE = 2**27
+MAX_KEY_FILE_BYTES = 2**27
 KEY_BYTES = range(8, 1025)
-_CONTENT = re.compile(r"\S")
+_NOT_SPACE = re.compile(r"\S")
 
 
 @dataclass(frozen=True)
 class KeySet:
-    """In the order of the stream. A key that is listed twice, as by both sides, is here once."""
+    """These are the given keys, in the order of the stream. A key listed twice is here once."""
 
     ids: list[UUID]
-    secrets: Array = field(repr=False)  # a row of bytes for each key
-    disputed: list[UUID]  # listed with two different keys
+    secrets: Array = field(repr=False)  # Each row holds the bytes of one key.
+    disputed: list[UUID]  # Each of these IDs is listed with two different keys.
 
     @property
     def bits(self) -> int:
         return int(8 * self.secrets.shape[1])
 
     def numbers(self) -> Array:
+        """Return each key's place in the pair's stream."""
         return np.array(list(map(key_number, self.ids)), np.int64)
 
 
 def read_keys(path: Path) -> KeySet:
-    """No error quotes the file, since it holds keys."""
+    """Read one or more outputs of `take` from a file. No error quotes it, since it holds keys."""
     name = name_of(path)
     keys: dict[UUID, bytes] = {}
     disputed, size = [], 0
-    for number, item in enumerate(_items(plain(read_text(path, MAX_FILE)), name), 1):
-        identifier, secret = _key(item, f"{name}, key {number}")
+    for number, item in enumerate(
+        _key_entries(plain(read_text(path, MAX_KEY_FILE_BYTES)), name), 1
+    ):
+        identifier, secret = _parse_key(item, f"{name}, key {number}")
         size = size or len(secret)
         if len(secret) != size:
             raise InputError(
@@ -56,13 +59,14 @@ def read_keys(path: Path) -> KeySet:
     if not keys:
         raise InputError(f"{name}: holds no keys. Give the output of `dyadkey take`")
     ids = sorted(keys, key=int)
-    secrets = np.frombuffer(b"".join(map(keys.__getitem__, ids)), np.uint8)
+    secrets = np.frombuffer(b"".join(keys[identifier] for identifier in ids), np.uint8)
     return KeySet(ids, secrets.reshape(len(ids), size), disputed)
 
 
-def _items(text: str, name: str) -> Iterator[Any]:
+def _key_entries(text: str, name: str) -> Iterator[Any]:
+    """Yield the entries under "keys" of each JSON document in the text."""
     decoder, at = json.JSONDecoder(), 0
-    while start := _CONTENT.search(text, at):
+    while start := _NOT_SPACE.search(text, at):
         try:
             document, at = decoder.raw_decode(text, start.start())
         except json.JSONDecodeError as error:
@@ -76,7 +80,8 @@ def _items(text: str, name: str) -> Iterator[Any]:
         yield from document["keys"]
 
 
-def _key(item: Any, place: str) -> tuple[UUID, bytes]:
+def _parse_key(item: Any, place: str) -> tuple[UUID, bytes]:
+    """Return the ID and the secret of one entry. `place` names the entry in errors."""
     fields = item if isinstance(item, dict) else {}
     identifier, secret = fields.get("key_ID"), fields.get("key")
     if not isinstance(identifier, str) or not isinstance(secret, str):
@@ -94,26 +99,29 @@ def _key(item: Any, place: str) -> tuple[UUID, bytes]:
     return parsed, data
 
 
-# Looks for whole keys in messages: raw, in hex or in base64, and in those twice over.
-#
-# The time is linear in the log, however many keys there are.
-
-_BATCH = 2**17  # bytes; small messages are searched together
+_BYTES_SEARCHED_AT_ONCE = 2**17  # Small messages are searched together, which is faster.
 _WORD_BYTES = 8
-_DEPTH = 2
+_ENCODING_LAYERS = 2
 _ALL_BYTES = bytes(range(256))
 _NOT_HEX = _ALL_BYTES.translate(None, string.hexdigits.encode())
 _NOT_BASE64 = _ALL_BYTES.translate(None, (string.ascii_letters + string.digits + "+/-_").encode())
 _URL_SAFE = bytes.maketrans(b"-_", b"+/")
-_MIX = np.uint64(0x9E3779B97F4A7C15)
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class KeySearch:
+    """This looks for whole keys in messages, raw or under up to two layers of hex or base64.
+
+    It looks up words of eight bytes, first in a table of hashes and then in a sorted list, so its
+    time is linear in the log however many keys there are. `found` is told of each leak.
+    """
+
     def __init__(self, keys: KeySet, found: Callable[[str], None]) -> None:
         self._keys, self._found = keys, found
         self._size = keys.secrets.shape[1]
         # Wherever a key lies, one of its first `shifts` words starts at a multiple of `shifts`.
-        self._shifts = min(_WORD_BYTES, 1 << (self._size - _WORD_BYTES + 1).bit_length() - 1)
+        words_in_key = self._size - _WORD_BYTES + 1
+        self._shifts = min(_WORD_BYTES, 2 ** (words_in_key.bit_length() - 1))
         windows = [keys.secrets[:, at : at + _WORD_BYTES] for at in range(self._shifts)]
         words = np.concatenate([window.copy().view(np.uint64).ravel() for window in windows])
         self._order = np.argsort(words)
@@ -126,12 +134,14 @@ class KeySearch:
         self._reported: set[int] = set()
 
     def add(self, message: bytes, place: str) -> None:
+        """Queue a message for the search. Call `flush` after the last one."""
         self._waiting.append((message, place))
         self._waiting_bytes += len(message)
-        if self._waiting_bytes >= _BATCH:
+        if self._waiting_bytes >= _BYTES_SEARCHED_AT_ONCE:
             self.flush()
 
     def flush(self) -> None:
+        """Search the queued messages as one, and then one by one if that finds a key."""
         waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
         if not any(self._search(b"\n".join(message for message, _ in waiting))):
             return
@@ -141,11 +151,14 @@ class KeySearch:
                 self._found(f"{place}: key {self._keys.ids[key]} is published, {form}")
 
     def _search(self, message: bytes) -> Iterator[tuple[int, str]]:
-        for forms, data in _readings(message, _DEPTH):
+        """Yield the index of each unreported key in the message, and its encoding in words."""
+        for forms, data in _decodings(message, _ENCODING_LAYERS):
             for key in self._keys_in(data):
-                yield key, "as " + " within ".join(forms) if forms else "as raw bytes"
+                encoding = " within ".join(forms) if forms else "raw bytes"
+                yield key, f"as {encoding}"
 
     def _keys_in(self, data: bytes) -> Iterator[int]:
+        """Yield the index of each unreported key whose raw bytes are in `data`."""
         if len(data) < self._size:
             return
         count = (len(data) - _WORD_BYTES) // self._shifts + 1
@@ -163,21 +176,26 @@ class KeySearch:
                     yield key
 
     def _hash(self, words: Array) -> Array:
-        return (words * _MIX >> np.uint64(64 - self._sieve_bits)).view(np.int64)
+        return ((words * _HASH_MULTIPLIER) >> np.uint64(64 - self._sieve_bits)).view(np.int64)
 
 
-def _readings(data: bytes, depth: int) -> Iterator[tuple[tuple[str, ...], bytes]]:
-    """The data, and all that it decodes to. Dropping the characters that an encoding lacks keeps
-    each encoded run in one piece, and takes out separators and line breaks as well."""
+def _decodings(data: bytes, depth: int) -> Iterator[tuple[tuple[str, ...], bytes]]:
+    """Yield the data and all that it decodes to, each with its encodings, innermost first.
+
+    Characters that an encoding lacks are dropped. That keeps each encoded run in one piece, and
+    takes out separators and line breaks as well.
+    """
     yield (), data
     if not depth:
         return
     digits = data.translate(None, _NOT_HEX)
+    # A key may start at any character, so each alignment is tried.
     for skip in range(2):
-        decoded = binascii.a2b_hex(digits[skip : skip + max(0, len(digits) - skip) // 2 * 2])
-        yield from (((*forms, "hex"), inner) for forms, inner in _readings(decoded, depth - 1))
+        run = digits[skip:]
+        decoded = binascii.a2b_hex(run[: len(run) - len(run) % 2])
+        yield from (((*forms, "hex"), inner) for forms, inner in _decodings(decoded, depth - 1))
     letters = data.translate(_URL_SAFE, _NOT_BASE64)
     for skip in range(4):
         run = letters[skip:]
         decoded = binascii.a2b_base64(run + b"A" * (-len(run) % 4))
-        yield from (((*forms, "base64"), inner) for forms, inner in _readings(decoded, depth - 1))
+        yield from (((*forms, "base64"), inner) for forms, inner in _decodings(decoded, depth - 1))

@@ -1,1 +1,1 @@
-"""What an audit found, and its forms for a terminal and a browser."""
+"""This package holds what an audit found, and shows it in a terminal or a browser."""

@@ -1,4 +1,4 @@
-"""The report as one page that needs no script, font or network."""
+"""This module writes the report as one page that needs no script, font or network."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,7 +19,7 @@ from dyadkey.pages import (
     write_document,
 )
 
-_LIMITS = (
+_WHAT_A_PASS_MEANS = (
     "A pass says that the transcript is in order and that its sums are right. That the samples are "
     "as secret as the plan assumes is beyond any audit."
 )
@@ -34,7 +34,7 @@ def write_page(report: AuditReport, path: Path) -> None:
         map(_pair, report.pairs),
         _keys(report.keys) if report.keys else None,
         _traffic(report.traffic),
-        tag("footer", _LIMITS),
+        tag("footer", _WHAT_A_PASS_MEANS),
     )
 
 
@@ -58,7 +58,9 @@ def _check(check: Check) -> Element:
 
 
 def _notes(notes: list[str]) -> Content:
-    return notes and tag("ul.notes", (tag("li", sentence(note)) for note in notes))
+    if not notes:
+        return None
+    return tag("ul.notes", (tag("li", sentence(note)) for note in notes))
 
 
 def _pair(pair: Pair) -> Element:
@@ -81,6 +83,7 @@ def _pair(pair: Pair) -> Element:
 
 
 def _ledger(pair: Pair) -> Element:
+    """Return the table of the recount beside the claims, with each difference highlighted."""
     rows = [
         tag(
             "tr" if recount == claimed else "tr.wrong",
@@ -95,6 +98,7 @@ def _ledger(pair: Pair) -> Element:
 
 
 def _excerpt(pair: Pair) -> Element:
+    """Return the table of the pair's first rounds, as Eve saw them."""
     if not pair.sample:
         return figure("What Eve saw", "The log has no rounds of W1 and W2 for this pair.")
     rows: list[list[Content]] = [
@@ -127,9 +131,8 @@ def _traffic(traffic: Traffic) -> Element:
         )
     listing = definitions(entries.items())
     foreign = [[tag("code", m.topic), tag("code", m.payload)] for m in traffic.foreign_sample]
-    return section(
-        "The log", listing, foreign and _table(["Set aside, on topic", "Payload"], foreign)
-    )
+    set_aside = _table(["Set aside, on topic", "Payload"], foreign) if foreign else None
+    return section("The log", listing, set_aside)
 
 
 def _table(headings: Iterable[str], rows: Iterable[Iterable[Content]]) -> Element:

@@ -1,4 +1,4 @@
-"""The result of an audit. Its JSON form is what `--json` prints."""
+"""These models hold the result of an audit. Their JSON form is what `--json` prints."""
 
 from datetime import datetime
 from typing import Literal
@@ -10,48 +10,54 @@ CheckStatus = AuditVerdict | Literal["skipped"]
 
 
 class Check(BaseModel):
+    """This is the result of one of the audit's checks."""
+
     name: str
     title: str
     status: CheckStatus
     summary: str
-    problems: list[str]  # the first few
+    problems: list[str]  # Only the first few are listed.
     problem_count: int
 
 
 class Foreign(BaseModel):
+    """This is the printable start of a message that is not a valid packet."""
+
     topic: str
     payload: str
 
 
 class Traffic(BaseModel):
+    """These figures describe the log as a whole."""
+
     files: int = 1
     lines: int = 0
-    head: str = ""
-    writer: str = ""
+    head: str = ""  # This is the hash of the last line.
+    writer: str = ""  # This names the program that last opened the log.
     first: datetime | None = None
     last: datetime | None = None
     messages: int = 0
     payload_bytes: int = 0
     resends: int = 0
     gaps: int = 0
-    foreign: int = 0
-    malformed: int = 0
+    foreign: int = 0  # These came from other applications, or in sessions that nobody answered.
+    malformed: int = 0  # These start like a packet, but are not valid.
     foreign_sample: list[Foreign] = Field(default_factory=list)
 
 
 class LedgerTotals(BaseModel):
-    """Bits, over the accepted batches in the log."""
+    """These are sums in bits over the accepted batches in the log, and the number of keys."""
 
     credit: int = 0
     disclosed: int = 0
     allowance: int = 0
     safety: int = 0
     reserve: int = 0
-    keys: int = 0  # a count, since pairing
+    keys: int = 0  # This counts all keys since pairing, even those from before the log.
 
 
 class Point(BaseModel):
-    """Running totals."""
+    """These are a pair's running totals at one moment."""
 
     time: datetime
     samples: int
@@ -61,13 +67,17 @@ class Point(BaseModel):
 
 
 class Round(BaseModel):
+    """This is one round as Eve saw it, with W1 and W2 put into words."""
+
     w1: str
     w2: str
     kept: bool
 
 
 class Levels(BaseModel):
-    meaning: str
+    """This is the histogram of the confirmed rounds' levels, beside the one that was expected."""
+
+    meaning: str  # This says what the labels count, and is the title of the plot's axis.
     labels: list[str]
     observed: list[int]
     expected: list[float]
@@ -75,20 +85,22 @@ class Levels(BaseModel):
 
 
 class Rates(BaseModel):
-    """Bits a sample."""
+    """These are the theorem's bound and I(X;Y), in bits per sample. Each is None if unknown."""
 
     theorem: int
     bound: float | None = None
     information: float | None = None
-    estimated: bool = False  # from the transcript, for want of a table
+    estimated: bool = False  # The plan has no table, so the rates come from the transcript.
 
 
 class Pair(BaseModel):
+    """This is what the log shows about one pair."""
+
     name: str
     plan: dict[str, str | int] = Field(default_factory=dict)
     key_bits: int = 0
     hybrid: bool = False
-    sample_bits: int = 0
+    sample_bits: int = 0  # It takes this many bits to write one symbol.
     sessions: int = 0
     samples: int = 0
     samples_committed: int = 0
@@ -96,16 +108,18 @@ class Pair(BaseModel):
     failed_rounds: int = 0
     batches: int = 0
     rejected_batches: int = 0
-    new_keys: int = 0  # from the batches that were recounted
+    new_keys: int = 0  # This counts only the keys of batches that were recounted.
     recount: LedgerTotals = Field(default_factory=LedgerTotals)
     claimed: LedgerTotals = Field(default_factory=LedgerTotals)
     rates: Rates | None = None
     levels: Levels | None = None
     timeline: list[Point] = Field(default_factory=list)
-    sample: list[Round] = Field(default_factory=list)
+    sample: list[Round] = Field(default_factory=list)  # These are the first rounds in the log.
 
 
 class KeyTest(BaseModel):
+    """This is the result of one statistical test of the keys."""
+
     name: str
     result: str
     p_value: float
@@ -113,6 +127,8 @@ class KeyTest(BaseModel):
 
 
 class Keys(BaseModel):
+    """This describes the keys that were given to the audit, and how they fared in its tests."""
+
     count: int
     bits: int
     tests: list[KeyTest]
@@ -135,17 +151,21 @@ class AuditReport(BaseModel):
         return self.verdict == "pass"
 
 
-# Words and figures that the terminal and the page share.
+# The terminal and the page share the words and figures below.
 
 HEADLINES = {"pass": "Audit passed", "fail": "Audit failed", "incomplete": "Audit incomplete"}
 
 
 def details(check: Check) -> list[str]:
+    """Return a check's first problems, and a last line that counts any others."""
     unshown = check.problem_count - len(check.problems)
-    return [*check.problems, *([f"and {unshown:,} more"] if unshown else [])]
+    if unshown:
+        return [*check.problems, f"and {unshown:,} more"]
+    return check.problems
 
 
 def plan_line(pair: Pair) -> str:
+    """Describe the pair's plan in one line."""
     if not pair.plan:
         return "its plan is not in the log"
     template = (
@@ -155,11 +175,12 @@ def plan_line(pair: Pair) -> str:
 
 
 def key_rate(pair: Pair) -> float:
+    """Return the key bits that the pair released for each sample that it spent."""
     return pair.new_keys * pair.key_bits / max(pair.samples, 1)
 
 
 def references(pair: Pair) -> list[tuple[str, float]]:
-    """The rates to set the key rate beside."""
+    """Return the name and value of each known theoretical rate, to show beside the key rate."""
     if pair.rates is None:
         return []
     suffix = " (estimated)" if pair.rates.estimated else ""
@@ -168,7 +189,7 @@ def references(pair: Pair) -> list[tuple[str, float]]:
 
 
 def ledger_rows(pair: Pair) -> list[tuple[str, int, int]]:
-    """Each entry's name, its recount and its claim."""
+    """Return the name, the recount and the claim for each line of the ledger."""
     names = {
         "credit": "Credit",
         "disclosed": "Disclosed",
@@ -177,6 +198,7 @@ def ledger_rows(pair: Pair) -> list[tuple[str, int, int]]:
         "reserve": "Reserve",
     }
     rows = [
-        (f"{names[n]}, bits", getattr(pair.recount, n), getattr(pair.claimed, n)) for n in names
+        (f"{title}, bits", getattr(pair.recount, name), getattr(pair.claimed, name))
+        for name, title in names.items()
     ]
     return [*rows, ("Keys since pairing", pair.recount.keys, pair.claimed.keys)]

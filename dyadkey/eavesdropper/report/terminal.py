@@ -1,4 +1,4 @@
-"""The report for a terminal. Nothing in it is read as markup."""
+"""This module prints the report in a terminal. No text in it is read as markup."""
 
 from rich.console import Console
 from rich.padding import Padding
@@ -46,5 +46,6 @@ def _print_pair(console: Console, pair: Pair) -> None:
     for heading in ("recount", "claimed"):
         table.add_column(heading, justify="right")
     for name, recount, claimed in wording.ledger_rows(pair):
-        table.add_row(name, f"{recount:,}", f"{claimed:,}", style="red" * (recount != claimed))
+        style = "red" if recount != claimed else ""
+        table.add_row(name, f"{recount:,}", f"{claimed:,}", style=style)
     console.print(Padding.indent(table, 2))
