@@ -1,4 +1,4 @@
-"""How every command logs, shows progress and fails."""
+"""Every command logs, shows progress and reports errors through these functions."""
 
 import atexit
 import gc
@@ -14,10 +14,11 @@ log = logging.getLogger("dyadkey")
 
 
 class _StandardError(logging.Handler):
-    """Looks the stream up at each line, so that lines appear above a live progress bar."""
+    """This handler looks up `sys.stderr` for each line, so that lines appear above a progress bar
+    that has redirected it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):  # a full disk or a closed terminal must not end a service
+        with suppress(OSError):  # A full disk or a closed terminal must not end a service.
             print(printable(self.format(record), 2000), file=sys.stderr, flush=True)
 
 
@@ -30,9 +31,9 @@ def start_logging(name: str) -> None:
 
 
 def run_command(command: Callable[[], object]) -> None:
-    """Turn the errors that a user can cause into a message and an exit code."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # on small matrices, more only spin
-    atexit.register(gc.freeze)  # collecting numba's objects would delay the exit by over 0.5 s
+    """Run a command, and turn the errors that a user can cause into a message and an exit code."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # On small matrices, more threads only spin.
+    atexit.register(gc.freeze)  # Collecting numba's objects would delay the exit by over 0.5 s.
     try:
         command()
     except DyadkeyError as error:
@@ -49,11 +50,12 @@ def _fail(message: str, exit_code: int) -> None:
 
 
 Update = Callable[[float | None, str], None]
-"""Takes the fraction done, if that is known, and a few words."""
+"""This callback takes the fraction that is done, or None if it is unknown, and a few words."""
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Update]:
+    """Show a progress bar if stderr is a terminal, and yield the function that updates it."""
     if not sys.stderr.isatty():
         yield lambda done, words: None
         return

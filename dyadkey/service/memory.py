@@ -1,4 +1,4 @@
-"""How a service's process uses memory. Nothing here changes a result."""
+"""These functions reduce what a service spends on memory. None of them changes a result."""
 
 import ctypes
 import sys
@@ -11,7 +11,10 @@ _SCIPY_BLAS = "scipy.linalg.cython_blas"
 
 
 def tune_heap() -> None:
-    """For glibc. Call this before any thread starts."""
+    """Make glibc's allocator keep one heap and reuse large blocks. Do nothing without glibc.
+
+    Call this before any thread starts.
+    """
     with suppress(AttributeError, OSError):
         mallopt = ctypes.CDLL(None).mallopt
         # Each thread would get a heap that the others cannot reuse, which costs about 20 MB.
@@ -22,12 +25,15 @@ def tune_heap() -> None:
 
 
 def keep_scipy_unloaded() -> None:
-    """numba loads SciPy's BLAS just to see that it is there: 25 MB, which no kernel uses."""
+    """Stop numba from loading SciPy's BLAS, which takes 25 MB and which no kernel uses.
+
+    numba imports it only to see whether it is there, so it is hidden during that check.
+    """
     if _SCIPY_BLAS in sys.modules:
         return
     sys.modules[_SCIPY_BLAS] = None  # type: ignore[assignment]
     try:
-        with suppress(ImportError):  # another numba may look elsewhere
+        with suppress(ImportError):  # Another version of numba may lack this module.
             import_module("numba.np.arraymath")
     finally:
-        del sys.modules[_SCIPY_BLAS]  # the reader of MAT files may want it
+        del sys.modules[_SCIPY_BLAS]  # The reader of MAT files may need it.

@@ -1,4 +1,4 @@
-"""Connections to an MQTT broker, and listening servers. aiomqtt is loaded only when needed."""
+"""These helpers connect to MQTT brokers and set up servers. They load aiomqtt only when needed."""
 
 from __future__ import annotations
 
@@ -23,21 +23,23 @@ if TYPE_CHECKING:
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 MAX_BROKERS = 16
-INCOMING_LIMIT = 1024  # messages; aiomqtt drops those that do not fit
+INCOMING_LIMIT = 1024  # aiomqtt drops the messages that do not fit in a queue this long.
 IN_FLIGHT = 256
 KEEPALIVE_SECONDS = 30
-STABLE_SECONDS = 5.0  # a connection that lasts this long has worked
+STABLE_SECONDS = 5.0  # A connection that lasts this long has worked.
 _FIRST_PAUSE = 0.1
-_CANCEL_AGAIN = 0.25
+_CANCEL_INTERVAL = 0.25
 _NO_DELAY = socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
 _SEPARATOR = re.compile(r"[,;\s]+")
 
 _library_log = logging.getLogger("dyadkey.mqtt")
-_library_log.setLevel(logging.CRITICAL)  # callers report failures in their own words
+_library_log.setLevel(logging.CRITICAL)  # Callers report failures in their own words.
 
 
 @dataclass(frozen=True)
 class BrokerAccess:
+    """This is a broker's URL, with the credentials for connecting to it."""
+
     url: str
     ca_file: Path | None = None
     cert_file: Path | None = None
@@ -55,7 +57,7 @@ class Address(NamedTuple):
 
 
 def parse_url(url: str) -> Address:
-    # Checked first, because every later message repeats the URL.
+    # This is checked first, because every later message repeats the URL.
     if "@" in url:
         raise InputError(
             "the broker URL must not hold a user name or password: "
@@ -77,12 +79,16 @@ def parse_url(url: str) -> Address:
     has_blanks = " " in url or not url.isprintable()
     if parts.scheme not in DEFAULT_PORTS or not host or port == 0 or has_extras or has_blanks:
         raise unusable
-    tls, path = parts.scheme in ("mqtts", "wss"), (parts.path or "/mqtt") if websocket else None
+    tls = parts.scheme in ("mqtts", "wss")
+    path = (parts.path or "/mqtt") if websocket else None
     return Address(host, port or DEFAULT_PORTS[parts.scheme], tls, path)
 
 
 def split_urls(given: str | Iterable[str]) -> tuple[str, ...]:
-    """One URL or several, each once. A text may list them with commas or spaces, or as in JSON."""
+    """Return the distinct URLs in one text or several, in order.
+
+    A text may separate them with commas, semicolons or spaces, or list them as in JSON.
+    """
     texts = [given] if isinstance(given, str) else given
     urls = (url.strip("\"'") for text in texts for url in _SEPARATOR.split(_unbracketed(text)))
     return tuple(dict.fromkeys(filter(None, urls)))
@@ -101,12 +107,15 @@ def _unbracketed(text: str) -> str:
 
 
 def new_client(access: BrokerAccess, name: str) -> aiomqtt.Client:
-    """A client for one connection: a reused one can miss a refusal. Needs a running loop."""
+    """Return a client for one connection only, since a reused client can miss a refusal.
+
+    An event loop must be running.
+    """
     import aiomqtt
 
     class Client(aiomqtt.Client):
         def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-            """aiomqtt's own watches the socket even if a lost connection has closed it by then."""
+            """Watch the socket only if it is open. aiomqtt's version also watches a closed one."""
 
             def write() -> None:
                 try:
@@ -143,21 +152,22 @@ def new_client(access: BrokerAccess, name: str) -> aiomqtt.Client:
 
 @asynccontextmanager
 async def connect(access: BrokerAccess, name: str) -> AsyncIterator[aiomqtt.Client]:
-    """A connected client, with two things that aiomqtt leaves undone."""
+    """Yield a connected client. Unlike aiomqtt alone, this turns off Nagle's algorithm on a
+    WebSocket, and always closes the socket."""
     client = new_client(access, name)
     paho = client._client
     try:
         async with client:
-            # It sets no options on a WebSocket, where each round trip would wait for an ACK.
+            # aiomqtt sets no options on a WebSocket, where each round trip would wait for an ACK.
             if wrapped := getattr(paho.socket(), "_socket", None):
                 wrapped.setsockopt(*_NO_DELAY)
             yield client
     finally:
-        paho.disconnect()  # it leaves the socket open if the broker did not answer in time
+        paho.disconnect()  # aiomqtt leaves the socket open if the broker did not answer in time.
 
 
 async def until_first_ends(*jobs: Coroutine[None, None, None]) -> None:
-    """Runs jobs that use a client, and leaves none of them running, however it ends.
+    """Run the jobs until one of them ends, and leave none running, however this call ends.
 
     Cancelling once is not enough: on Python 3.11, aiomqtt swallows a cancellation that meets the
     broker's answer.
@@ -169,7 +179,7 @@ async def until_first_ends(*jobs: Coroutine[None, None, None]) -> None:
         cancelled = None
         while running := [task for task in tasks if task.cancel()]:
             try:
-                await asyncio.wait(running, timeout=_CANCEL_AGAIN)
+                await asyncio.wait(running, timeout=_CANCEL_INTERVAL)
             except asyncio.CancelledError as error:
                 cancelled = error
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -180,27 +190,35 @@ async def until_first_ends(*jobs: Coroutine[None, None, None]) -> None:
 
 
 class Backoff:
-    """Pauses between connections. They are random, so that a broker's clients do not all return
-    at once, and they keep growing while connections are dropped soon after they are made."""
+    """This chooses the pauses between connections.
+
+    They are random, so that a broker's clients do not all return at once. They keep growing while
+    connections are dropped soon after they are made.
+    """
 
     def __init__(self, longest: float = 5.0) -> None:
         self._longest, self._next = longest, _FIRST_PAUSE
 
     def pause(self, lasted: float) -> float:
-        """After a connection that lasted this long, or 0 for an attempt that failed."""
+        """Return the seconds to wait after a connection. `lasted` is 0 if the attempt failed."""
         most = _FIRST_PAUSE if lasted >= STABLE_SECONDS else self._next
         self._next = min(2 * most, self._longest)
         return random.uniform(most / 2, most)
 
 
 def random_client_id(name: str) -> str:
-    """Whoever knows a client's ID can take its connection over, so it must be hard to guess.
-    MQTT 3.1.1 promises only that a broker takes 23 letters and digits."""
+    """Return an ID that is hard to guess, since whoever knows it can take the connection over.
+
+    It is short, since MQTT 3.1.1 promises only that a broker accepts 23 letters and digits.
+    """
     return name[:7] + secrets.token_hex(8)
 
 
 def check_access(access: BrokerAccess) -> ssl.SSLContext | None:
-    """Raises for settings that cannot work. Reads the certificates, if the URL has TLS."""
+    """Return the TLS context for this broker, or None if its URL has no TLS.
+
+    Raise InputError for settings that cannot work.
+    """
     if access.password is not None and access.username is None:
         raise InputError("a broker password is set, but no user name")
     if parse_url(access.url).tls:
@@ -213,7 +231,7 @@ def check_access(access: BrokerAccess) -> ssl.SSLContext | None:
 
 
 async def subscribe(client: aiomqtt.Client, topic: str) -> None:
-    """Subscribe at QoS 1. aiomqtt itself does not raise when the broker refuses."""
+    """Subscribe at QoS 1, and raise MqttError if the broker refuses, which aiomqtt does not do."""
     import aiomqtt
 
     codes = await client.subscribe(topic, qos=1)
@@ -225,7 +243,9 @@ def _tls_context(access: BrokerAccess) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=access.ca_file)
     except OSError as error:
-        raise InputError(f"{access.ca_file}: not a readable CA file ({_why(error)})") from None
+        raise InputError(
+            f"{access.ca_file}: not a readable CA file ({_tls_cause(error)})"
+        ) from None
     if access.cert_file:
         load_certificate(context, access.cert_file, access.key_file)
     elif access.key_file:
@@ -240,11 +260,11 @@ def load_certificate(context: ssl.SSLContext, cert_file: Path, key_file: Path | 
     except OSError as error:
         files = f"{cert_file} and {key_file}" if key_file else cert_file
         raise InputError(
-            f"{files}: not a PEM certificate with its unencrypted key ({_why(error)})"
+            f"{files}: not a PEM certificate with its unencrypted key ({_tls_cause(error)})"
         ) from None
 
 
-def _why(error: OSError) -> str:
+def _tls_cause(error: OSError) -> str:
     reason: str | None = getattr(error, "reason", error.strerror)
     return (reason or "not PEM").replace("_", " ").lower()
 
@@ -254,7 +274,7 @@ _ADDRESS = re.compile(r"(?:(?:\[(?P<v6>[^\]]+)\]|(?P<host>[\w.-]*)):)?(?P<port>[
 
 
 def parse_address(text: str, setting: str) -> tuple[str, int]:
-    """Without a host, a server stays on loopback."""
+    """Return the host and port on which a server should listen. The default host is loopback."""
     match = _ADDRESS.fullmatch(text)
     if not match or int(match["port"]) > 65535:
         raise InputError(f"{setting} must be HOST:PORT, [IPV6]:PORT or PORT, not {text!r}")
@@ -262,7 +282,7 @@ def parse_address(text: str, setting: str) -> tuple[str, int]:
 
 
 def server_context(cert_file: Path, key_file: Path | None, ca_file: Path | None) -> ssl.SSLContext:
-    """With a CA, clients must show a certificate that it has signed."""
+    """Return a server's TLS context. With `ca_file`, clients need a certificate from that CA."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     load_certificate(context, cert_file, key_file)

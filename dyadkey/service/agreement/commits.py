@@ -1,4 +1,4 @@
-"""Runs the commit's state machine: what it stores goes to the pool, each in one transaction."""
+"""This module runs the commit's state machine, and stores each transition in one transaction."""
 
 import time
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from dyadkey.protocol.hybrid import ratchet
 from dyadkey.protocol.types import Bits
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Account, Ack, Commit, Prepare, Verdict
-from dyadkey.service.pool import marked_bits
+from dyadkey.service.pool import bit_strings
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.keys import KeyStore
 from dyadkey.service.pool.records import Totals, read_totals, updating_totals
@@ -31,6 +31,8 @@ _COMMIT_BYTES = COMMIT_BITS // 8
 
 
 class Statistics(NamedTuple):
+    """These figures of a batch go into the totals when it is settled, whatever the verdict."""
+
     rounds: int
     failed_rounds: int
     discussion_bits: int
@@ -38,6 +40,8 @@ class Statistics(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class SealedBatch:
+    """A sealed batch is ready for its commit. Its bits are split between reserve and users."""
+
     event: Sealed
     statistics: Statistics
     for_reserve: Bits
@@ -45,6 +49,8 @@ class SealedBatch:
 
 
 class CommitStore:
+    """This keeps the state of the commit, the reserve and the account in the pool."""
+
     def __init__(self, database: Database) -> None:
         database.upgrade()
         self.database = database
@@ -57,10 +63,11 @@ class CommitStore:
         return Account(**self.database.read("account"))
 
     def one_time_keys(self) -> OneTimeKeys:
-        """Those of the next commit. Settling it erases them."""
+        """Return the one-time keys of the next commit. Settling that commit erases them."""
         return OneTimeKeys.of(self.database.read_secret("reserve"))
 
     def state(self) -> State:
+        """Return the state of the commit as it is stored."""
         with self.database.transaction(write=False):
             stored, ack = self.database.read("pending"), self.database.read("ack")
             settled = self.totals().commits
@@ -72,7 +79,10 @@ class CommitStore:
     async def run(
         self, channel: Channel, event: Event, batch: SealedBatch | None = None
     ) -> Verdict | None:
-        """From this event until the machine awaits nothing. Returns the verdict, if it settled."""
+        """Feed the machine this event, and then the peer's messages until it awaits no more.
+
+        Return the verdict if that settled a commit, else None.
+        """
         transition = advance(self.state(), event)
         while True:
             self._store(transition, batch)
@@ -83,7 +93,7 @@ class CommitStore:
             transition = advance(transition.state, await channel.next_message())
 
     def note_spending(self) -> None:
-        """Call this in the transaction that spends samples."""
+        """Forget the last ack. Call this in the transaction that spends samples."""
         self._store(advance(self.state(), Spending()), None)
 
     def _store(self, transition: Transition, batch: SealedBatch | None) -> None:
@@ -106,16 +116,18 @@ class CommitStore:
             database.write("ack", state.ack and state.ack.model_dump())
 
     def _prepare(self, pending: Pending, batch: SealedBatch) -> None:
+        """Store the batch as pending: its claim, its tags and its secret bits."""
         wanted = pending.claim.refill * COMMIT_BITS
         secret = np.packbits(batch.for_reserve[:wanted]).tobytes()
-        secret += marked_bits.mark(batch.for_users)
+        secret += bit_strings.encode(batch.for_users)
         if len(batch.for_reserve) < wanted:
-            secret = b""  # fatal only if the confirmation passes; never padded
+            secret = b""  # Bits are never padded. `_release` fails on this, if it is accepted.
         record = {"claim": pending.claim.model_dump(), "commit": pending.commit.model_dump()}
         self.database.write("pending", record | batch.statistics._asdict() | {"phase": "prepared"})
         self.database.write_secret("pending bits", secret)
 
     def _settle(self, accepted: bool) -> None:
+        """Erase the commit's one-time keys, and release the pending batch if it was accepted."""
         pending = self.database.read("pending")
         claim = Prepare(**pending["claim"])
         reserve = self.database.read_secret("reserve")[_COMMIT_BYTES:]
@@ -131,36 +143,43 @@ class CommitStore:
             _add_up(totals, claim, statistics, accepted)
 
     def _release(self, claim: Prepare) -> bytes:
-        """Join the batch to the stream, and cut off the keys now due. Returns the refill."""
+        """Add the pending bits to the users' stream, and move the keys that are due into the pool.
+
+        Return the bytes that refill the reserve.
+        """
         stored, refill = self.database.read_secret("pending bits"), claim.refill * _COMMIT_BYTES
-        self.database.write_secret("pending bits", b"")  # now, so that the keys get its pages
+        self.database.write_secret("pending bits", b"")  # The keys can then reuse these pages.
         for_reserve, for_users = stored[:refill], stored[refill:]
         if stored and self.keys.identity.hybrid:
             for_reserve, for_users = self._mixed(for_reserve, for_users)
         due = (claim.account.keys - self.keys.counts().agreed) * self.keys.identity.key_bits
-        stream = stored and marked_bits.join(self.database.read_secret("surplus"), for_users)
-        if not stream or marked_bits.length(stream) < due:
+        stream = stored and bit_strings.join(self.database.read_secret("surplus"), for_users)
+        if not stream or bit_strings.length(stream) < due:
             raise PoolError(
                 "the rounds' keys are shorter than the plan's table promises, so the table is "
                 "wrong, and keys made with it may be biased. Pair again with a better plan, "
                 "and start the new homes with --replaces"
             )
-        keys, surplus = marked_bits.split(stream, due // 8)
+        keys, surplus = bit_strings.split(stream, due // 8)
         self.keys.append(keys)
         self.database.write_secret("surplus", surplus)
         return for_reserve
 
     def _mixed(self, for_reserve: bytes, for_users: bytes) -> tuple[bytes, bytes]:
-        """The keystream is laid on from the first bit. Laid on from the last, its place would
-        depend on a secret length, and so on the key, which it would then bias."""
+        """Return both parts xored with the hybrid keystream, and replace the mixing secret.
+
+        The keystream is aligned with the first bit. If it were aligned with the last, its place
+        would depend on a secret length, and so on the key, which it would then bias.
+        """
         refill, secret = len(for_reserve), self.database.read_secret("mixing secret")
         following, stream = ratchet(secret, refill + len(for_users))
         self.database.write_secret("mixing secret", following)
         mixed = int.from_bytes(for_reserve) ^ int.from_bytes(stream[:refill])
-        return mixed.to_bytes(refill), marked_bits.xor(for_users, stream[refill:])
+        return mixed.to_bytes(refill), bit_strings.xor(for_users, stream[refill:])
 
 
 def _add_up(totals: Totals, claim: Prepare, statistics: Statistics, accepted: bool) -> None:
+    """Add a settled commit to the totals. Its ledger counts only if it was accepted."""
     totals.commits += 1
     totals.rounds += statistics.rounds
     totals.failed_rounds += statistics.failed_rounds

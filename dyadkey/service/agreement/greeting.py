@@ -58,7 +58,7 @@ async def _finish_commit(channel: Channel, store: CommitStore, peer: Standing) -
     try:
         verdict = await store.run(CommitChannel(channel, store.database), greeting)
     except OutdatedHomeError as outdated:
-        store.keys.mark_outdated(outdated.role == role)
+        store.keys.set_outdated(outdated.role == role)
         cause = (
             "was restored from an old backup, or copied: it lacks steps that the other side has "
             "seen. To go on would reuse one-time keys and samples. Use the current copy, or pair "
@@ -67,5 +67,5 @@ async def _finish_commit(channel: Channel, store: CommitStore, peer: Standing) -
         if outdated.role == role:
             raise PoolError(f"{store.database.path.parent} {cause}") from None
         raise PeerOutdatedError(f"{outdated.role.title()}'s home {cause}") from None
-    store.keys.mark_outdated(False)
+    store.keys.set_outdated(False)
     return verdict

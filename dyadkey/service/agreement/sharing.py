@@ -1,10 +1,10 @@
-"""What a side does about the keys that its peer takes: it cedes more, and lets old ones expire."""
+"""As its peer takes keys, a side cedes more of them, and lets those that nobody fetches expire."""
 
 import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 from dyadkey.protocol.errors import PeerError, PoolError
 from dyadkey.protocol.types import PEER
@@ -14,6 +14,7 @@ from dyadkey.service.pool.shares import Counts
 
 
 def own_share(keys: KeyStore, counts: Counts) -> Share:
+    """Return what this side tells its peer about its share of the keys."""
     return Share(
         available=len(keys.available(counts)),
         passed=counts.passed,
@@ -24,27 +25,35 @@ def own_share(keys: KeyStore, counts: Counts) -> Share:
 
 
 def starved(identity: Identity, own: Share, peer: Share) -> bool:
-    """Whether a side that hands out keys has none."""
+    """Return whether either side is meant to hand out keys, and has none."""
     shares = {identity.role: own, PEER[identity.role]: peer}
-    return any(identity.share(side, 2) and not share.available for side, share in shares.items())
+    return any(
+        identity.originate in (side, "both") and not share.available
+        for side, share in shares.items()
+    )
 
 
 def balance(keys: KeyStore, peer: Share, full: bool) -> None:
-    """Accept what the peer has ceded. If a pool is full, and mostly of this side's keys, cede all
-    but half a pool of them: otherwise a peer that takes every key would never get another."""
-    if _balanced(keys, counts := keys.counts(), peer, full) != counts:
+    """Accept the keys that the peer has ceded, or cede some to it.
+
+    If a pool is full, and holds mostly this side's keys, cede all but half a pool of them.
+    Otherwise a peer that takes every key would never get another.
+    """
+    counts = keys.counts()
+    if _balanced(keys, counts, peer, full) != counts:  # Most calls need no write.
         with keys.database.transaction():
             keys.save(_balanced(keys, keys.counts(), peer, full))
 
 
 def _balanced(keys: KeyStore, counts: Counts, peer: Share, full: bool) -> Counts:
+    """Return the counts as `balance` would leave them. Raise PeerError for an impossible share."""
     own, peers = keys.shares(counts.agreed)
     start, stop = peer.ceded
     if not (start <= stop <= peer.passed <= len(peers) and peer.used <= peer.received <= len(own)):
         raise PeerError("its share names keys that the pair does not have")
     if stop > counts.received_to:
         return counts.after_receiving(max(start, counts.received_to), stop)
-    if peer.received > counts.passed:  # this home was put back to before it ceded them
+    if peer.received > counts.passed:  # This home is a copy from before it ceded them.
         return counts.after_ceding(peer.received - counts.passed)
     available = keys.available(counts)
     spare = min(len(available.own), len(available) - (counts.stored + 1) // 2)
@@ -55,65 +64,78 @@ def _balanced(keys: KeyStore, counts: Counts, peer: Share, full: bool) -> Counts
     return counts
 
 
-_RECORD = "expiry"
+_RECORD = "expiry"  # In this stored record, the snapshots have the key "marks".
 _TICK = 1.0  # seconds
-_MARKS = 10  # in one `expire_after`, so a key may stay a tenth longer
-_AT_ONCE = 2**14  # keys in one transaction
+_SNAPSHOTS = 10  # So many are taken in one `expire_after`, so a key may stay a tenth longer.
+_KEYS_PER_TRANSACTION = 2**14
 
 
 @dataclass
 class _Schedule:
-    """Pairs of places: in the peer's share, and among those that this side has ceded."""
+    """The schedule says which keys the peer had handed out by when, and how many are erased.
+
+    Each list is a pair of places: one in the peer's share, and one in this side's, of which the
+    peer hands out only what was ceded to it.
+    """
 
     erased: list[int] = field(default_factory=lambda: [0, 0])
-    marks: list[tuple[float, list[int]]] = field(default_factory=list)
-    """By each Unix time, the peer had handed out all below these."""
+    snapshots: list[tuple[float, list[int]]] = field(default_factory=list)
+    """Each holds a Unix time, and the places below which the peer had handed out all by then."""
 
 
 class Expiry:
-    """Erases the keys that the peer handed out long ago, and that nobody has fetched here."""
+    """This erases the keys that the peer handed out long ago, and that nobody has fetched here."""
 
     def __init__(self, keys: KeyStore) -> None:
         self._keys, self._database = keys, keys.database
         self._handed_out = [0, 0]
 
     def note(self, peer: Share) -> None:
-        """Call `balance` first, so that what the peer has ceded is known to be this side's."""
+        """Note how far the peer has handed out keys.
+
+        Call `balance` first, so that what the peer has ceded is known to be this side's.
+        """
         self._handed_out = [peer.passed, peer.used]
 
     async def run(self, expire_after: Callable[[], float | None]) -> None:
+        """Keep erasing the keys that were handed out over `expire_after()` seconds ago, if set."""
         clock = asyncio.get_running_loop().time
-        offset = time.time() - clock()  # so that a step of the clock erases nothing early
+        offset = time.time() - clock()  # With this, a step of the clock erases nothing early.
         while True:
             await asyncio.sleep(_TICK)
-            with suppress(PoolError):  # the agreement reports a pool that cannot be written
+            with suppress(PoolError):  # The agreement reports a pool that cannot be written.
                 while (age := expire_after()) and self._step(clock() + offset, age):
                     await asyncio.sleep(0)
 
     def _step(self, now: float, age: float) -> bool:
-        """Returns whether it did anything."""
+        """Take a snapshot or erase some keys, if either is due. Return whether one was."""
         schedule = self._load()
-        time_of_last, last = schedule.marks[-1] if schedule.marks else (0.0, schedule.erased)
+        time_of_last, last = (
+            schedule.snapshots[-1] if schedule.snapshots else (0.0, schedule.erased)
+        )
         is_news = any(new > old for new, old in zip(self._handed_out, last, strict=True))
         with self._database.transaction():
-            if is_news and abs(now - time_of_last) >= age / _MARKS:
-                schedule.marks.append((now, self._handed_out))
-            elif schedule.marks and now - schedule.marks[0][0] >= age:
+            if is_news and abs(now - time_of_last) >= age / _SNAPSHOTS:
+                schedule.snapshots.append((now, self._handed_out))
+            elif schedule.snapshots and now - schedule.snapshots[0][0] >= age:
                 self._erase(schedule)
             else:
                 return False
-            self._database.write(_RECORD, asdict(schedule))
+            self._database.write(_RECORD, {"erased": schedule.erased, "marks": schedule.snapshots})
         return True
 
     def _erase(self, schedule: _Schedule) -> None:
+        """Erase some of the keys that the oldest snapshot covers, or drop it if none is left."""
         own, peers = self._keys.shares(self._keys.counts().agreed)
+        _, handed_out = schedule.snapshots[0]
         for which, share in enumerate((peers, own)):
-            if due := share[schedule.erased[which] : schedule.marks[0][1][which]]:
-                schedule.erased[which] += self._keys.expire(due, _AT_ONCE)
+            if due := share[schedule.erased[which] : handed_out[which]]:
+                schedule.erased[which] += self._keys.expire(due, _KEYS_PER_TRANSACTION)
                 return
-        del schedule.marks[0]
+        del schedule.snapshots[0]
 
     def _load(self) -> _Schedule:
-        with suppress(PoolError):  # without the record, the keys only stay longer
-            return _Schedule(**self._database.read(_RECORD))
+        with suppress(PoolError):  # Without the record, the keys only stay longer.
+            stored = self._database.read(_RECORD)
+            return _Schedule(stored["erased"], stored["marks"])
         return _Schedule()

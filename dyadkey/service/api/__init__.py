@@ -1,1 +1,1 @@
-"""What a service offers over HTTP: keys by ETSI GS QKD 014, metrics and health."""
+"""A service offers these over HTTP: keys by ETSI GS QKD 014, metrics and a health check."""

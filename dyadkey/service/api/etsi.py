@@ -1,4 +1,4 @@
-"""The routes of ETSI GS QKD 014 V1.1.1."""
+"""The key API serves the routes of ETSI GS QKD 014 V1.1.1."""
 
 import asyncio
 import time
@@ -12,18 +12,20 @@ from dyadkey.protocol.errors import InputError, KeyNotReadyError, KeyUnavailable
 from dyadkey.protocol.key_ids import MAX_PARTS, MIN_KEY_BITS
 from dyadkey.protocol.types import PEER
 from dyadkey.service.api.pool_thread import PoolThread
-from dyadkey.service.home.certificates import kme_name, name_in
+from dyadkey.service.home.certificates import certificate_name, kme_name
 from dyadkey.service.home.files import API
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.pool.keys import KeyStore, key_container
 
-# The bodies and queries of ETSI GS QKD 014, and their limits.
+# The requests have the fields that the standard names.
 
-MAX_BODY = 2**17
+MAX_BODY = 2**17  # bytes
 MAX_KEYS = 1024  # in one request
 
 
-class NewKeys(BaseModel):
+class EncKeysRequest(BaseModel):
+    """A client asks for `number` new keys of `size` bits each."""
+
     number: Annotated[int, Field(ge=1, le=MAX_KEYS)] | None = None
     size: int | None = None
     additional_slave_SAE_IDs: list[str] | None = None
@@ -40,15 +42,22 @@ class _KeyId(BaseModel):
     key_ID: str
 
 
-class KnownKeys(BaseModel):
+class DecKeysRequest(BaseModel):
+    """A client asks, by ID, for keys that the other side has handed out."""
+
     key_IDs: Annotated[list[_KeyId], Field(min_length=1, max_length=MAX_KEYS)] | None = None
 
 
-Model = TypeVar("Model", bound=BaseModel)
+RequestModel = TypeVar("RequestModel", bound=BaseModel)
 
 
-async def parse(request: web.Request, model: type[Model], query: dict[str, Any]) -> Model:
-    """From the query and the body together, whatever the method. They must not differ."""
+async def parse(
+    request: web.Request, model: type[RequestModel], query: dict[str, Any]
+) -> RequestModel:
+    """Return the fields of the query and the JSON body together, whatever the HTTP method.
+
+    Raise InputError if a field is invalid, or if the query and the body give it different values.
+    """
     try:
         body = await request.read()
         from_query = model.model_validate(query)
@@ -69,25 +78,27 @@ async def parse(request: web.Request, model: type[Model], query: dict[str, Any])
 
 
 def _single_values(request: web.Request) -> dict[str, str]:
-    for name in NewKeys.model_fields:
+    """Return the query as a dict. Raise InputError if it gives one field several values."""
+    for name in EncKeysRequest.model_fields:
         if len(set(request.query.getall(name, []))) > 1:
             raise InputError(f"{name}: the query gives several values")
     return dict(request.query)
 
 
 _NOT_FOUND = "one or more keys specified are not found on KME"  # the standard's words
-_IN_FLIGHT = 5.0  # seconds that dec_keys waits for a commit
-_PAUSE = 0.05
+_COMMIT_WAIT = 5.0  # seconds that dec_keys waits for a commit
+_POLL_INTERVAL = 0.05  # seconds
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 def key_api(pool_thread: PoolThread, settings: Settings) -> web.Application:
+    """Return the web application that serves `status`, `enc_keys` and `dec_keys`."""
     routes = _Routes(pool_thread, settings)
     app = web.Application(middlewares=[routes.guard], client_max_size=MAX_BODY)
     handlers = {"status": routes.status, "enc_keys": routes.enc_keys, "dec_keys": routes.dec_keys}
     for name, handler in handlers.items():
-        for method in ("GET", "POST"):  # not HEAD, which would spend a key and show nothing
+        for method in ("GET", "POST"):  # HEAD would spend a key and show nothing.
             app.router.add_route(method, f"/api/v1/keys/{{peer:[^/]+}}/{name}", handler)
     return app
 
@@ -100,10 +111,12 @@ class _Routes:
         self._max_keys = settings.max_keys
         issued, role = pool_thread.home / API, self._identity.role
         self._admitted = {self._own}
-        if not settings.api_ca_file:  # the pair's CA can sign no certificate for a new SAE ID
-            self._admitted.add(name_in(issued / "client.pem") or self._own)
-        issued_name = name_in(issued / "server.pem") or kme_name(self._identity.pair, role)
-        self._own_kme = name_in(settings.api_cert_file or issued / "server.pem") or issued_name
+        if not settings.api_ca_file:  # The pair's CA cannot sign a certificate for a new SAE ID.
+            self._admitted.add(certificate_name(issued / "client.pem") or self._own)
+        issued_name = certificate_name(issued / "server.pem") or kme_name(self._identity.pair, role)
+        self._own_kme = (
+            certificate_name(settings.api_cert_file or issued / "server.pem") or issued_name
+        )
         self._peer_kme = settings.peer_kme_id or issued_name.removesuffix(role) + PEER[role]
 
     @web.middleware
@@ -120,14 +133,14 @@ class _Routes:
             return _error(error.status, error.reason)
         except InputError as error:
             return _error(400, str(error))
-        except PoolError:  # its message has a path
+        except PoolError:  # Its message holds a path, which is not for clients.
             return _error(503, "the pool cannot be used: `dyadkey take` on its host says why")
         response.headers["Cache-Control"] = "no-store"
         return response
 
     async def status(self, _: web.Request) -> web.Response:
         identity = self._identity
-        stored = await self._pool_thread.ask(_available)
+        stored = await self._pool_thread.ask(_count_available)
         return web.json_response(
             {
                 "source_KME_ID": self._own_kme,
@@ -145,7 +158,7 @@ class _Routes:
         )
 
     async def enc_keys(self, request: web.Request) -> web.Response:
-        wanted = await parse(request, NewKeys, _single_values(request))
+        wanted = await parse(request, EncKeysRequest, _single_values(request))
         wanted.check_supported()
         number = wanted.number or 1
         try:
@@ -155,18 +168,19 @@ class _Routes:
         return web.json_response(key_container(keys))
 
     async def dec_keys(self, request: web.Request) -> web.Response:
+        """Answer with the keys that have these IDs. Wait briefly if their commit is under way."""
         in_query = [{"key_ID": text} for text in request.query.getall("key_ID", [])]
-        wanted = await parse(request, KnownKeys, {"key_IDs": in_query or None})
+        wanted = await parse(request, DecKeysRequest, {"key_IDs": in_query or None})
         if wanted.key_IDs is None:
             raise InputError("give key_ID in the query, or key_IDs in the body")
         ids = [entry.key_ID for entry in wanted.key_IDs]
-        deadline = time.monotonic() + _IN_FLIGHT
+        deadline = time.monotonic() + _COMMIT_WAIT
         while True:
             try:
                 keys = await self._pool_thread.ask(lambda pool: pool.fetch(ids))
             except KeyNotReadyError as error:
                 # A key must not be spent on a client that has gone.
-                await asyncio.sleep(_PAUSE)
+                await asyncio.sleep(_POLL_INTERVAL)
                 if time.monotonic() > deadline or request.transport is None:
                     return _error(503, str(error))
             except KeyUnavailableError as error:
@@ -175,11 +189,12 @@ class _Routes:
                 return web.json_response(key_container(keys))
 
 
-def _available(pool: KeyStore) -> int:
+def _count_available(pool: KeyStore) -> int:
     return len(pool.available(pool.counts()))
 
 
 def _common_names(request: web.Request) -> list[str]:
+    """Return the common names in the subject of the client's certificate."""
     subject = (request.get_extra_info("peercert") or {}).get("subject", ())
     return [value for part in subject for name, value in part if name == "commonName"]
 

@@ -1,4 +1,4 @@
-"""/metrics for Prometheus, and /health. Both show only what `status` shows."""
+"""A service serves /metrics for Prometheus, and /health. Both show only what `status` shows."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,8 @@ from dyadkey.service.status import HEALTHY, Status, read_status
 
 
 def monitoring(pool_thread: PoolThread) -> web.Application:
+    """Return the web application that serves /metrics and /health."""
+
     async def current() -> Status:
         try:
             return await pool_thread.ask(read_status)
@@ -35,6 +37,8 @@ def monitoring(pool_thread: PoolThread) -> web.Application:
 
 
 class Snapshot(Collector):
+    """A snapshot presents one reading of a service's status as Prometheus metrics."""
+
     def __init__(self, status: Status) -> None:
         self._status = status
 
@@ -44,7 +48,7 @@ class Snapshot(Collector):
             ("keys_available", "Keys that this side can hand out", now.keys_available),
             ("keys_held_for_peer", "Keys given only by ID", now.keys_held_for_peer),
             ("key_rate", "Keys agreed a second, over the last 30 s", now.key_rate),
-            ("mismatch_rate", "Share of the last batch's rounds that failed", now.mismatch_rate),
+            ("mismatch_rate", "Share of the last stretch's rounds that failed", now.mismatch_rate),
             ("reserve_commits", "Commits that the reserve can pay for", now.reserve),
             ("last_commit_age_seconds", "Since a commit was accepted", now.seconds_since_commit),
             ("healthy", "1 if /health answers 200", int(now.state in HEALTHY)),

@@ -1,4 +1,5 @@
-"""The pool, as the HTTP handlers reach it: on a thread of its own, many requests to a write."""
+"""The HTTP handlers reach the pool through one thread. Requests that arrive together share one
+write to the disk."""
 
 import asyncio
 from collections.abc import Callable
@@ -24,7 +25,7 @@ class PoolThread:
         self._serving: asyncio.Task[None] | None = None
 
     async def ask(self, job: Callable[[KeyStore], Answer]) -> Answer:
-        """Returns once what the job changed is durable."""
+        """Run the job on the pool's thread, and return its result once its changes are durable."""
         answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
         self._queue.append((job, answer))
         if self._serving is None or self._serving.done():
@@ -36,24 +37,29 @@ class PoolThread:
         self._keys.database.close()
 
     async def _serve(self) -> None:
+        """Run all the jobs that wait, and go on until none is left."""
         while waiting := self._queue:
             self._queue = []
             jobs = [job for job, _ in waiting]
             try:
                 results = await asyncio.wrap_future(self._thread.submit(self._run_together, jobs))
-            except Exception as error:  # the transaction failed, and so did all that were in it
+            except Exception as error:  # The transaction failed, and every job in it did too.
                 results = [error] * len(jobs)
             for (_, answer), result in zip(waiting, results, strict=True):
-                if not answer.cancelled():
-                    failed = isinstance(result, Exception)
-                    (answer.set_exception if failed else answer.set_result)(result)
+                if answer.cancelled():
+                    continue
+                if isinstance(result, Exception):
+                    answer.set_exception(result)
+                else:
+                    answer.set_result(result)
 
     def _run_together(self, jobs: list[Job]) -> list[Any]:
+        """Run the jobs in one transaction. Return each one's result, or the error it raised."""
         results = []
         with self._keys.database.transaction():
             for job in jobs:
                 try:
                     results.append(job(self._keys))
-                except DyadkeyError as refusal:  # its own savepoint is undone
+                except DyadkeyError as refusal:  # Only this job's savepoint is rolled back.
                     results.append(refusal)
         return results

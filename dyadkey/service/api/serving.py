@@ -1,4 +1,4 @@
-"""Starts, reloads and stops a service's HTTP servers."""
+"""A service starts, reloads and stops its HTTP servers here."""
 
 import logging
 import os
@@ -18,17 +18,22 @@ if TYPE_CHECKING:
     from dyadkey.service.api.pool_thread import PoolThread
 
 _library_log = logging.getLogger("dyadkey.http")
-_library_log.setLevel(logging.CRITICAL)  # a client's bad request would be logged with a traceback
+_library_log.setLevel(logging.CRITICAL)  # aiohttp would log a traceback for each bad request.
 
 
 class Servers:
+    """These are a service's two HTTP servers: one for the key API, and one for metrics."""
+
     def __init__(self, home: Path) -> None:
         self._home = home
         self._pool_thread: PoolThread | None = None
         self._api, self._metrics = _Server("api"), _Server("metrics")
 
     async def apply(self, settings: Settings) -> None:
-        """Serve as the settings say. A server that cannot do so goes on as it was."""
+        """Start, restart or stop each server to match the settings.
+
+        A server that cannot use its new settings keeps running with the old ones.
+        """
         if not (settings.api or settings.metrics or self._pool_thread):
             return
         from dyadkey.service.api.etsi import key_api
@@ -61,8 +66,11 @@ class _Server:
         self._tls: ssl.SSLContext | None = None
 
     async def serve(self, app: "web.Application", address: str, tls: ssl.SSLContext | None) -> None:
-        """Requests under way are answered. Then their connections close, since their clients'
-        certificates may no longer be trusted."""
+        """Serve `app` at the address in place of the running server, which stays if that fails.
+
+        The old server answers the requests that are under way. Then it closes its connections,
+        since their clients' certificates may no longer be trusted.
+        """
         from aiohttp import web
 
         parse_address(address, self._setting)
@@ -92,6 +100,7 @@ class _Server:
     async def _listen(
         self, runner: "web.AppRunner", address: str, tls: ssl.SSLContext | None
     ) -> str:
+        """Start listening at the address, and return the URL that is served."""
         from aiohttp import web
 
         site = web.TCPSite(runner, *parse_address(address, self._setting), ssl_context=tls)
@@ -104,6 +113,10 @@ class _Server:
 
 
 def _mutual_tls(issued: Path, settings: Settings) -> ssl.SSLContext:
+    """Return the key API's TLS context, which demands a certificate of every client.
+
+    A file that the settings do not name comes from `issued`, the folder that pairing wrote.
+    """
     make_private(*issued.glob("*.key"))
     return server_context(
         settings.api_cert_file or issued / "server.pem",

@@ -1,1 +1,1 @@
-"""A home: one party's folder of settings, plan, secrets and pool."""
+"""A home is one side's folder of settings, plan, secrets and pool."""

@@ -1,4 +1,5 @@
-"""The certificates of a pair's key API. The CA's key is never stored, so no others can be made."""
+"""Pairing issues the key API's certificates. The CA's key is never stored, so no others can be
+issued later."""
 
 import ipaddress
 from datetime import UTC, datetime, timedelta
@@ -19,12 +20,15 @@ _WILDCARDS = ("0.0.0.0", "::")
 
 
 def kme_name(pair: str, role: Role) -> str:
-    """A service's name in its certificate, and so its KME ID."""
+    """Return the name in a service's certificate, which is also its KME ID."""
     return f"{pair}-{role}"
 
 
-def name_in(certificate_file: Path) -> str | None:
-    """The common name, or else the first DNS name. None if there is neither, or no certificate."""
+def certificate_name(certificate_file: Path) -> str | None:
+    """Return a certificate's common name, or else its first DNS name.
+
+    Return None if it has neither, or if the file cannot be read as a certificate.
+    """
     try:
         certificate = x509.load_pem_x509_certificate(certificate_file.read_bytes())
         if names := certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME):
@@ -36,14 +40,16 @@ def name_in(certificate_file: Path) -> str | None:
 
 
 class Authority:
+    """This is a pair's certificate authority. Its key exists only in memory."""
+
     def __init__(self, pair: str) -> None:
         self._pair = pair
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _name(f"dyadkey pair {pair}")
         self._certificate = self._sign(self._name, self._key, is_ca=True)
 
-    def equip(self, folder: Path, role: Role, sae_id: str, hosts: list[str]) -> None:
-        """Write the CA's certificate, the server's, and that of the one application it serves."""
+    def write_certificates(self, folder: Path, role: Role, sae_id: str, hosts: list[str]) -> None:
+        """Write the certificates of the CA, the server, and the one application that it serves."""
         folder.mkdir(0o700)
         write_secret(folder / "ca.pem", self._certificate)
         names = dict.fromkeys(host for host in (*hosts, *_LOCAL_NAMES) if host not in _WILDCARDS)
@@ -51,12 +57,13 @@ class Authority:
             folder / "server",
             kme_name(self._pair, role),
             x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]),
-            x509.SubjectAlternativeName(map(_host, names)),
+            x509.SubjectAlternativeName(map(_alternative_name, names)),
         )
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
         self._issue(folder / "client", sae_id, usage)
 
     def _issue(self, stem: Path, subject: str, *extensions: x509.ExtensionType) -> None:
+        """Write a new private key to `<stem>.key`, and its certificate to `<stem>.pem`."""
         key = ec.generate_private_key(ec.SECP256R1())
         private = key.private_bytes(
             serialization.Encoding.PEM,
@@ -112,7 +119,7 @@ def _name(common_name: str) -> x509.Name:
     return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
 
 
-def _host(name: str) -> x509.GeneralName:
+def _alternative_name(name: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ipaddress.ip_address(name))
     except ValueError:

@@ -1,4 +1,4 @@
-"""The files of a home, apart from its settings and its pool."""
+"""These helpers name, write and protect a home's files, apart from its settings and its pool."""
 
 import os
 import stat
@@ -13,6 +13,7 @@ API = "api"  # a folder of certificates
 
 
 def write_secret(path: Path, text: str) -> None:
+    """Create a file that only its owner can read. Fail if the file exists."""
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         file.write(text.encode())
 
@@ -39,7 +40,10 @@ def read_link_key(home: Path) -> bytes:
 
 
 def make_private(*paths: Path) -> None:
-    """Copying a home to its host often loosens the modes."""
+    """Take away other users' access to these paths, with a warning for each that had any.
+
+    Copying a home to its host often loosens the modes.
+    """
     for path in paths:
         if (mode := stat.S_IMODE(path.stat().st_mode)) & 0o077:
             path.chmod(mode & 0o700)

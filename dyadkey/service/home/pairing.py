@@ -1,4 +1,4 @@
-"""Making the two homes of a pair."""
+"""Pairing writes the two homes of a pair, with the secrets that they share."""
 
 import json
 import os
@@ -24,7 +24,7 @@ from dyadkey.service.pool.keys import Identity, Originate
 from dyadkey.service.pool.records import Totals
 from dyadkey.service.pool.shares import Counts
 
-_SUGGESTIONS = """
+_COMMENTED_SETTINGS = """
 # For mqtts:// and wss://. Paths are relative to this folder.
 # ca_file = "broker-ca.pem"
 # cert_file = "broker-client.pem"
@@ -56,9 +56,9 @@ def make_pair(
     hybrid: bool = True,
     random: Random = os.urandom,
 ) -> str:
-    """Write `folder/alice` and `folder/bob`, or nothing. Returns the pair's ID."""
+    """Write the homes `folder/alice` and `folder/bob`, both or neither. Return the pair's ID."""
     check_urls(urls := split_urls(broker))
-    applications = _applications(sae_ids or {})
+    applications = _checked_sae_ids(sae_ids or {})
     if key_bits % 8 or not 64 <= key_bits <= 8192:
         raise InputError(f"--key-bits must be a multiple of 8 from 64 to 8192, not {key_bits}")
     if topic is not None and not re.fullmatch(TOPIC, topic):
@@ -86,7 +86,8 @@ def make_pair(
             identity = Identity(pair, role, key_bits, originate, id_key, hybrid)
             create_pool(home, identity, reserve, mixing_secret)
             own, peer = applications[role], applications[PEER[role]]
-            authority.equip(home / API, role, own, [hosts[role]] if role in hosts else [])
+            own_hosts = [hosts[role]] if role in hosts else []
+            authority.write_certificates(home / API, role, own, own_hosts)
             entries = {
                 "broker": urls if len(urls) > 1 else urls[0],
                 "topic": topic or f"dyadkey/{pair}",
@@ -94,7 +95,7 @@ def make_pair(
                 "sae_id": None if own == role else own,
                 "peer_sae_id": None if peer == PEER[role] else peer,
             }
-            write_secret(home / CONFIG, _config(role, pair, entries))
+            write_secret(home / CONFIG, _config_text(role, pair, entries))
         sync(*staging.rglob("*"))
         for role in PEER:
             (staging / role).rename(folder / role)
@@ -104,8 +105,11 @@ def make_pair(
     return pair
 
 
-def _applications(sae_ids: Mapping[str, str | None]) -> dict[str, str]:
-    """Each side's SAE ID, which is a certificate's common name and a segment of a URL."""
+def _checked_sae_ids(sae_ids: Mapping[str, str | None]) -> dict[str, str]:
+    """Return each side's SAE ID, which is its role unless one is given.
+
+    An ID must be usable as a certificate's common name and as a segment of a URL.
+    """
     names = {role: role if (name := sae_ids.get(role)) is None else name for role in PEER}
     for role, name in names.items():
         if not name.isprintable() or not 1 <= len(name.encode()) <= 64 or name in (".", ".."):
@@ -115,20 +119,19 @@ def _applications(sae_ids: Mapping[str, str | None]) -> dict[str, str]:
     return {str(role): name for role, name in names.items()}
 
 
-def _config(role: str, pair: str, entries: Mapping[str, object]) -> str:
+def _config_text(role: str, pair: str, entries: Mapping[str, object]) -> str:
+    """Return the text of a new config.toml. Entries without a value are left out."""
     lines = [
         f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
         for name, value in entries.items()
         if value
     ]
     head = f"# {role.title()} of pair {pair}\nversion = 1\n"
-    return head + "".join(lines) + _SUGGESTIONS.format(role=role)
-
-
-# A new, empty pool.
+    return head + "".join(lines) + _COMMENTED_SETTINGS.format(role=role)
 
 
 def create_pool(home: Path, identity: Identity, reserve: bytes, mixing_secret: bytes = b"") -> None:
+    """Create a pool that holds the starting secrets, and no keys yet."""
     database = Database.create(home)
     commits = 8 * len(reserve) // COMMIT_BITS
     with database.transaction():
@@ -141,5 +144,5 @@ def create_pool(home: Path, identity: Identity, reserve: bytes, mixing_secret: b
         database.write_secret("reserve", reserve)
         database.write_secret("mixing secret", mixing_secret)
         database.write_secret("pending bits", b"")
-        database.write_secret("surplus", b"\x01")
+        database.write_secret("surplus", b"\x01")  # This is the empty string of `bit_strings`.
     database.close()

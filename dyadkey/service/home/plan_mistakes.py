@@ -1,4 +1,4 @@
-"""Says what is wrong with a plan, and where, in the words of the file."""
+"""These functions say what is wrong with a plan, and where, in the words of the file."""
 
 import re
 from collections.abc import Iterator
@@ -11,14 +11,16 @@ from dyadkey.protocol.errors import printable
 from dyadkey.protocol.plan import Draft
 from dyadkey.samples.decoding import plain
 
-# What a plan file may hold, as read off the plan's own model.
+# What a plan file may hold is read off the plan's own model.
 
 
 def canonical(word: str) -> str:
+    """Return a key or a choice as the model spells it: in lower case, with underscores."""
     return re.sub(r"[ -]", "_", plain(word).strip().lower())
 
 
 def sub_table(model: type[BaseModel], name: str) -> type[BaseModel] | None:
+    """Return the model of the TOML table that this field holds, or None if it holds none."""
     models = (
         part
         for part in _parts_of_field(model, name)
@@ -28,10 +30,12 @@ def sub_table(model: type[BaseModel], name: str) -> type[BaseModel] | None:
 
 
 def choices(model: type[BaseModel], name: str) -> list[str]:
+    """Return the words that this field may be set to, if it takes a fixed set of them."""
     return [part for part in _parts_of_field(model, name) if isinstance(part, str)]
 
 
 def _parts_of_field(model: type[BaseModel], name: str) -> Iterator[Any]:
+    """Yield the field's type, and every type and literal value that is nested in it."""
     field = model.model_fields.get(name)
     parts: list[Any] = [field.annotation] if field else []
     while parts:
@@ -40,7 +44,7 @@ def _parts_of_field(model: type[BaseModel], name: str) -> Iterator[Any]:
         parts += get_args(part)
 
 
-Place: TypeAlias = tuple[str | int, ...]
+FieldPath: TypeAlias = tuple[str | int, ...]
 
 _WORDING = {
     "int_type": "must be a whole number, without quotes",
@@ -56,14 +60,18 @@ _WORDING = {
 
 
 class MistakeError(Exception):
-    """`place` is the path of keys and list positions; it is empty for the plan as a whole."""
+    """A plan has a mistake at `place`, which is a path of keys and list positions.
 
-    def __init__(self, place: Place, cause: str) -> None:
+    The path is empty for a mistake in the plan as a whole.
+    """
+
+    def __init__(self, place: FieldPath, cause: str) -> None:
         self.place = place
         self.cause = cause
 
 
 def first_mistake(error: ValidationError) -> MistakeError:
+    """Return the one of pydantic's complaints that the user should mend first, reworded."""
     # A misspelt key also makes a field missing, and the misspelling is what to mend.
     details = min(error.errors(include_url=False), key=lambda e: e["type"] != "extra_forbidden")
     kind, place = details["type"], details["loc"]
@@ -85,6 +93,7 @@ def first_mistake(error: ValidationError) -> MistakeError:
 
 
 def describe(mistake: MistakeError, text: str) -> str:
+    """Return the message for a mistake, with its line number if it is found in the plan's text."""
     keys = [part for part in mistake.place if isinstance(part, str)]
     name = printable(".".join(keys), 80)
     if positions := [part for part in mistake.place if isinstance(part, int)]:
@@ -96,19 +105,24 @@ def describe(mistake: MistakeError, text: str) -> str:
 
 
 def _line_of(keys: list[str], text: str) -> int | None:
-    """The line that sets these keys, or else the nearest table around them."""
+    """Return the number of the line that sets these keys, or that opens the nearest table around
+    them. Return None if there is neither."""
     lines: dict[tuple[str, ...], int] = {}
     table: tuple[str, ...] = ()
     for number, line in enumerate(text.split("\n"), 1):
         if found := re.match(r"""\s*+(\[*+)([\w\s."'-]++)(?:=|\])""", line):
             path = tuple(canonical(key.strip(" \t\"'")) for key in found[2].split("."))
-            table = path if found[1] else table
-            lines.setdefault(path if found[1] else table + path, number)
+            if found[1]:  # The line opens a [table].
+                table = path
+            else:
+                path = table + path
+            lines.setdefault(path, number)
     paths = (tuple(keys[:length]) for length in range(len(keys), 0, -1))
     return next((lines[path] for path in paths if path in lines), None)
 
 
-def _suggest_field(place: Place) -> str:
+def _suggest_field(place: FieldPath) -> str:
+    """Return advice to append for an unknown key: where it belongs, or what may be meant."""
     key, known = str(place[-1]), list(_model_at(place).model_fields)
     if len(place) > 1 and key in Draft.model_fields:
         return "; move it above the first [table]"
@@ -123,7 +137,8 @@ def _did_you_mean(word: str, known: list[str]) -> str:
     return f"; did you mean {close[0]}?" if close else ""
 
 
-def _model_at(place: Place) -> type[BaseModel]:
+def _model_at(place: FieldPath) -> type[BaseModel]:
+    """Return the model of the table that holds the last key of this path."""
     model: type[BaseModel] = Draft
     for key in place[:-1]:
         model = sub_table(model, str(key)) or model

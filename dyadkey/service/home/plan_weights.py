@@ -1,4 +1,5 @@
-"""A plan's tables as exact integers: weights that are written as decimals, and the joint's CSV."""
+"""A plan's weights become exact integers here, whether they are decimals or come from a CSV
+file."""
 
 import re
 from collections.abc import Iterator
@@ -20,13 +21,14 @@ _MAX_DIGITS = 80  # on either side of the point, before common factors are taken
 _MAX_TITLE_LINES = 100
 _PLAIN_ROWS = re.compile(r"(?:[0-9]{1,7},[0-9]{1,7},[0-9]{1,39}\n)++")
 
-Row = tuple[int, int, int | Decimal]
+JointRow = tuple[int, int, int | Decimal]
 
 
 def whole_weights(weights: list[Any], field: str) -> list[int]:
-    """Whole numbers stay as they are. Decimals become the least integers in the same ratio."""
+    """Return the weights as integers. If any has a fraction, they become the least integers that
+    are in the same ratio."""
     for number, weight in enumerate(weights):
-        if fault := _fault_of(weight):
+        if fault := _problem_with(weight):
             raise MistakeError((field, number), fault)
     whole = _scaled(weights)
     if max(whole, default=0) >= 2**128:
@@ -35,15 +37,16 @@ def whole_weights(weights: list[Any], field: str) -> list[int]:
 
 
 def read_joint(path: Path) -> list[tuple[int, int, int]]:
+    """Return the rows of x, y and whole weight in a CSV file, or raise InputError."""
     text = plain(read_text(path, MAX_JOINT_BYTES)).rstrip() + "\n"
-    if text.count("\n") > 2 * MAX_JOINT + _MAX_TITLE_LINES:  # leaves room for blank lines
+    if text.count("\n") > 2 * MAX_JOINT + _MAX_TITLE_LINES:  # This leaves room for blank lines.
         raise _too_many_rows(path)
     body = text.removeprefix("x,y,weight\n")
-    if _PLAIN_ROWS.fullmatch(body):
+    if _PLAIN_ROWS.fullmatch(body):  # A file as `write_plan` writes it is read the quick way.
         if body.count("\n") > MAX_JOINT:
             raise _too_many_rows(path)
         numbers = map(int, body.replace(",", " ").split())
-        return list(zip(numbers, numbers, numbers, strict=True))
+        return list(zip(numbers, numbers, numbers, strict=True))  # Each row takes the next three.
     try:
         rows = list(_rows(text.split("\n")))
     except InputError as error:
@@ -56,7 +59,8 @@ def read_joint(path: Path) -> list[tuple[int, int, int]]:
     return [(x, y, weight) for (x, y, _), weight in zip(rows, weights, strict=True)]
 
 
-def _fault_of(weight: object) -> str | None:
+def _problem_with(weight: object) -> str | None:
+    """Return why this value cannot be a weight, or None if it can."""
     if type(weight) is int:
         return "has a negative weight" if weight < 0 else None
     if not isinstance(weight, Decimal) or not weight.is_finite():
@@ -75,10 +79,11 @@ def _scaled(weights: list[int | Decimal]) -> list[int]:
     return [weight // common for weight in whole]
 
 
-def _rows(lines: list[str]) -> Iterator[Row]:
+def _rows(lines: list[str]) -> Iterator[JointRow]:
+    """Yield x, y and weight from each line. Skip blank lines and repeats of the header."""
     start, delimiter, places, width = _layout(lines)
-    # Where semicolons separate the fields, it is the point that marks thousands.
-    grouped = re.compile(r"[1-9]\d?\d?" + (r"\." if delimiter == ";" else ",") + r"\d{3}")
+    # Where semicolons separate the fields, the point separates thousands.
+    thousands = re.compile(r"[1-9]\d?\d?" + (r"\." if delimiter == ";" else ",") + r"\d{3}")
     for number, line in enumerate(lines[start:], start + 1):
         fields = split(without_comment(line), delimiter)
         if not "".join(fields).strip() or (start and line == lines[start - 1]):
@@ -86,7 +91,7 @@ def _rows(lines: list[str]) -> Iterator[Row]:
         try:
             if len(fields) <= max(places) or "".join(fields[width:]).strip():
                 raise InputError(f"the row has {len(fields)} fields; write x, y, weight")
-            x, y, weight = (_exact(fields[place], grouped) for place in places)
+            x, y, weight = (_parse_number(fields[place], thousands) for place in places)
             if x != int(x) or y != int(y):
                 raise InputError("x and y must be whole numbers")
         except InputError as error:
@@ -95,13 +100,15 @@ def _rows(lines: list[str]) -> Iterator[Row]:
 
 
 def _layout(lines: list[str]) -> tuple[int, str, list[int], int]:
-    """The first row's line, the delimiter, the columns of x, y and weight, and the row's width."""
+    """Return the index of the first row's line, the delimiter, the columns of x, y and weight, and
+    the number of fields in a row."""
     title = ""
     for start, line in enumerate(lines[:_MAX_TITLE_LINES]):
         fields = split(without_comment(line), delimiter := delimiter_of(line))
         numeric = [is_number(bare(field).replace(",", ".")) for field in fields]
         if sum(numeric) < 2 and not (delimiter != " " and numeric[0]):
-            title = line if line.strip(" \t,;") and not is_comment(line) else title
+            if line.strip(" \t,;") and not is_comment(line):
+                title = line
             continue
         names = [fold(name) for name in split(title, delimiter)]
         others = [place for place, name in enumerate(names) if name not in ("x", "y", "")]
@@ -112,7 +119,8 @@ def _layout(lines: list[str]) -> tuple[int, str, list[int], int]:
     raise InputError("no row of x, y, weight was found near the start")
 
 
-def _exact(field: str, grouped: re.Pattern[str]) -> int | Decimal:
+def _parse_number(field: str, thousands: re.Pattern[str]) -> int | Decimal:
+    """Return a field's exact value. Refuse one that may have a thousands separator."""
     if field.isdecimal() and len(field) < _MAX_DIGITS:
         return int(field)
     token = bare(field)
@@ -120,7 +128,7 @@ def _exact(field: str, grouped: re.Pattern[str]) -> int | Decimal:
         raise InputError("a field is empty; write x, y, weight")
     if not is_number(decimal := token.replace(",", ".")) or decimal.startswith("-"):
         raise InputError(f"'{printable(token, 40)}' is not a number of 0 or more")
-    if grouped.fullmatch(token):
+    if thousands.fullmatch(token):
         raise InputError(f"'{token}' may have a thousands separator: save the file without them")
     return Decimal(decimal)
 

@@ -1,4 +1,4 @@
-"""Settings: from flags, then DYADKEY_* variables, then the home's config.toml."""
+"""A setting comes from its flag, else its DYADKEY_* variable, else the home's config.toml."""
 
 from dataclasses import fields
 from pathlib import Path
@@ -26,7 +26,7 @@ _PATTERN_RULES = {
 
 
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Several = Annotated[
+TextList = Annotated[
     tuple[str, ...],
     NoDecode,
     BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
@@ -41,6 +41,8 @@ def _urls(given: Any) -> tuple[str, ...]:
 
 
 class Settings(BaseSettings):
+    """These are one side's settings. `docs/commands.md` describes each of them."""
+
     model_config = SettingsConfigDict(
         env_prefix="DYADKEY_", env_ignore_empty=True, frozen=True, coerce_numbers_to_str=True
     )
@@ -64,12 +66,12 @@ class Settings(BaseSettings):
     column: str | None = None
     index: str | None = None
     word: str | None = None
-    where: Several = ()
+    where: TextList = ()
     missing: str | None = None
     iq: bool = False
     transpose: bool = False
     match: str | None = None
-    public: Several = ()
+    public: TextList = ()
     replaces: Path | None = None
     from_end: bool = False
     skip_rows: Annotated[int, Field(ge=0)] = 0
@@ -83,7 +85,7 @@ class Settings(BaseSettings):
     peer_kme_id: str | None = None
     metrics: str | None = None
 
-    effort: Literal["auto", "speed", "yield"] = "auto"  # only Bob's decoder reads it
+    effort: Literal["auto", "speed", "yield"] = "auto"  # Only Bob's decoder reads this.
     max_keys: Annotated[int, Field(ge=1)] = 10_000_000
     timeout: Seconds | None = None
     stale_after: Seconds | None = None
@@ -93,7 +95,7 @@ class Settings(BaseSettings):
         return ReadOptions(**{each.name: getattr(self, each.name) for each in fields(ReadOptions)})
 
     def brokers(self) -> list[BrokerAccess]:
-        """In the order of preference. The credentials are the same for all."""
+        """Return how to reach each broker, in order of preference. All share the credentials."""
         password = self.password and self.password.get_secret_value()
         if self.password_file and not password:
             password = self.password_file.read_text("utf-8-sig", "replace").rstrip("\r\n")
@@ -105,7 +107,10 @@ class Settings(BaseSettings):
 
 
 def load_settings(home: Path, **flags: Any) -> Settings:
-    """A path in config.toml is relative to the home, so that the home can be moved."""
+    """Return the home's settings, or raise InputError that says where a bad one was given.
+
+    A path in config.toml is relative to the home, so that the home can be moved.
+    """
     stored = {name.lower(): value for name, value in read_toml(home / CONFIG).items()}
     for name, value in stored.items():
         if (
@@ -122,9 +127,12 @@ def load_settings(home: Path, **flags: Any) -> Settings:
     except ValidationError as error:
         problem = error.errors()[0]
         name = str(problem["loc"][0])
-        place = f"{home / CONFIG}: {name}"
-        if name in given or name in variables:
-            place = f"--{name.replace('_', '-')}" if name in given else f"DYADKEY_{name.upper()}"
+        if name in given:
+            place = f"--{name.replace('_', '-')}"
+        elif name in variables:
+            place = f"DYADKEY_{name.upper()}"
+        else:
+            place = f"{home / CONFIG}: {name}"
         cause = _CAUSES.get(problem["type"], problem["msg"].removeprefix("Value error, "))
         if problem["type"] == "string_pattern_mismatch":
             cause = _PATTERN_RULES[name]

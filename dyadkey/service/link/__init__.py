@@ -1,1 +1,1 @@
-"""The link at run time: its sessions as channels, and its packets over MQTT."""
+"""This package runs the link: it offers sessions as channels, and carries packets over MQTT."""

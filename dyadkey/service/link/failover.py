@@ -1,4 +1,4 @@
-"""Which of several brokers to use. They need not be a cluster, so both sides must use the same.
+"""Both sides must choose the same one of several brokers, since these need not be a cluster.
 
 A side that does not hear its peer *searches*: it connects to one broker after another, stays on
 all of them, and signals on all. So the sides meet if any broker is alive for both. From then on
@@ -13,17 +13,17 @@ from dyadkey.protocol.wire.session import HEARTBEAT
 
 SILENCE = 2.5 * HEARTBEAT
 _STAGGER, _LONGEST_WAIT = 1.0, 4.0  # seconds before the next broker is tried, and before the last
-_PROOF = 32  # packets; far more than the signals of a search that can still be on their way
+_PACKETS_TO_SETTLE = 32  # far more than the signals of a search that can still be on their way
 
 
 class Failover:
-    """Brokers are known by their place in the list."""
+    """This is one side's choice of broker. A broker is known by its index in the user's list."""
 
     def __init__(self, count: int, role: Role) -> None:
         self.current: int | None = None
-        """Where to publish. None during a search."""
+        """This is the broker to publish on. It is None during a search."""
         self.settled = False
-        """Whether the other brokers are no longer needed."""
+        """This is True once the other brokers are not needed."""
         self._role = role
         self._order = list(range(count))
         self._stagger = min(_STAGGER, _LONGEST_WAIT / count)
@@ -32,6 +32,7 @@ class Failover:
         self._packets: Counter[int] = Counter()
 
     def may_connect(self, broker: int, now: float) -> bool:
+        """Return whether to connect to this broker now. A search adds brokers one at a time."""
         if self.current is not None:
             return broker == self.current
         if self._search_began is None:
@@ -42,16 +43,18 @@ class Failover:
         return broker == self.current or not self.settled
 
     def on_heard(self, broker: int, now: float) -> None:
-        """A packet of the peer's present session has come through this broker."""
+        """Note that a packet of the peer's present session has come through this broker."""
         if self.current is None or (self._role == "bob" and not self.settled):
             self.current = broker
         self._packets[broker] += 1
         if broker != self.current:
             return
         self._last_heard = now
-        if not self.settled and self._packets[broker] >= _PROOF:
+        if not self.settled and self._packets[broker] >= _PACKETS_TO_SETTLE:
             # In a cluster every node carries every packet, so the user's order can decide.
-            self.current = min(each for each, n in self._packets.items() if n >= _PROOF // 2)
+            self.current = min(
+                each for each, n in self._packets.items() if n >= _PACKETS_TO_SETTLE // 2
+            )
             self.settled = True
 
     def on_closed(self, broker: int) -> None:
@@ -60,11 +63,15 @@ class Failover:
             self._search(broker)
 
     def check_silence(self, now: float) -> None:
-        """A broker can stop delivering without closing the connection, or lose only the peer."""
+        """Start a search if the peer has been silent for too long.
+
+        A broker can stop delivering without closing the connection, or can lose only the peer.
+        """
         if self.current is not None and now - self._last_heard > SILENCE:
             self._search(self.current)
 
     def _search(self, first: int) -> None:
+        """Start a search that tries the broker `first` and then the others in the user's order."""
         self._order.sort(key=lambda broker: (broker != first, broker))
         self.current, self.settled, self._search_began = None, False, None
         self._packets.clear()

@@ -1,4 +1,4 @@
-"""Drives the link on the I/O loop, and offers its sessions to the agreement's loop.
+"""The link runs on the I/O loop, and its sessions are offered to the agreement's loop.
 
 The two loops may be in different threads, so that no computation can stall the connection.
 """
@@ -19,7 +19,7 @@ _PAUSE_AFTER_FAULT = 1.0
 
 
 class SessionEndedError(Exception):
-    """The peer has started afresh."""
+    """The session has ended, for example because the peer has restarted."""
 
 
 class PeerStoppedError(DyadkeyError):
@@ -31,7 +31,10 @@ class PeerStoppedError(DyadkeyError):
 
 
 class Sessions:
-    """Make this on the I/O loop. Only `next` is for the agreement's loop."""
+    """This drives a link and its timer, and makes a channel for each of its sessions.
+
+    Create it and call it on the I/O loop. Only `next` is for the agreement's loop.
+    """
 
     def __init__(self, link: Link, agreement_loop: asyncio.AbstractEventLoop) -> None:
         self.link = link
@@ -43,10 +46,14 @@ class Sessions:
         self._timer: asyncio.Handle = self.loop.call_soon(self._step)
 
     async def next(self) -> "SessionChannel":
+        """Wait for the next session, and return its channel."""
         return await self._new.get()
 
     def receive(self, payload: bytes, on_heard: Callable[[], None] = lambda: None) -> bool:
-        """Whether the payload is of the session. If so, `on_heard` is called before the answer."""
+        """Pass a payload to the link, and return whether it belongs to the present session.
+
+        If it does, call `on_heard` before any answer is sent.
+        """
         if heard := self.link.receive(payload, self.loop.time()):
             on_heard()
         self._step()
@@ -73,6 +80,7 @@ class Sessions:
             self._step()
 
     def _step(self) -> None:
+        """Hand new sessions and messages to the agreement, send what is due, and set the timer."""
         if refused := self.link.give_up_if_stuck():
             log.warning(
                 f"the broker keeps dropping a payload of {refused:,} bytes: starting a new "
@@ -94,6 +102,8 @@ class Sessions:
 
 
 class SessionChannel(Channel):
+    """This is one session, as the agreement's loop sees it."""
+
     def __init__(self, sessions: Sessions, session: Session) -> None:
         self.session = session
         self._sessions = sessions
@@ -102,6 +112,7 @@ class SessionChannel(Channel):
         self._over = asyncio.Event()
 
     def deliver(self, message: Message | None) -> None:
+        """Queue a message from the peer. None means that the session has ended."""
         if message is None:
             self._over.set()
         else:
@@ -124,14 +135,14 @@ class SessionChannel(Channel):
         return message
 
     async def has_message(self, timeout: float) -> bool:
-        """Whether `next_message` has something to return, or to raise, within the timeout."""
+        """Return whether `next_message` has something to return or raise within the timeout."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self._arrived.wait()
         return self._arrived.is_set()
 
     async def flush(self) -> None:
-        """Before exiting, give the last messages and receipts a chance to arrive."""
+        """Wait briefly for the last messages and receipts to arrive. Call this before exiting."""
         self._sessions.loop.call_soon_threadsafe(self._sessions.hurry_receipt, self.session)
         with suppress(TimeoutError):
             async with asyncio.timeout(_FLUSH_TIMEOUT):
@@ -140,8 +151,10 @@ class SessionChannel(Channel):
                     await asyncio.sleep(0.05)
 
     async def ended(self) -> None:
+        """Wait until the session has ended."""
         await self._over.wait()
 
     async def close(self) -> None:
+        """End the session after a pause, so that a lasting fault does not cause a busy loop."""
         await asyncio.sleep(_PAUSE_AFTER_FAULT)
         self._sessions.loop.call_soon_threadsafe(self._sessions.end, self.session)

@@ -1,4 +1,4 @@
-"""The released keys. Each is handed out once, and erased in the same transaction."""
+"""The pool hands out each released key once, and erases it in the same transaction."""
 
 import base64
 import hmac
@@ -34,36 +34,39 @@ Originate = Literal["alice", "bob", "both"]
 
 @dataclass(frozen=True)
 class Identity:
-    """What is fixed at pairing."""
+    """These facts about a home are fixed at pairing."""
 
     pair: str
     role: Role
     key_bits: int
     originate: Originate
-    id_key: str = field(repr=False)  # hex
+    id_key: str = field(repr=False)  # the key of the check in key IDs, in hex
     hybrid: bool = False
 
     def share(self, side: Role, agreed: int) -> range:
-        """The keys that a side hands out first, unless it cedes them. Its peer fetches by ID."""
+        """Return the numbers, below `agreed`, of the keys that start out as this side's.
+
+        The side hands those out first, unless it cedes them. Its peer fetches them by ID.
+        """
         if self.originate == "both":
-            return range(side == "bob", agreed, 2)
+            return range(1 if side == "bob" else 0, agreed, 2)
         return range(agreed if self.originate == side else 0)
 
 
 @dataclass(frozen=True)
 class Key:
-    """A key, and the ID under which the other side can fetch it."""
+    """This is a secret key, with the ID under which the other side can fetch it."""
 
     id: str
     secret: bytes = field(repr=False)
 
 
 def key_container(keys: Sequence[Key]) -> dict[str, list[dict[str, str]]]:
-    """The JSON form of ETSI GS QKD 014."""
+    """Return the keys in the JSON form of ETSI GS QKD 014."""
     return {"keys": [{"key_ID": k.id, "key": base64.b64encode(k.secret).decode()} for k in keys]}
 
 
-_EMPTY = vars(Counts())
+_DEFAULT_COUNTS = vars(Counts())
 
 
 class KeyStore:
@@ -72,35 +75,37 @@ class KeyStore:
         self.identity = Identity(**database.read("identity"))
         self._id_key = bytes.fromhex(self.identity.id_key)
         self._slots = Slots(database, self.identity.key_bits // 8)
-        # A file, since a refusal rolls its transaction back.
+        # This flag is a file, since a refusal rolls its transaction back.
         self.refusal_flag = database.path.with_name("keys.wanted")
 
     def counts(self) -> Counts:
         return Counts(**self.database.read("counts"))
 
     def shares(self, agreed: int) -> tuple[range, range]:
-        """This side's and the peer's."""
+        """Return the numbers of the keys in this side's share, and of those in the peer's."""
         role = self.identity.role
         return self.identity.share(role, agreed), self.identity.share(PEER[role], agreed)
 
     def available(self, counts: Counts) -> Available:
+        """Return the numbers of the keys that this side can still hand out first."""
         own, peers = self.shares(counts.agreed)
         received = [peers[start:stop] for start, stop in counts.received]
         return Available(received, own[counts.passed :])
 
     def take(self, count: int | None, bits: int | None = None) -> list[Key]:
-        """The next `count` keys of this side's share, or all. They have the pool's size, or `bits`.
+        """Hand out and erase the next `count` keys, or all that are available if it is None.
 
-        Each uses up whole keys of the pool: what it leaves of the last one is erased with it.
+        A key has `bits` bits, or by default the pool's size. Each uses up whole keys of the pool,
+        and what it leaves of the last one is erased. If there are too few, none is taken.
         """
-        parts, cut = self._shape(self.identity.key_bits if bits is None else bits)
+        parts, cut = self._parts_and_cut(self.identity.key_bits if bits is None else bits)
         with self.database.transaction():
             counts = self._trusted_counts()
             received, own = self.available(counts).first(count, parts)
             numbers = [*received, *own]
             if len(numbers) < parts * (count or 0):
                 available = len(self.available(counts)) if parts == 1 else len(numbers)
-                if available:  # else the service can see for itself that keys are wanted
+                if available:  # With none left, the service sees for itself that keys are wanted.
                     with suppress(OSError):
                         self.refusal_flag.touch(0o600)
                 raise KeyUnavailableError(self.why_too_few(parts * (count or 0), available))
@@ -117,7 +122,7 @@ class KeyStore:
         ]
 
     def fetch(self, ids: Sequence[str]) -> list[Key]:
-        """The keys that the peer handed out under these IDs: all of them, or none."""
+        """Return and erase the keys that the peer handed out under these IDs, all or none."""
         with self.database.transaction():
             counts = self._trusted_counts()
             wanted = [self._resolve(text, counts) for text in ids]
@@ -134,14 +139,16 @@ class KeyStore:
             for name, numbers, cut in wanted:
                 parts = [secrets[number] for number in numbers]
                 if not all(parts):
-                    raise _gone(name, counts)
+                    raise _gone_error(name, counts)
                 keys.append(Key(name, _joined(parts, cut)))
             self.save(replace(counts, fetched=counts.fetched + len(in_order)))
         return keys
 
     def expire(self, numbers: range, most: int) -> int:
-        """Erase up to `most` of these keys, which the peer has handed out or ceded. Those that it
-        ceded stay. Returns how many of the numbers are dealt with."""
+        """Erase the stored keys that have these numbers, except those that the peer has ceded.
+
+        Stop after `most` stored keys, and return how many of the numbers have been dealt with.
+        """
         with self.database.transaction():
             counts = self.counts()
             _, peers = self.shares(counts.agreed)
@@ -153,21 +160,29 @@ class KeyStore:
         return len(numbers) if len(found) < most else numbers.index(found[-1]) + 1
 
     def append(self, stream: bytes) -> None:
-        """Add whole keys, within the transaction that settles their batch."""
+        """Add whole keys to the pool. Call this in the transaction that settles their batch."""
         counts = self.counts()
         self.save(replace(counts, agreed=counts.agreed + self._slots.fill(counts.agreed, stream)))
 
-    def mark_outdated(self, outdated: bool) -> None:
+    def set_outdated(self, outdated: bool) -> None:
+        """Record whether this home is known to be an old copy, which may hand out no key."""
         with self.database.transaction():
             if (counts := self.counts()).outdated != outdated:
                 self.save(replace(counts, outdated=outdated))
 
     def save(self, counts: Counts) -> None:
-        """Defaults are left out, so that `take` keeps a pool readable for its older service."""
-        changed = {name: value for name, value in vars(counts).items() if value != _EMPTY[name]}
+        """Store the counts.
+
+        Those at their defaults are left out, so that a service of an older release can still read a
+        pool that a newer `take` has written to.
+        """
+        changed = {
+            name: value for name, value in vars(counts).items() if value != _DEFAULT_COUNTS[name]
+        }
         self.database.write("counts", changed)
 
     def _trusted_counts(self) -> Counts:
+        """Return the counts, or raise PoolError if this home is an old copy."""
         counts = self.counts()
         if counts.outdated:
             raise PoolError(
@@ -184,23 +199,24 @@ class KeyStore:
             )
         return f"too few keys: {wanted:,} asked for, {available:,} available. None was taken"
 
-    def _shape(self, bits: int) -> tuple[int, int]:
-        """How many of the pool's keys make one of this size, and how many bytes are left over."""
+    def _parts_and_cut(self, bits: int) -> tuple[int, int]:
+        """Return how many pool keys make one key of this size, and how many bytes are left over."""
         key_bits = self.identity.key_bits
         if bits % 8:
-            raise InputError("size shall be a multiple of 8")  # in the words of ETSI GS QKD 014
+            raise InputError("size shall be a multiple of 8")  # These are the standard's words.
         if not MIN_KEY_BITS <= bits <= MAX_PARTS * key_bits:
             raise InputError(f"size shall be from {MIN_KEY_BITS} to {MAX_PARTS * key_bits} bits")
         return -(-bits // key_bits), -bits % key_bits // 8
 
     def _resolve(self, text: str, counts: Counts) -> tuple[str, Sequence[int], int]:
-        """An ID in its usual spelling, the numbers of the key's parts, and its cut."""
+        """Return the ID in its usual spelling, the numbers of the key's parts, and the bytes to cut
+        off its end. Raise KeyUnavailableError if this side cannot give that key by ID."""
         identifier = parse_id(text)
         name, first, parts = str(identifier), key_number(identifier), key_parts(identifier)
         cut = key_cut(identifier)
         if not hmac.compare_digest(key_id(first, self._id_key, parts, cut), name):
             raise KeyUnavailableError(f"key {name} is unknown to this pair")
-        own, peers = self.shares(2**48 + 2 * MAX_PARTS)
+        own, peers = self.shares(2**48 + 2 * MAX_PARTS)  # These cover any number in an ID.
         if first in peers:
             place = peers.index(first)
             if not any(counts.is_received(at) for at in range(place, place + parts)):
@@ -210,7 +226,7 @@ class KeyStore:
             ceded = own[place : place + 1 if parts == 1 else counts.last_ceded[1]]
             numbers = list(islice(self._slots.filled(ceded), parts))
             if len(numbers) < parts or numbers[0] != first:
-                raise _gone(name, counts)
+                raise _gone_error(name, counts)
             return name, numbers, cut
         peer = PEER[self.identity.role].title()
         raise KeyUnavailableError(
@@ -218,13 +234,15 @@ class KeyStore:
         )
 
 
-def _gone(name: str, counts: Counts) -> KeyUnavailableError:
+def _gone_error(name: str, counts: Counts) -> KeyUnavailableError:
     expiry = ", or has expired" if counts.expired else ""
     return KeyUnavailableError(f"key {name} was already handed out{expiry}")
 
 
 def _joined(parts: Sequence[bytes], cut: int) -> bytes:
-    return b"".join(parts)[: -cut or None]
+    """Return the parts end to end, without the last `cut` bytes."""
+    secret = b"".join(parts)
+    return secret[:-cut] if cut else secret
 
 
 @contextmanager

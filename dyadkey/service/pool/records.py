@@ -1,4 +1,4 @@
-"""The running totals that the pool records besides its keys."""
+"""The pool records running totals besides its keys."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,21 +9,24 @@ from dyadkey.service.pool.database import Database
 
 @dataclass
 class Totals:
-    samples: int = 0  # spent, whether or not they gave a key
+    """These totals cover the life of a home. Rounds and discussion count in all settled batches,
+    and the ledger's four terms only in accepted ones."""
+
+    samples: int = 0  # samples that were spent, whether or not they gave a key
     rounds: int = 0
     failed_rounds: int = 0
-    discussion_bits: int = 0  # in settled batches, and so are the rest
+    discussion_bits: int = 0
     credit: int = 0
     disclosed: int = 0
     allowance: int = 0
     safety: int = 0
     refilled: int = 0  # bits that went to the reserve
-    reserve: int = 0  # commits that it can pay for
-    commits: int = 0  # settled, accepted or not
+    reserve: int = 0  # commits that the reserve can pay for
+    commits: int = 0  # commits that were settled, whether accepted or not
     failed_commits: int = 0
-    failing: bool = False  # the last commit failed
-    last_commit: float | None = None  # when the last one was accepted, in Unix time
-    rows_skipped: int = 0  # as damaged
+    failing: bool = False  # whether the last commit failed
+    last_commit: float | None = None  # the Unix time of the last accepted commit
+    rows_skipped: int = 0  # damaged rows that were dropped
 
 
 def read_totals(database: Database) -> Totals:
@@ -32,6 +35,7 @@ def read_totals(database: Database) -> Totals:
 
 @contextmanager
 def updating_totals(database: Database) -> Iterator[Totals]:
+    """Yield the totals within a transaction, and store what the caller changes in them."""
     with database.transaction():
         totals = read_totals(database)
         yield totals

@@ -1,4 +1,4 @@
-"""Which side may hand out which key first.
+"""Shares decide which side may hand out which key first.
 
 Each side starts with a *share* of the numbers: all, none or every other one. A key's *place* is its
 rank within its share. A side can *cede* the next places of its share to the peer. It stores that
@@ -10,21 +10,23 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 Places = Sequence[int]
-"""A start and a stop."""
+"""A run of places is given by its start and its stop, as for a range."""
 
 
 @dataclass(frozen=True)
 class Counts:
-    agreed: int = 0
-    taken: int = 0  # handed out first on this side
-    fetched: int = 0  # handed out by ID
-    outdated: bool = False  # the home is known to be an old copy
-    expired: int = 0  # handed out by the peer, and erased here unfetched
-    ceded: int = 0
-    last_ceded: Places = (0, 0)
-    received: Sequence[Places] = ()  # of the peer's share, still to be handed out here
-    received_to: int = 0
-    received_taken: int = 0  # of `taken`
+    """These counters say what has become of the pool's keys. They are stored under these names."""
+
+    agreed: int = 0  # keys that have ever entered the pool
+    taken: int = 0  # keys that were handed out first on this side
+    fetched: int = 0  # keys that were handed out here by ID
+    outdated: bool = False  # whether the home is known to be an old copy
+    expired: int = 0  # keys that the peer handed out, and that were erased here unfetched
+    ceded: int = 0  # keys of this side's share that it has ceded
+    last_ceded: Places = (0, 0)  # the places that it ceded last
+    received: Sequence[Places] = ()  # places that the peer has ceded, still to be handed out here
+    received_to: int = 0  # the stop of the last places that the peer ceded
+    received_taken: int = 0  # those of the taken keys that the peer had ceded
 
     @property
     def stored(self) -> int:
@@ -32,12 +34,12 @@ class Counts:
 
     @property
     def passed(self) -> int:
-        """Below this place, the own share is handed out or ceded."""
+        """Return the place below which all of this side's share is handed out or ceded."""
         return self.taken - self.received_taken + self.ceded
 
     @property
     def used(self) -> int:
-        """Below this place, all that the peer has ceded is handed out."""
+        """Return the place below which this side has handed out all that the peer has ceded."""
         return self.received[0][0] if self.received else self.received_to
 
     def is_received(self, place: int) -> bool:
@@ -54,6 +56,7 @@ class Counts:
         return replace(self, received=[*runs, (start, stop)], received_to=stop)
 
     def after_taking(self, received: int, own: int) -> "Counts":
+        """Return the counts after handing out so many received keys, and so many own ones."""
         runs, left = [], received
         for start, stop in self.received:
             if left < stop - start:
@@ -69,7 +72,7 @@ class Counts:
 
 @dataclass(frozen=True)
 class Available:
-    """The numbers of the keys that a side can hand out."""
+    """These are the numbers of the keys that a side can hand out: ceded to it, and its own."""
 
     received: Sequence[range]
     own: range
@@ -78,7 +81,9 @@ class Available:
         return sum(map(len, self.received)) + len(self.own)
 
     def first(self, count: int | None, parts: int) -> tuple[list[int], range]:
-        """Up to `count` keys' worth, the received ones first. A key's parts lie in one share."""
+        """Return the numbers of the received and of the own keys that make up to `count` keys of
+        `parts` parts each. Received keys are used first, and all parts of a key lie in one
+        share."""
         count = len(self) if count is None else count
         of_received = min(count, sum(map(len, self.received)) // parts)
         of_own = min(count - of_received, len(self.own) // parts)

@@ -10,7 +10,7 @@ _PRIME = 2**32 - 5
 
 
 class Slots:
-    """Call these within a transaction."""
+    """This reads and writes the slots of a pool. Call its methods within a transaction."""
 
     def __init__(self, database: Database, key_size: int) -> None:
         self._database, self._sql = database, database.sql
@@ -18,8 +18,8 @@ class Slots:
         self._slot_size = key_size + 4
 
     def fill(self, first: int, stream: bytes) -> int:
-        """Store whole keys under the numbers from `first` on. Returns their count."""
-        import numpy as np  # here, so that `take` need not load it
+        """Store whole keys under the numbers from `first` on, and return how many there are."""
+        import numpy as np  # It is imported here so that `take` need not load it.
 
         keys = np.frombuffer(stream, np.uint8).reshape(-1, self._key_size)
         # Floats multiply faster, and are exact here: the sums stay below 2^53.
@@ -40,7 +40,7 @@ class Slots:
         return count
 
     def withdraw(self, numbers: Sequence[int]) -> list[bytes]:
-        """Read and erase keys, given in rising order. One that is already gone comes out empty."""
+        """Return and erase the keys with these rising numbers. One that is gone comes out empty."""
         secrets = []
         chunk = range(0)
 
@@ -66,7 +66,7 @@ class Slots:
         return secrets
 
     def filled(self, numbers: range) -> Iterator[int]:
-        """Those of the numbers whose keys are still there."""
+        """Yield those of the numbers whose keys are still stored."""
         size, erased = self._slot_size, bytes(self._slot_size)
         following = "SELECT min(first) FROM chunks WHERE first > ?"
         while numbers:
@@ -82,15 +82,18 @@ class Slots:
                 stop = chunk.stop
             else:
                 stop = self._sql.execute(following, [numbers[0]]).fetchone()[0] or numbers.stop
-            numbers = numbers[len(range(numbers[0], stop, numbers.step)) :]
+            done = len(range(numbers[0], stop, numbers.step))
+            numbers = numbers[done:]
 
     def _chunk_at(self, number: int) -> range:
+        """Return the numbers in the chunk that holds this one, or an empty range if none does."""
         query = "SELECT first, length(keys) FROM slots WHERE first <= ? ORDER BY first DESC LIMIT 1"
         first, size = self._sql.execute(query, [number]).fetchone() or (0, 0)
         span = range(first, first + (size - SECRET_OFFSET) // self._slot_size)
         return span if number in span else range(0)
 
     def _erase(self, first: int, numbers: list[int]) -> list[bytes]:
+        """Check, erase and return these keys of the chunk that starts at number `first`."""
         size, secrets = self._slot_size, []
         start = SECRET_OFFSET + (numbers[0] - first) * size
         span = slice(start, SECRET_OFFSET + (numbers[-1] - first + 1) * size)
@@ -109,5 +112,8 @@ class Slots:
 
 
 def _slot(number: int, key: bytes) -> bytes:
-    """The checksum is a remainder, which `fill` can compute for many keys at once."""
+    """Return a key followed by its checksum.
+
+    The checksum is a remainder, so that `fill` can compute it for many keys at once.
+    """
     return key + ((int.from_bytes(key, "little") + number + 1) % _PRIME).to_bytes(4, "little")

@@ -139,7 +139,7 @@ def test_keys_come_before_the_stale_limit_that_the_user_has_set(source):
 
 
 def test_gathering_raises_no_alarm_but_a_source_that_stops_does(source, monkeypatch):
-    monkeypatch.setattr("dyadkey.service.staleness._LEAST", 3.0)
+    monkeypatch.setattr("dyadkey.service.staleness._SHORTEST_LIMIT", 3.0)
     staleness, simulation = Staleness(0, 0, []), source.simulation
 
     def overdue():

@@ -33,7 +33,7 @@ def test_a_size_limit_is_found_within_the_session(tmp_path, option, limit):
 def test_websockets_and_client_ids(tmp_path, scheme):
     config, settings, files = "protocol websockets", {}, tmp_path / "tls"
     if scheme == "wss":
-        Authority("test").equip(files, "alice", "client", [])
+        Authority("test").write_certificates(files, "alice", "client", [])
         config += f"\ncertfile {files}/server.pem\nkeyfile {files}/server.key"
         config += f"\nuser {getpass.getuser()}"  # or, as root, it could not read them
         settings["ca_file"] = files / "ca.pem"

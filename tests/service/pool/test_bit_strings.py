@@ -1,9 +1,9 @@
-"""Marked strings of bits, against the same as text."""
+"""Each operation on stored strings of bits is compared with the same one on text."""
 
 import numpy as np
 import pytest
 
-from dyadkey.service.pool import marked_bits
+from dyadkey.service.pool import bit_strings
 
 
 def text_of(bits):
@@ -18,14 +18,14 @@ def stored(text):
 def test_each_operation_is_that_on_text(length):
     random = np.random.default_rng(length)
     bits = random.integers(0, 2, length, np.uint8)
-    text, marked = text_of(bits), marked_bits.mark(bits)
-    assert marked == stored(text) and marked_bits.length(marked) == length
+    text, encoded = text_of(bits), bit_strings.encode(bits)
+    assert encoded == stored(text) and bit_strings.length(encoded) == length
     for count in range(18):
         head = text_of(random.integers(0, 2, count))
-        assert marked_bits.join(stored(head), marked) == stored(head + text)
+        assert bit_strings.join(stored(head), encoded) == stored(head + text)
     for size in range(length // 8 + 1):
         first = np.packbits(bits[: 8 * size]).tobytes()
-        assert marked_bits.split(marked, size) == (first, stored(text[8 * size :]))
-    stream = random.integers(0, 256, len(marked), np.uint8)
+        assert bit_strings.split(encoded, size) == (first, stored(text[8 * size :]))
+    stream = random.integers(0, 256, len(encoded), np.uint8)
     mixed = text_of(bits ^ np.unpackbits(stream, count=length))
-    assert marked_bits.xor(marked, stream.tobytes()) == stored(mixed)
+    assert bit_strings.xor(encoded, stream.tobytes()) == stored(mixed)
