@@ -1,4 +1,4 @@
-"""Alice's half of information reconciliation: she answers Bob's requests, within her budget.
+"""In her half of information reconciliation, Alice answers Bob's requests within her budget.
 
 Where samples depend on earlier ones, parities beyond what a stretch holds are about earlier
 stretches, whose keys are out. So under `bounded` she never discloses more than its credit.
@@ -26,11 +26,14 @@ from dyadkey.protocol.wire.messages import (
 )
 from dyadkey.protocol.wire.packing import pack, unpack_flags
 
-_OVERDRAFT = 0.02  # of the budget, for any one frame: the pilot pays for Bob's learning
-_CLOSING = 256  # bits for each frame: its tag, the last requests and flags, and the credit's size
+# A frame may exceed its share by this part of the budget, since the pilot pays for Bob's learning.
+_OVERDRAFT = 0.02
+# Each frame keeps this back for its tag, the last requests and flags, and the credit's size.
+_CLOSING_BITS = 256
 
 
 async def reconcile(channel: Channel, work: Work) -> None:
+    """Send parities until Bob is done, and keep the samples of the frames whose tags match."""
     if not len(work.samples):
         return
     planes, request = count_planes(work.plan.alphabet), await channel.receive(Request)
@@ -43,23 +46,26 @@ async def reconcile(channel: Channel, work: Work) -> None:
 
 
 def credit_of(work: Work) -> int:
-    """Of the samples in play."""
+    """Return the credit, in bits, of the samples that are still in play."""
     assert work.costs is not None
     cost = float(work.costs.sum(dtype=np.float64))
     return credit(cost, work.plan.predictors, work.plan.share_bits)
 
 
 def spendable(work: Work) -> int:
-    """The most that may be disclosed: the credit, less what Eve may know already."""
+    """Return the most bits that may be disclosed: the credit, less what Eve may know already."""
     plan, counts = work.plan, (len(work.stretch.samples), len(work.samples))
     return credit_of(work) - (plan.eve.allowance_for(*counts, plan.share_bits) if plan.eve else 0)
 
 
 class _Budget:
-    """For the stretch, and for each frame. Frames are interleaved, so they share by length."""
+    """The budget limits the parities of the whole stretch, and of each frame.
+
+    Frames are interleaved, so each gets a share in proportion to its length.
+    """
 
     def __init__(self, work: Work, frames: list[Progress]) -> None:
-        most = inf if work.costs is None else spendable(work) - _CLOSING * len(frames)
+        most = inf if work.costs is None else spendable(work) - _CLOSING_BITS * len(frames)
         self._work, self._most = work, most
         self._left = {
             progress: most * (progress.frame.length / len(work.samples) + _OVERDRAFT)
@@ -67,9 +73,10 @@ class _Budget:
         }
 
     def refuse(self, asking: list[Progress]) -> list[bool]:
+        """Return for each frame whether its answer is over the budget, and charge the others."""
         room, refused = self._most - self._work.disclosed, []
         for progress in asking:
-            bits = progress.owed + -progress.owed % 8
+            bits = progress.owed + -progress.owed % 8  # An answer is padded to whole bytes.
             refused.append(bits > min(room, self._left[progress]))
             if not refused[-1]:
                 room -= bits
@@ -80,7 +87,7 @@ class _Budget:
 async def _answer(
     channel: Channel, work: Work, frames: list[Progress], request: Request
 ) -> list[Frame]:
-    """Returns the frames that Bob says he has decoded."""
+    """Answer requests until no frame is open. Return the frames that Bob says he has decoded."""
     budget, unfinished = _Budget(work, frames), frames
     while True:
         for progress, move in zip(unfinished, read_request(request, unfinished), strict=True):
@@ -98,6 +105,7 @@ async def _answer(
 
 
 async def _confirm(channel: Channel, work: Work, frames: list[Frame]) -> list[Frame]:
+    """Send a tag of each frame, and return the frames whose tags Bob found to match."""
     tagger = Tagger(frames, count_planes(work.plan.alphabet), work.plan.share_bits)
     seed = work.random(tagger.seed_size)
     tags = b"".join(tagger.tag(seed, frame.take(work.samples)) for frame in frames)

@@ -1,4 +1,4 @@
-"""Alice's half of every step. `bob/steps.py` has the other halves, in the same order."""
+"""These are Alice's halves of the steps. `bob/steps.py` has Bob's, in the same order."""
 
 from types import MappingProxyType
 
@@ -37,7 +37,7 @@ async def theorem_1(channel: Channel, work: Work) -> None:
 
 
 async def guess(channel: Channel, work: Work) -> None:
-    """Theorem 3's first part: she reveals a label of X bit by bit, until Bob says stop."""
+    """In Theorem 3's first part, she reveals a label of X bit by bit, until Bob says stop."""
     table = work.scheme.table
     x, guessing = table.symbols(work.samples), table.matches.guessing
     assert guessing is not None

@@ -1,4 +1,4 @@
-"""Bob's half of information reconciliation: he asks for parities until he decodes."""
+"""In his half of information reconciliation, Bob asks for parities until he can decode."""
 
 from concurrent.futures import Executor, ThreadPoolExecutor
 from itertools import compress
@@ -8,7 +8,7 @@ import numpy as np
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.reconciliation.frame_decoder import FrameDecoder
 from dyadkey.protocol.reconciliation.frames import Frame, Tagger, count_planes, cut, mask_of
-from dyadkey.protocol.reconciliation.model import Known, Learner, Model
+from dyadkey.protocol.reconciliation.model import DecodedSamples, Learner, Model
 from dyadkey.protocol.reconciliation.progress import (
     Action,
     Move,
@@ -30,15 +30,16 @@ from dyadkey.protocol.wire.packing import pack, unpack_flags
 _THREADS = 2
 
 Decoded = list[tuple[Frame, Samples]]
+"""Each decoded frame comes with what Bob takes to be Alice's symbols in it."""
 
 
 async def reconcile(channel: Channel, work: Work) -> None:
-    """He ends with Alice's symbols in place of his own."""
+    """Replace Bob's samples with Alice's, and keep those of the frames whose tags match."""
     y, planes = work.samples, count_planes(work.plan.alphabet)
     frames = cut(len(y), planes, work.effort)
     with ThreadPoolExecutor(_THREADS) as threads:
-        asker = _Asker(channel, [Progress(frame, planes) for frame in frames], y, threads)
-        decoded = await asker.decode_all(Learner(work.plan))
+        requester = _Requester(channel, [Progress(frame, planes) for frame in frames], y, threads)
+        decoded = await requester.decode_all(Learner(work.plan))
     passed = await _confirm(channel, work, decoded) if decoded else []
     work.samples = np.zeros(len(y), np.uint8)
     for frame, symbols in passed:
@@ -48,7 +49,9 @@ async def reconcile(channel: Channel, work: Work) -> None:
         work.keep(mask_of([frame for frame, _ in passed], len(y)))
 
 
-class _Asker:
+class _Requester:
+    """This decodes a stretch's frames side by side, and sends their moves in joint requests."""
+
     def __init__(
         self, channel: Channel, frames: list[Progress], y: Samples, threads: Executor
     ) -> None:
@@ -56,11 +59,14 @@ class _Asker:
         self._moves: dict[Progress, Move] = {}
 
     async def decode_all(self, learner: Learner) -> Decoded:
-        """The first frame, and then all others with what it has taught."""
+        """Decode the first frame, and then the others with a model that is fitted to it.
+
+        If there are others, drop every frame when the first fails or shows that y tells too little.
+        """
         decoded = await self._decode(self._frames[:1], learner.expected())
         if others := self._frames[1:]:
-            model = learner.fit(Known(decoded, self._y)) if decoded else None
-            if model is None or model.worthless(self._y):
+            model = learner.fit(DecodedSamples(decoded, self._y)) if decoded else None
+            if model is None or model.tells_too_little(self._y):
                 decoded = []
                 self._moves = dict.fromkeys(self._frames, Move(Action.DROP))
             else:
@@ -70,20 +76,21 @@ class _Asker:
         return decoded
 
     async def _decode(self, frames: list[Progress], model: Model) -> Decoded:
+        """Ask for parities until each of these frames is decoded or dropped. Return the former."""
         decoders = [FrameDecoder(progress, model, self._y) for progress in frames]
-        going, moves = decoders, list(self._threads.map(FrameDecoder.start_plane, decoders))
+        active, moves = decoders, list(self._threads.map(FrameDecoder.start_plane, decoders))
         while True:
-            self._moves |= {d.progress: move for d, move in zip(going, moves, strict=True)}
-            going = [d for d in going if self._moves[d.progress].rate is not None]
-            if not going:  # the last moves travel with the next request
+            self._moves |= {d.progress: move for d, move in zip(active, moves, strict=True)}
+            active = [d for d in active if self._moves[d.progress].rate is not None]
+            if not active:  # The last moves travel with the next request.
                 return [(d.progress.frame, d.symbols) for d in decoders if d.finished]
             await self._request()
-            answers = await self._answers([d.progress for d in going])
-            going = [d for d in going if d.progress.open]
-            moves = list(self._threads.map(FrameDecoder.hear, going, answers))
+            answers = await self._answers([d.progress for d in active])
+            active = [d for d in active if d.progress.open]
+            moves = list(self._threads.map(FrameDecoder.on_answer, active, answers))
 
     async def _request(self) -> None:
-        """Send and apply the moves. Every other open frame waits."""
+        """Apply the queued moves, and send them. Every other open frame waits."""
         moves = {f: self._moves.get(f, Move(Action.WAIT)) for f in self._frames if f.open}
         self._moves = {}
         for frame, move in moves.items():
@@ -91,7 +98,7 @@ class _Asker:
         await self._channel.send(write_request(list(moves.values()), self._frames[0].frame.effort))
 
     async def _answers(self, asking: list[Progress]) -> list[Bits]:
-        """One for each frame that Alice does not refuse."""
+        """Receive Alice's answer for each of these frames, except those that she refuses."""
         message = await self._channel.next_message()
         if isinstance(message, Withheld):
             for progress in compress(asking, unpack_flags(message.frames, len(asking))):
@@ -105,12 +112,13 @@ class _Asker:
 
 
 async def _confirm(channel: Channel, work: Work, decoded: Decoded) -> Decoded:
+    """Check Alice's tags, tell her the results, and return the frames that passed."""
     plan = work.plan
     tagger = Tagger([frame for frame, _ in decoded], count_planes(plan.alphabet), plan.share_bits)
     message = await channel.receive(FrameTags)
     if len(message.tags) != tagger.size * len(decoded):
         raise PeerError(f"the tags do not fit {len(decoded)} frames")
-    tags = (message.tags[i * tagger.size :][: tagger.size] for i in range(len(decoded)))
+    tags = (message.tags[at : at + tagger.size] for at in range(0, len(message.tags), tagger.size))
     passed = [
         tagger.tag(message.seed, symbols) == tag and symbols.max() < plan.alphabet
         for (_, symbols), tag in zip(decoded, tags, strict=True)

@@ -1,4 +1,4 @@
-"""Bob's half of every step. `alice/steps.py` has the other halves, in the same order."""
+"""These are Bob's halves of the steps. `alice/steps.py` has Alice's, in the same order."""
 
 from types import MappingProxyType
 
@@ -35,7 +35,7 @@ async def theorem_1(channel: Channel, work: Work) -> None:
 
 
 async def guess(channel: Channel, work: Work) -> None:
-    """Theorem 3's first part: he says stop once his best guess at X is sure enough."""
+    """In Theorem 3's first part, he says stop once his best guess at X is sure enough."""
     table = work.scheme.table
     y, guessing = table.symbols(work.samples), table.matches.guessing
     assert guessing is not None

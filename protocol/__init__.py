@@ -1,1 +1,2 @@
-"""The maths and the messages. No I/O and no clock; randomness is passed in."""
+"""This package holds the maths and the messages. It does no I/O, reads no clock, and is given its
+randomness."""

@@ -1,4 +1,4 @@
-"""What a batch is worth, and how many keys it releases, from public values alone."""
+"""Public values alone decide what a batch is worth, and how many keys it releases."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
@@ -17,7 +17,7 @@ FULL_RESERVE = 32  # commits
 @dataclass(frozen=True)
 class Ledger:
     credit: int = 0  # secret bits before any charge
-    disclosed: int = 0  # sent in public, beyond what the credit is already conditioned on
+    disclosed: int = 0  # bits sent in public, beyond what the credit is already conditioned on
     allowance: int = 0  # what Eve may know from her own measurements
     safety: int = 0  # the price of ε
 
@@ -29,13 +29,13 @@ class Ledger:
         return Ledger(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
-# What the transcript tells about the secret lengths of the rounds' keys.
+# The lengths of the rounds' keys are secret, but the transcript gives a lower bound on their sum.
 
-FRACTION_BITS = 16  # means and variances are whole numbers of 2^-16 bit
+FRACTION_BITS = 16  # Means and variances are whole numbers of 2^-16 bit.
 
 
 def lower_bound(mean: int, variance: int, least: int, confidence_bits: int) -> int:
-    """A length that independent rounds reach, except with probability 2^-confidence_bits.
+    """Return a length that independent rounds reach, except with probability 2^-confidence_bits.
 
     P(length <= mean - d) <= exp(-d² / (2·variance)), and ln 2 < 710/1024.
     """
@@ -45,8 +45,8 @@ def lower_bound(mean: int, variance: int, least: int, confidence_bits: int) -> i
 
 @dataclass(frozen=True)
 class Lengths:
-    """For each round, given its level: the mean length, rounded down; a variance proxy for the
-    lower tail, rounded up; and the least length."""
+    """Three numbers describe each round's key length, given its level: the mean, rounded down; a
+    variance proxy for the lower tail, rounded up; and the least length."""
 
     moments: Array  # shape (rounds, 3)
 
@@ -69,7 +69,10 @@ class Lengths:
         return lower_bound(*self.total(), confidence_bits)
 
     def rounds_for(self, bits: int, confidence_bits: int) -> int:
-        """How many leading rounds it takes for their bound to reach `bits`. All of them do."""
+        """Return how many leading rounds it takes for their bound to reach `bits`.
+
+        The caller must know that all the rounds together reach it.
+        """
         enough = 1
         while lower_bound(*self.total(slice(enough)), confidence_bits) < bits:
             enough = min(2 * enough, len(self))
@@ -83,21 +86,21 @@ class Lengths:
         return enough
 
 
-# What the discussion of one stretch of samples leaves behind.
+# The discussion of a stretch leaves a public outcome and secret key bits.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The public part. Anyone can compute it from the transcript."""
+    """This is the public result of a stretch. Anyone can compute it from the transcript."""
 
-    rounds: int  # or frames
-    failed: int  # of those, the ones in which the sides' samples did not match
-    samples: int  # that went into the key bits
+    rounds: int  # rounds that were run, or frames that were reconciled
+    failed: int  # those in which the sides' samples did not match
+    samples: int  # samples that went into the key bits
     ledger: Ledger = field(default_factory=Ledger)
-    lengths: Lengths | None = None  # set, in place of the ledger, where the length is secret
+    lengths: Lengths | None = None  # This replaces the ledger where the length is secret.
 
     def bound(self, confidence_bits: int) -> int:
-        """Key bits that are there for sure, or except with probability 2^-confidence_bits."""
+        """Return how many key bits there are, for sure or except with chance 2^-confidence_bits."""
         if self.lengths is None:
             return max(0, self.ledger.net)
         return self.lengths.bound(confidence_bits)
@@ -105,7 +108,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class KeyMaterial:
-    """The outcome, with the secrets that only Alice and Bob have."""
+    """This is a stretch's outcome, together with the secrets that only Alice and Bob have."""
 
     outcome: Outcome
     bits: Bits = field(repr=False)
@@ -116,27 +119,30 @@ class KeyMaterial:
         return self.outcome.ledger
 
 
-# How a batch is shared between the reserve and the users, and how many keys it releases.
+# A batch first refills the reserve, and the rest of it goes to the users.
 
 
 class Allocation(NamedTuple):
     claim: Prepare
     named_rounds: int | None
-    """The leading rounds that go to the reserve whole. None if the length is public: then the
+    """So many leading rounds go to the reserve whole. It is None if the length is public: then the
     reserve takes a prefix of the bits, and nothing has to be dropped."""
 
 
 def allocate(
     batch: int, outcomes: Sequence[Outcome], account: Account, key_bits: int, share_bits: int
 ) -> Allocation | None:
-    """None while the outcomes would not pay for their commit and one key more."""
+    """Return the totals to claim for a batch, and which of its rounds refill the reserve.
+
+    Return None while the outcomes would not pay for their commit and one key more.
+    """
     secret = [outcome.lengths for outcome in outcomes if outcome.lengths is not None]
     lengths = Lengths.joined(secret) if secret else None
     ledger = sum((outcome.ledger for outcome in outcomes if outcome.ledger.net > 0), Ledger())
     worth = ledger.net if lengths is None else lengths.bound(share_bits)
     wanted = FULL_RESERVE - account.reserve + 1
     refill = min(wanted, (worth - key_bits) // COMMIT_BITS)
-    if refill < min(wanted, 2):  # a slow source must win back what failed commits spent, too
+    if refill < min(wanted, 2):  # A slow source must also win back what failed commits spent.
         return None
 
     refill_bits = refill * COMMIT_BITS

@@ -1,4 +1,4 @@
-"""Privacy amplification: hash partly secret bits down to a key that is uniform within ε."""
+"""Privacy amplification hashes partly secret bits down to a key that is uniform within ε."""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -11,18 +11,18 @@ from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.plan import Draft
 from dyadkey.protocol.types import Bits
 
-# The public hash behind tags and amplification.
+# Tags and amplification use the same family of public hashes.
 
 Big: TypeAlias = Any  # an int or a gmpy2.mpz, which has no type stubs
 
 
 def seed_size(input_bits: int, output_bits: int) -> int:
-    """Bytes of public randomness that choose one hash of the family."""
+    """Return how many bytes of public randomness choose one hash of the family."""
     return 2 * ((input_bits + output_bits + 7) // 8)
 
 
 class Hash:
-    """x -> ((a·x + b) mod 2^(n+l)) >> n: strongly universal from n bits to l bits."""
+    """The hash x -> ((a·x + b) mod 2^(n+l)) >> n is strongly universal from n bits to l bits."""
 
     def __init__(self, seed: bytes, input_bits: int, output_bits: int) -> None:
         if len(seed) != seed_size(input_bits, output_bits):
@@ -40,15 +40,16 @@ class Hash:
 def amplified_ledger(
     plan: Draft, credit: int, disclosed: int, discussed: int, kept: int, input_bits: int
 ) -> Ledger:
-    """length = credit - disclosed - allowance - 2·log2(1/ε) - log2(number of possible lengths)
+    """Return the ledger of an amplified key. `discussed` and `kept` count samples.
 
-    This is the leftover hash lemma. `discussed` and `kept` count samples.
+    By the leftover hash lemma, the key's length is
+    credit - disclosed - allowance - 2·log2(1/ε) - log2(number of possible lengths).
     """
     if credit > input_bits:
         raise PeerError(f"a credit of {credit} bits is claimed for {input_bits} bits")
     return Ledger(
         credit=credit,
-        disclosed=disclosed + 1,  # the commit's verdict is an accept flag too
+        disclosed=disclosed + 1,  # The commit's verdict discloses one more bit.
         allowance=plan.eve.allowance_for(discussed, kept, plan.share_bits) if plan.eve else 0,
         safety=2 * plan.share_bits + input_bits.bit_length(),
     )
@@ -56,11 +57,11 @@ def amplified_ledger(
 
 @dataclass(frozen=True)
 class RawKey:
-    """Bits that both sides hold and that Eve may know in part."""
+    """A raw key is bits that both sides hold, and that Eve may know in part."""
 
     packed: bytes = field(repr=False)  # high bit first
     bits: int
-    samples: int  # that they were made from
+    samples: int  # how many samples the bits were made from
 
     def seed_size(self, length: int) -> int:
         return seed_size(self.bits, length) if length > 0 else 0

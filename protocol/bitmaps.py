@@ -1,4 +1,4 @@
-"""One bit for each sample, packed for kernels: bit i is bit i % 64 of word i // 64.
+"""A bitmap packs one bit for each sample, for kernels: bit i is bit i % 64 of word i // 64.
 
 The words always end in at least one bit that stands for no sample, and is 0.
 """
@@ -10,26 +10,26 @@ from dyadkey.protocol.types import Array
 
 
 def bit_words(bits: Array) -> Array:
-    """Of bits or flags."""
+    """Return the bitmap of an array of bits or flags."""
     return nonzero_words(np.require(bits, requirements=["C", "W"]).view(np.uint8))
 
 
 class BitCounts:
-    """From places among many flags to numbers among those that are set, and back."""
+    """This converts between a place among many flags and a rank among those that are set."""
 
     def __init__(self, flags: Array) -> None:
         self._words = bit_words(flags)
         self._before = np.append(0, np.bitwise_count(self._words).cumsum(dtype=np.int64))
 
     def before(self, places: Array) -> Array:
-        """How many are set before each place."""
+        """Return how many flags are set before each place."""
         at, within = np.divmod(places, 64)
         below = (np.uint64(1) << within.astype(np.uint64)) - np.uint64(1)
         counts: Array = self._before[at] + np.bitwise_count(self._words[at] & below)
         return counts
 
     def places(self, numbers: Array) -> Array:
-        """Where the set flags with these numbers are."""
+        """Return the places of the set flags that have these ranks, counted from 0."""
         at = np.searchsorted(self._before, numbers, "right") - 1
         bits = np.unpackbits(self._words[at][..., None].view(np.uint8), axis=-1, bitorder="little")
         passed = bits.cumsum(axis=-1, dtype=np.uint8) <= (numbers - self._before[at])[..., None]
@@ -39,7 +39,7 @@ class BitCounts:
 
 @kernel
 def nonzero_words(values: Array) -> Array:
-    """Whether each of these contiguous values is not 0."""
+    """Return the bitmap of the values that are not 0. The array must be contiguous."""
     u, whole = np.uint64, len(values) // 64
     words, zeros = np.zeros(whole + 1, np.uint64), np.zeros(64, values.dtype)
     for at in range(whole):
@@ -51,7 +51,7 @@ def nonzero_words(values: Array) -> Array:
 
 @kernel
 def change_words(values: Array) -> Array:
-    """Whether each of these contiguous values, but the last, differs from the next."""
+    """Return the bitmap of the values that differ from the next. The array must be contiguous."""
     u, pairs = np.uint64, max(0, len(values) - 1)
     whole = pairs // 64
     words = np.zeros(whole + 1, np.uint64)

@@ -35,7 +35,7 @@ Write = Literal["prepare", "mark sent", "discard", "settle", "forget ack"]
 
 
 class OneTimeKeys(NamedTuple):
-    """The three Poly1305 keys of a commit. Unlike the link's HMAC, they need no hard problem."""
+    """A commit has three Poly1305 keys. Unlike the link's HMAC, they rest on no hard problem."""
 
     confirmation: bytes
     transcript: bytes
@@ -50,15 +50,15 @@ class OneTimeKeys(NamedTuple):
 
 
 class Pending(NamedTuple):
-    """A batch that is not settled yet."""
+    """A pending batch is one that is not settled yet."""
 
     claim: Prepare
-    commit: Commit  # as this side computes it
+    commit: Commit  # the tags as this side computes them
     sent: bool = False
 
 
 class Standing(NamedTuple):
-    """How far a side has come, as it tells its peer."""
+    """A standing says how far a side has come. Each side tells its peer."""
 
     settled: int
     phase: Phase
@@ -70,7 +70,7 @@ class State:
     # These three are stored.
     settled: int
     pending: Pending | None = None
-    ack: Ack | None = None  # Bob's last, for as long as Alice may lack it
+    ack: Ack | None = None  # Bob's last ack, for as long as Alice may lack it
     # These end with the session.
     awaits: type[Message] | None = None
     unstored: Pending | None = None  # Bob's batch, until Alice has prepared hers
@@ -96,8 +96,8 @@ class Sealed:
 
     claim: Prepare
     key_bits: Sequence[bytes]
-    """All of them and their number, those to be dropped too: to confirm only the bits that are
-    kept would bias them."""
+    """These are all the key bits and their number, including bits that will be dropped. To confirm
+    only the bits that are kept would bias them."""
     transcript: Sequence[bytes]
     keys: OneTimeKeys
 
@@ -113,7 +113,7 @@ class Transition(NamedTuple):
     state: State
     store: Write | None = None
     send: Message | None = None
-    settled_by: Ack | None = None  # with "settle"
+    settled_by: Ack | None = None  # the ack with the verdict, if `store` is "settle"
 
 
 class Recovery(NamedTuple):
@@ -127,7 +127,10 @@ class OutdatedHomeError(Exception):
 
 
 def advance(state: State, event: Event) -> Transition:
-    """Raises PeerError for a message that is out of turn or false, which changes nothing."""
+    """Return the transition that this event causes.
+
+    Raise PeerError for a message that is out of turn or false, which changes nothing.
+    """
     if isinstance(event, Message) and type(event) is not state.awaits:
         raise PeerError(f"{type(event).__name__} came out of turn")
     match event:
@@ -149,6 +152,7 @@ def advance(state: State, event: Event) -> Transition:
 
 
 def recovery(alice: Standing, bob: Standing) -> Recovery:
+    """Return how a new session goes on from these standings, or whose home is outdated."""
     if bob.settled == alice.settled + 1 and alice.phase == bob.phase == "sent":
         return Recovery("repeat ack")
     if alice.settled != bob.settled:
@@ -161,8 +165,11 @@ def recovery(alice: Standing, bob: Standing) -> Recovery:
 
 
 def most_tagged_bytes(share_bits: int) -> int:
-    """Poly1305 takes a false message of L bytes with probability 8·⌈L/16⌉/2^106. Half of the
-    share is left for the lengths, the padding and the ack."""
+    """Return the most bytes that one tag may cover, for a risk of 2^-share_bits.
+
+    Poly1305 accepts a false message of L bytes with probability 8·⌈L/16⌉/2^106. Half of the risk is
+    left for the lengths, the padding and the ack.
+    """
     return 1 << 106 - share_bits
 
 
@@ -173,7 +180,7 @@ def _resume(state: State, peer: Standing) -> Transition:
         raise OutdatedHomeError(outdated)
     if action in ("commit", "repeat ack"):
         return _send_tags(state) if is_alice else Transition(replace(state, awaits=Commit))
-    if action == "discard" and is_alice:  # her tags never left, so their keys are unused
+    if action == "discard" and is_alice:  # Her tags never left, so their keys are unused.
         return Transition(replace(state, pending=None), "discard")
     return Transition(state)
 
@@ -234,7 +241,7 @@ def _on_ack(state: State, ack: Ack) -> Transition:
 
 
 def _ack(state: State, verdict: Verdict) -> Ack:
-    """This side's own transcript tag stands for the transcript."""
+    """Return the ack of this verdict. This side's transcript tag stands in for the transcript."""
     assert state.pending and state.keys
     shared = "" if verdict == "transcripts differ" else state.pending.commit.transcript
     content = [state.settled.to_bytes(8), verdict.encode(), shared.encode()]

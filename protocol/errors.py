@@ -1,14 +1,15 @@
-"""Errors, by who is at fault. Each message names the cause and, where there is one, the fix."""
+"""Errors are sorted by who is at fault. Each message names the cause and, if there is one, the
+fix."""
 
 
 class DyadkeyError(Exception):
-    """A failure that is shown to the user as one message, without a traceback."""
+    """This failure is shown to the user as one message, without a traceback."""
 
     exit_code = 1
 
 
 class InputError(DyadkeyError):
-    """A bad file, flag or argument."""
+    """A file, flag or argument is bad."""
 
     exit_code = 2
 
@@ -33,10 +34,7 @@ class KeyNotReadyError(KeyUnavailableError):
     """The ID belongs to this pair, but its commit has not reached this side yet."""
 
 
-# Untrusted text, made safe to show.
-
-
 def printable(text: str, limit: int = 500) -> str:
-    """Escape control characters, so that a terminal shows them and does not obey them."""
+    """Return untrusted text cut to `limit`, with control characters escaped for a terminal."""
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:limit])
     return shown + ("..." if len(text) > limit else "")

@@ -12,8 +12,8 @@ MIXING_SECRET_BYTES = 32
 
 
 def ratchet(secret: bytes, size: int) -> tuple[bytes, bytes]:
-    """Returns the next secret, and `size` bytes of a keystream that it tells nothing of."""
+    """Return the next secret, and `size` bytes of a keystream that it does not reveal."""
     derived = HKDF(SHA256(), 2 * MIXING_SECRET_BYTES, None, b"dyadkey hybrid 1").derive(secret)
     following, key = derived[:MIXING_SECRET_BYTES], derived[MIXING_SECRET_BYTES:]
-    stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None)  # each key is used once
+    stream = Cipher(algorithms.ChaCha20(key, bytes(16)), None)  # Each key is used once.
     return following, stream.encryptor().update(bytes(size))

@@ -1,4 +1,4 @@
-"""Compilation of hot loops, and some machine instructions that numba lacks."""
+"""This module compiles hot loops, and adds some machine instructions that numba lacks."""
 
 import zlib
 from collections.abc import Callable
@@ -17,7 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _helper_files(function: Callable[..., Any]) -> set[str]:
-    """The files of the kernels and intrinsics that a function's module imports, and of theirs."""
+    """Return the files of the kernels and intrinsics that a function's module imports, and so
+    on."""
     files = set()
     for value in function.__globals__.values():
         if isinstance(value, Dispatcher | _Intrinsic):
@@ -28,7 +29,7 @@ def _helper_files(function: Callable[..., Any]) -> set[str]:
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. The result releases the GIL, so the connection keeps running.
+    """Compile a function on first use. It then releases the GIL, so the connection keeps running.
 
     Every first run waits for the compiler. It is slow on kernels that call others or allocate, and
     takes seconds over an assignment of an array to a slice.
@@ -40,7 +41,7 @@ def kernel(function: Function) -> Function:
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable folder for the cache
+    except RuntimeError:  # There is no writable folder for the cache.
         return cast(Function, numba.njit(**options)(function))
 
 
@@ -75,7 +76,7 @@ def _population(_context: Any, _word: Any) -> Any:
 
 
 def _add_quads(_context: Any, _sums: Any, _to: Any, _at: Any, _table: Any, starts: Any) -> Any:
-    """sums[to:] = sums[at:] + table[start:] for all the starts, on one vector of four words."""
+    """Set sums[to:] to sums[at:] plus table[start:] for every start, on a vector of four words."""
     words, quad = types.uint64[::1], ir.VectorType(ir.IntType(64), 4)
 
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> None:
@@ -93,7 +94,7 @@ def _add_quads(_context: Any, _sums: Any, _to: Any, _at: Any, _table: Any, start
 
 
 def _unequal(_context: Any, first: Any, _at: Any, second: Any, _other_at: Any) -> Any:
-    """Bit i is first[at + i] != second[other_at + i], for 64 integers of each array."""
+    """Return a word whose bit i says whether first[at + i] != second[other_at + i]."""
     if not (first.layout == second.layout == "C" and first.dtype == second.dtype):
         return None
 

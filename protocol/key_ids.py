@@ -1,5 +1,5 @@
-"""Key IDs: version 8 UUIDs that say which key is meant, and end in a check that only the pair can
-make.
+"""A key ID is a version 8 UUID that says which key is meant. It ends in a check that only the pair
+can compute.
 
 A long key joins several of the pool's keys, and a key of any other size leaves off the end of
 its last part. An ID has the number of the first part, their count, and the bytes left off:
@@ -22,6 +22,7 @@ _CUT_SHIFT = 52
 
 
 def key_id(number: int, id_key: bytes, parts: int = 1, cut: int = 0) -> str:
+    """Return the ID of the key that joins `parts` pool keys from `number` on, less `cut` bytes."""
     head = number << 16 | _VERSION | (_IS_CUT if cut else 0) | parts - 1
     named = head.to_bytes(8) + (cut.to_bytes(2) if cut else b"")
     tail = int.from_bytes(hmac.digest(id_key, named, "sha256")[:8]) >> 2
@@ -38,14 +39,16 @@ def parse_id(text: str) -> UUID:
 
 
 def key_number(identifier: UUID) -> int:
-    """The key's place in the pair's stream, from 0."""
+    """Return the number of the key's first part in the pair's stream, counted from 0."""
     return identifier.int >> 80
 
 
 def key_parts(identifier: UUID) -> int:
+    """Return how many of the pool's keys this key joins."""
     return (identifier.int >> 64) % _IS_CUT + 1
 
 
 def key_cut(identifier: UUID) -> int:
-    """How many bytes of the last part are erased, and not handed out."""
-    return identifier.int >> _CUT_SHIFT & 0x3FF if identifier.int >> 64 & _IS_CUT else 0
+    """Return how many bytes of the last part are erased without being handed out."""
+    is_cut = (identifier.int >> 64) & _IS_CUT
+    return (identifier.int >> _CUT_SHIFT) & 0x3FF if is_cut else 0

@@ -1,4 +1,4 @@
-"""From one side's measured values to the plan's symbols: the transform, then the quantiser.
+"""The transform and then the quantiser turn one side's measured values into the plan's symbols.
 
 Each side computes only its own, so floats are safe here.
 """
@@ -10,19 +10,19 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Projection, Transform
 from dyadkey.protocol.types import Array, Role, Samples
 
-FLAT_ROWS = 48  # whole rows in a group of flattened values, at least
-_PHASE_ROWS = 12  # of those, the ones that are searched for the start of a row
+FLAT_ROWS = 48  # the fewest whole rows in a group of flattened values
+_PHASE_ROWS = 12  # So many of those are searched for the start of a row.
 
 
 class Measurement:
-    """Rows are taken in groups. Each group gives the same number of symbols.
+    """This turns rows into symbols, a group of rows at a time. All groups give equally many.
 
     Where wide rows come flattened, one value a row, nothing says where they start. A group is then
     one wide row longer than it needs to be, and its rows start where the plan's axes fit best.
     """
 
     def __init__(self, plan: Draft, role: Role, width: int = 1) -> None:
-        """`width` is the number of values in a row. Raises InputError if the plan needs another."""
+        """Prepare for rows of `width` values. Raise InputError if the plan needs another width."""
         transform = plan.transform or Transform()
         self._mean_of = transform.mean_of
         self._projection: Projection | None = getattr(transform, role)
@@ -41,7 +41,7 @@ class Measurement:
         self.group_symbols = means * (len(self._projection.weights) if self._projection else width)
 
     def symbols(self, values: Array) -> Samples:
-        """Of whole groups, one after another. Without a quantiser, values are symbols already."""
+        """Return the symbols of whole groups of rows. Without a quantiser, values are symbols."""
         if self._flattened and self._projection:
             values = whole_rows(values.reshape(-1, self.group_rows), self._projection)
         flat = transformed(values.reshape(-1, self._width), self._mean_of, self._projection).ravel()
@@ -49,7 +49,7 @@ class Measurement:
 
 
 def transformed(rows: Array, mean_of: int, projection: Projection | None = None) -> Array:
-    """A row for each whole group of `mean_of` rows."""
+    """Return the projected mean of each whole group of `mean_of` rows."""
     if mean_of > 1:
         groups = rows[: len(rows) - len(rows) % mean_of].reshape(-1, mean_of, rows.shape[1])
         rows = groups.mean(axis=1, dtype=np.float64)
@@ -59,7 +59,8 @@ def transformed(rows: Array, mean_of: int, projection: Projection | None = None)
 
 
 def whole_rows(groups: Array, projection: Projection) -> Array:
-    """Each group of flattened values, less one row's worth at its ends."""
+    """Return the whole rows in each group of flattened values. A row's worth is cut off its
+    ends."""
     width = len(projection.centre)
     cuts = sliding_window_view(groups, groups.shape[1] - width, axis=1)
     rows: Array = cuts[np.arange(len(groups)), row_starts(groups, projection)]
@@ -67,7 +68,7 @@ def whole_rows(groups: Array, projection: Projection) -> Array:
 
 
 def row_starts(groups: Array, projection: Projection) -> Array:
-    """For each group, the start at which the axes leave the least of the rows unexplained."""
+    """Return for each group the start at which the axes leave the least of the rows unexplained."""
     width, centre = len(projection.centre), np.array(projection.centre)
     axes = np.array(projection.axes or projection.weights).T
     basis = axes if projection.axes else np.linalg.qr(axes)[0]
@@ -82,13 +83,13 @@ def row_starts(groups: Array, projection: Projection) -> Array:
 
 
 def quantise(values: Array, edges: tuple[float, ...]) -> Samples:
-    """A value's symbol is the number of edges at or below it."""
+    """Return each value's symbol, which is the number of edges at or below it."""
     rising = np.array(edges, np.float64)
     if values.dtype == np.uint8:
         return np.searchsorted(rising, np.arange(256), "right").astype(np.uint8).take(values)
     if len(rising) > 32:
         return np.searchsorted(rising, values, "right").astype(np.uint8)
     symbols = np.zeros(len(values), np.uint8)
-    for edge in rising:  # on noise, faster than a search, whose branches cannot be predicted
+    for edge in rising:  # On noise this beats a search, whose branches cannot be predicted.
         symbols += values >= edge
     return symbols

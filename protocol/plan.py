@@ -1,4 +1,4 @@
-"""The plan: the public terms of the agreement, the same on both sides."""
+"""The plan holds the public terms of the agreement, which are the same on both sides."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Role
 
-# The parts of a plan that bound what an outsider can predict.
+# These parts of a plan bound what an outsider can predict.
 
 MAX_LAG = 2**20
 _LN_2 = Fraction(710, 1024)  # rounded up
@@ -23,20 +23,20 @@ Information = Annotated[float, Field(ge=0, le=64)]
 
 
 class Predictors(BaseModel):
-    """What `bounded` adds to the predictors that it always runs."""
+    """These settings add to the predictors that `bounded` always runs, and limit their credit."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     lags: Annotated[tuple[Lag, ...], Field(max_length=16)] = ()
     margin: Annotated[float, Field(ge=0.02, lt=1)] = 0.02
-    """The part of the samples' cost that a better predictor might save."""
+    """The margin is the part of the samples' cost that a better predictor might save."""
     ceiling: Annotated[float, Field(ge=0, le=8)] | None = None
-    """The most bits that a sample may earn on average, where a short stretch would seem to hold
-    more than the calibration showed."""
+    """The ceiling is the most bits that a sample may earn on average. Without it, a short stretch
+    could seem to hold more than the calibration showed."""
 
 
 class Eve(BaseModel):
-    """What Eve learns of one sample from her own measurements, in bits."""
+    """These figures say how many bits Eve learns of one sample from her own measurements."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -45,12 +45,16 @@ class Eve(BaseModel):
     most: Information
 
     def allowance_for(self, discussed: int, kept: int, share_bits: int) -> int:
-        """The samples that are kept may be just those that she hears best. So she is allowed what
-        she learns of all that were discussed, up to the most that the kept ones can tell her."""
+        """Return the bits that Eve may know of the samples that were kept.
+
+        Those may be just the ones that she hears best. So she is allowed what she learns of all
+        that were discussed, up to the most that the kept ones can tell her.
+        """
         return min(self.allowance(discussed, share_bits), ceil(kept * Fraction(self.most)))
 
     def allowance(self, samples: int, share_bits: int) -> int:
-        """She learns more with probability at most 2^-share_bits, by Bernstein's inequality.
+        """Return the bits that Eve may learn of so many samples. By Bernstein's inequality, she
+        learns more with probability at most 2^-share_bits.
 
         With k = share_bits·ln 2, that is n·mean + √(2·k·n)·deviation + (2/3)·k·most.
         Fractions are exact, so both hosts get the same number.
@@ -100,11 +104,11 @@ SCHEMES: dict[tuple[SchemeName, Assumption], tuple[StepName, ...]] = {
     ("hashed", "bounded"): ("estimate", "compare", "amplify"),
     ("correlated", "bounded"): ("estimate", "reconcile", "amplify"),
 }
-"""The steps of each plan. `steps.py` says what each of them is."""
+"""This table lists the steps of each plan. `steps.py` says what each of them is."""
 
 
 class Quantiser(BaseModel):
-    """Turns measurements into symbols: a value's symbol is the number of edges at or below it."""
+    """A quantiser turns a measured value into a symbol: the number of edges at or below it."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -122,18 +126,18 @@ MAX_WIDTH = 2**12  # values in a row that is projected
 MAX_COMPONENTS = 128
 MAX_MEAN = 2**10  # rows
 
-Row = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=MAX_WIDTH)]
+RowVector = Annotated[tuple[FiniteFloat, ...], Field(min_length=1, max_length=MAX_WIDTH)]
 
 
 class Projection(BaseModel):
-    """One side's map from a row to its components: `weights` · (row − `centre`)."""
+    """A projection maps one side's row to its components: `weights` · (row − `centre`)."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    centre: Row
-    weights: Annotated[tuple[Row, ...], Field(min_length=1, max_length=MAX_COMPONENTS)]
-    axes: Annotated[tuple[Row, ...], Field(max_length=MAX_COMPONENTS)] = ()
-    """The directions in which rows mostly lie. They show where flattened rows start."""
+    centre: RowVector
+    weights: Annotated[tuple[RowVector, ...], Field(min_length=1, max_length=MAX_COMPONENTS)]
+    axes: Annotated[tuple[RowVector, ...], Field(max_length=MAX_COMPONENTS)] = ()
+    """Rows mostly lie along these axes, which show where flattened rows start."""
 
     @model_validator(mode="after")
     def _rectangular(self) -> Self:
@@ -143,7 +147,7 @@ class Projection(BaseModel):
 
 
 class Transform(BaseModel):
-    """What each side does to its own rows before the quantiser: a mean, then a projection."""
+    """Before the quantiser, each side takes the mean of some rows, and then projects it."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -160,7 +164,7 @@ class Transform(BaseModel):
 
 
 class Draft(BaseModel):
-    """A plan as a user writes it. `protocol.sizing.complete` fills in the sizes left open."""
+    """A draft is a plan as a user writes it. `sizing.complete` fills in the sizes left open."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -171,6 +175,7 @@ class Draft(BaseModel):
     block: Block | None = None
     hash_bits: HashBits | None = None
     batch: BatchSize | None = None
+    """Despite its name, this is the most samples in a stretch. `min_batch` is the fewest."""
     min_batch: BatchSize | None = None
     gather: BatchSize | None = None
     """While the pool has keys, a live source's samples wait until there are so many."""
@@ -184,25 +189,27 @@ class Draft(BaseModel):
     predictors: Predictors = Predictors()
     eve: Eve | None = None
     width: Annotated[Whole, Field(ge=1, le=2**17)] | None = None
-    """The values in a row, as `assess` read them at Alice's."""
+    """This is the number of values in one of Alice's rows, as `assess` read them."""
     transform: Transform | None = None
     public: Annotated[Whole, Field(ge=1, le=16)] | None = None
-    """How many public columns the samples must come with."""
+    """The samples must come with this many public columns."""
 
     @property
     def share_bits(self) -> int:
-        """-log2 of the part of ε that one cause of failure may use. No plan has over eight."""
+        """Return -log2 of the part of ε that one cause of failure may use. No plan has more than
+        eight causes."""
         return self.security_bits + 3
 
     @property
     def splits_table(self) -> bool:
-        """Whether its rounds are looked up in the table, or in its product over a block."""
+        """Return whether rounds are looked up in the table, or in its product over a block."""
         entries = max(self.alphabet, 2) ** min(self.block or 1, MAX_TABLE.bit_length())
         return self.assumption == "table" and entries <= MAX_TABLE
 
     @property
     def steps(self) -> tuple[StepName, ...]:
-        """Only privacy amplification can take away what Eve knows."""
+        """Return the plan's steps. With `eve` they end in privacy amplification, since only that
+        can take away what she knows."""
         steps = SCHEMES[self.scheme, self.assumption]
         if "theorem 1" in steps and not self.splits_table:
             # Draws from a table are independent, and the steps for those need no table.
@@ -218,13 +225,13 @@ class Draft(BaseModel):
         return "amplify" in self.steps
 
     def alphabet_of(self, role: Role) -> int:
-        """Bob may see finer symbols than Alice, as soft input for the decoder."""
+        """Return the size of a side's alphabet. Bob's may be finer, as soft input for decoding."""
         if role == "bob" and self.quantiser:
             return len(self.quantiser.bob) + 1
         return self.alphabet
 
     def check_public(self, columns: int) -> None:
-        """Raises InputError unless the plan suits samples with so many public columns."""
+        """Raise InputError unless the plan suits samples with so many public columns."""
         if columns < (self.public or 0):
             raise InputError(
                 f"the plan needs {self.public} public column{'s' * (self.public != 1)}, as Eve can "
@@ -299,7 +306,7 @@ class Draft(BaseModel):
 
 
 class Plan(Draft):
-    """A plan with every size fixed."""
+    """A plan is a draft with every size fixed."""
 
     block: Block
     hash_bits: HashBits
@@ -310,7 +317,7 @@ class Plan(Draft):
         return [name for name in Plan.model_fields if getattr(self, name) != getattr(other, name)]
 
 
-# Entropies of a plan's table, in floats: for forecasts and displays, never for a key.
+# These entropies of a plan's table are floats. They serve forecasts and displays, never a key.
 
 
 def entropy(weights: Iterable[int]) -> float:
@@ -320,14 +327,14 @@ def entropy(weights: Iterable[int]) -> float:
 
 
 def marginal_entropy(plan: Draft) -> float:
-    """H(X), or its largest possible value for a plan without a table."""
+    """Return H(X), or its largest possible value for a plan without a table."""
     if plan.joint:
         return _entropy_of(plan, 0)
     return entropy(plan.weights) if plan.weights else log2(plan.alphabet)
 
 
 def equivocation(plan: Draft) -> float:
-    """H(X|Y). It is 0 for a plan without a joint table."""
+    """Return H(X|Y), which is 0 for a plan without a joint table."""
     return max(0.0, _entropy_of(plan, 0, 1) - _entropy_of(plan, 1))
 
 

@@ -1,4 +1,4 @@
-"""The steps that schemes are made of. `plan.SCHEMES` lists those of each plan.
+"""Schemes are made of these steps. `plan.SCHEMES` lists those of each plan.
 
 A step has four parts. What it discloses and its forecast are in `STEPS`, below. Alice's half and
 Bob's half stand under the same name in `alice/steps.py` and `bob/steps.py`. Each half takes the
@@ -39,7 +39,7 @@ from dyadkey.protocol.wire.packing import pack
 
 
 class Scheme:
-    """What anyone can derive from a plan."""
+    """A scheme holds what anyone can derive from a plan."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -62,24 +62,27 @@ class Scheme:
         return equivocation(self.plan)
 
     def forecast(self, samples: int) -> float:
-        """About how many key bits a stretch brings."""
+        """Return about how many key bits a stretch of so many samples brings."""
         return sum(STEPS[name].forecast(self, samples) for name in self.plan.steps)
 
 
 class Step(NamedTuple):
     discloses: Mapping[type[Message], Callable[[Any, Plan], int]]
-    """The bits charged for each type of message, from either side. No other type may pass."""
+    """This gives the bits charged for each type of message, from either side. No other may pass."""
     forecast: Callable[[Scheme, int], float]
-    """The key bits that it adds for so many samples, or takes away. In floats, for sizing only."""
+    """This estimates the key bits that the step adds or removes for so many samples, for sizing."""
 
 
 def _conditioned(_message: Message, _plan: Plan) -> int:
-    """Free, since the step's key bits are uniform given this message."""
+    """Charge nothing, since the step's key bits are uniform given this message."""
     return 0
 
 
 def _in_full(*fields: str) -> Callable[[Message, Plan], int]:
-    """Padding included. A field's size follows from earlier messages, and so tells no more."""
+    """Return a function that charges every bit of these fields, padding included.
+
+    A field's size follows from earlier messages, and so tells no more.
+    """
     return lambda message, _: 8 * sum(len(getattr(message, name)) for name in fields)
 
 
@@ -100,7 +103,7 @@ def _blocks_forecast(scheme: Scheme, samples: int) -> float:
 
 
 def _count_forecast(scheme: Scheme, samples: int) -> float:
-    """Each count is about normal, and the histogram tells its entropy."""
+    """Return the samples' entropy, less that of their histogram, whose counts are about normal."""
     alphabet, bits = scheme.plan.alphabet, samples * scheme.entropy
     return max(bits / 2, bits - (alphabet - 1) * log2(1 + 17 * samples / alphabet) / 2)
 
@@ -147,7 +150,7 @@ STEPS: dict[StepName, Step] = {
 
 @dataclass(repr=False)
 class Work:
-    """What one side holds between the steps of a stretch."""
+    """This is what one side holds between the steps of a stretch."""
 
     scheme: Scheme
     random: Random
@@ -172,7 +175,7 @@ class Work:
             self.costs = None if self.costs is None else self.costs[kept]
 
     def compared(self, rounds: int, failed: int) -> None:
-        """The first step that compares the sides' samples gives the rate of mismatches."""
+        """Record the mismatches, unless an earlier step has already compared the sides' samples."""
         if not self.rounds:
             self.rounds, self.failed = rounds, failed
 
@@ -181,8 +184,11 @@ class Work:
         self.compared(material.outcome.rounds, material.outcome.failed)
 
     def raw_key(self) -> RawKey:
-        """The samples themselves, or as many extracted bits as the transcript promises, so that
-        a secret length stays secret."""
+        """Return the input of privacy amplification: the samples, or else the extracted bits.
+
+        Of those it takes only as many as the transcript promises, so that a secret length stays
+        secret.
+        """
         if self.material is None:
             width, count = (self.plan.alphabet - 1).bit_length(), len(self.samples)
             return RawKey(pack(self.samples, width), count * width, count)
@@ -202,7 +208,7 @@ class Work:
 
 
 class Half:
-    """One party's half of whichever scheme the plan names."""
+    """This runs one party's half of whichever scheme the plan names."""
 
     halves: ClassVar[Mapping[StepName, Callable[[Channel, Work], Awaitable[None]]]]
 
@@ -232,7 +238,7 @@ class Half:
 
 
 class _Metered(Channel):
-    """Charges what passes in both directions."""
+    """This channel charges for the messages that pass in either direction."""
 
     def __init__(self, channel: Channel, step: StepName, work: Work) -> None:
         self._channel, self._step, self._work = channel, step, work

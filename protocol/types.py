@@ -1,4 +1,4 @@
-"""Names for the things that every module passes around."""
+"""These are the types that every module passes around."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -11,15 +11,15 @@ Role: TypeAlias = Literal["alice", "bob"]
 PEER: dict[Role, Role] = {"alice": "bob", "bob": "alice"}
 
 Effort: TypeAlias = Literal["speed", "yield"]
-"""What information reconciliation saves: Bob's time, or disclosed bits."""
+"""The effort says what information reconciliation should save: Bob's time, or disclosed bits."""
 
 Random: TypeAlias = Callable[[int], bytes]
-"""Returns that many random bytes: `os.urandom`, or a seeded stand-in."""
+"""Such a function returns so many random bytes. It is `os.urandom`, or a seeded stand-in."""
 
 Array: TypeAlias = "NDArray[Any]"
 Bits: TypeAlias = "NDArray[np.uint8]"
-"""One bit an element."""
+"""Each element holds one bit."""
 
 Mask: TypeAlias = "NDArray[np.bool_]"
 Samples: TypeAlias = "NDArray[np.unsignedinteger[Any]]"
-"""Symbols from 0 to alphabet - 1: uint8 for alphabets up to 256, else uint32."""
+"""Samples are symbols from 0 to alphabet - 1, as uint8 for alphabets up to 256, else uint32."""

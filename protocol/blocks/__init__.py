@@ -1,1 +1,2 @@
-"""Theorem 2 on long blocks of independent samples, whatever their distribution."""
+"""This package runs Theorem 2 on long blocks of independent samples, whatever their
+distribution."""

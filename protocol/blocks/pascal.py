@@ -1,4 +1,4 @@
-"""The ranks of many blocks of bits at once: the same as in `ranking`, in a fraction of the time.
+"""This ranks many blocks of bits at once. The ranks are those of `ranking`, but come much faster.
 
 If the k-th one of a block stands at place i, it adds C(i, k) to the rank. All blocks walk down
 Pascal's triangle together. What four bits add depends only on their place, their values and the
@@ -14,18 +14,18 @@ from dyadkey.protocol.types import Array, Bits
 LONGEST_BLOCK = 1024
 _LIMB = 52  # bits in each 64-bit word, so that a block's sum needs no carry until the end
 _QUAD = 4  # limbs that are added at once
-_NIBBLES = 4  # that a block advances by in one pass
+_NIBBLES = 4  # nibbles by which a block advances in one pass
 _GROUP = 4 * _NIBBLES  # bits
 _MARGIN = 2  # zeros before the first number of a row
 
 
 def worthwhile(count: int, block: int) -> bool:
-    """The triangle costs block³, and the other method count·block²."""
+    """Return whether this method is the faster. It costs block³, and `ranking` count·block²."""
     return block <= LONGEST_BLOCK and 2 * count >= block
 
 
 def rank_bits(blocks: Bits) -> tuple[Array, Array]:
-    """For each row: its number of ones, and its rank as little-endian bytes."""
+    """Return each row's number of ones, and its rank as little-endian bytes."""
     if padding := -blocks.shape[1] % _GROUP:
         blocks = np.pad(blocks, ((0, 0), (0, padding)))
     count, places = blocks.shape
@@ -66,7 +66,8 @@ def _tabulate(
     seen: tuple[int, int],
     tables: Array,
 ) -> None:
-    """What each value of each nibble from place `first` on adds, after each number of ones.
+    """Tabulate what each value of each nibble from place `first` on adds, after each number of
+    ones.
 
     `band` has the least and the most ones of any whole block, and `seen` those before `first`.
     """
@@ -100,7 +101,7 @@ def _tabulate(
 def _advance(
     masks: Array, tables: Array, least: int, entries: Array, ones: Array, sums: Array
 ) -> None:
-    """Each block by one group. The tables start with the blocks that have had the `least` ones."""
+    """Advance each block by one group. The tables start at the blocks with the `least` ones."""
     i, size = np.int64, tables.shape[1] // _NIBBLES
     for nibble in range(_NIBBLES):
         row, start = entries[nibble], np.int32(nibble * size - 16 * _QUAD * least)

@@ -1,4 +1,4 @@
-"""The rank of a block among all arrangements of its histogram.
+"""A block's rank is its number among all the arrangements of its histogram.
 
 Read the block from the left. After i samples, with c of them equal to the last and s below it:
 
@@ -18,7 +18,7 @@ Word = np.uint64
 
 
 def rank_blocks(blocks: Samples, alphabet: int) -> tuple[Array, Array]:
-    """For each row: its histogram, and its rank as little-endian bytes, in whole words."""
+    """Return each row's histogram, and its rank as little-endian bytes, in whole words."""
     count, block = blocks.shape
     if alphabet == 2 and worthwhile(count, block):
         ones, ranks = rank_bits(blocks)

@@ -1,4 +1,4 @@
-"""W1, the level and the key of a long block.
+"""A long block's W1, level and key all follow from its histogram and its rank.
 
 Given its histogram T and X = Y, a block of independent samples is uniform over the M arrangements
 of T. With r its rank among them, t = hash_bits, and h a public universal hash:
@@ -35,11 +35,11 @@ from dyadkey.protocol.types import Array, Mask, Samples
 from dyadkey.protocol.wire.packing import pack, unpack
 
 Tags: TypeAlias = Array
-"""A row of words for each round."""
+"""Each round's tag is one row of 64-bit words."""
 
 
 class BlockHash(Hash):
-    """The public hash h, which can also take a whole stretch's numbers at once."""
+    """This is the public hash h, which can also take a whole stretch's numbers at once."""
 
     def of_rows(self, numbers: Array) -> Tags:
         parts = [f_mod_2exp(part, self._width) for part in (self._a, self._b)]
@@ -49,7 +49,7 @@ class BlockHash(Hash):
 
 
 class BlockFormat:
-    """The public side: sizes and encodings."""
+    """This holds what is public about a plan's blocks: their sizes and their encodings."""
 
     def __init__(self, plan: Plan) -> None:
         self.alphabet, self.block, self.hash_bits = plan.alphabet, plan.block, plan.hash_bits
@@ -83,7 +83,7 @@ class BlockFormat:
         return same
 
     def _tag_bytes(self, tags: Tags) -> Array:
-        """The high byte first."""
+        """Return each tag as a row of bytes, with the high byte first."""
         return tags.astype("<u8").view(np.uint8)[:, : self.tag_size][:, ::-1]
 
     def _received_tags(self, data: bytes, rounds: int) -> Array:
@@ -92,8 +92,11 @@ class BlockFormat:
         return np.frombuffer(data, np.uint8).reshape(rounds, self.tag_size)
 
     def class_sizes(self, histograms: Array, tags: Sequence[Big], h: Hash) -> list[Big]:
-        """B of each round: every full row of 2^t ranks has one block with the tag, and the last,
-        partial row may have one. `Blocks.levels` does the same on words."""
+        """Return B for each round. `Blocks.levels` does the same on words.
+
+        Every full row of 2^t ranks has one block with the tag, and the last, partial row may have
+        one.
+        """
 
         @lru_cache(maxsize=1024)
         def rows(histogram: tuple[int, ...]) -> tuple[Big, Big, Big]:
@@ -107,12 +110,14 @@ class BlockFormat:
         return sizes
 
     def outcome(self, rounds: int, levels: Array) -> Outcome:
-        """`levels` are those of the rounds that were kept. Each is its key's length."""
+        """Return the outcome of so many rounds, given the kept ones' levels, which are key
+        lengths."""
         ledger = Ledger(credit=int(levels.sum(dtype=np.int64)))
         return Outcome(rounds, rounds - len(levels), len(levels) * self.block, ledger)
 
 
 def arrangements(histogram: Sequence[int]) -> Big:
+    """Return M, the number of different blocks that have this histogram."""
     total, seen = mpz(1), 0
     for count in histogram:
         seen += count
@@ -121,7 +126,7 @@ def arrangements(histogram: Sequence[int]) -> Big:
 
 
 class Blocks:
-    """One side's blocks. Samples that do not fill the last block are left out."""
+    """These are one side's blocks. Samples that do not fill the last block are left out."""
 
     def __init__(self, form: BlockFormat, samples: Samples) -> None:
         self._form = form
@@ -145,31 +150,33 @@ class Blocks:
         return highest_difference(self._highs, sizes, kinds + len(full) * has_more)
 
     def key_material(self, kept: Array, levels: Array) -> KeyMaterial:
-        """The keys of the rounds numbered in `kept`, each low bit first."""
+        """Return the keys of the rounds that are numbered in `kept`, each with its low bit
+        first."""
         bits = low_bits(self._highs, kept, levels)
         return KeyMaterial(self._form.outcome(self.rounds, levels), bits)
 
     def _split(self, numbers: Array) -> tuple[Array, Array]:
-        """lo and hi of each. The words of hi also hold any class size."""
+        """Return lo and hi of each number. The words of hi are wide enough for any class size."""
         t = self._form.hash_bits
         high_bits = max(0, self._form.rank_bits - t) + 2
         return bit_field(numbers, 0, t), bit_field(numbers, t, high_bits)
 
 
 def _distinct(histograms: Array) -> tuple[Array, Array]:
-    """The different histograms, and which of them each round has."""
+    """Return the different histograms, and which of them each round has."""
     counts = np.ascontiguousarray(histograms[:, 1:])
     names = counts if counts.shape[1] == 1 else counts.view(f"V{counts.shape[1] * counts.itemsize}")
     _, firsts, kinds = np.unique(names.ravel(), return_index=True, return_inverse=True)
     return histograms[firsts], kinds
 
 
-# Plain tags of blocks, for samples that may depend on each other. They are charged in full.
-
-
 def plain_tags(form: BlockFormat, samples: Samples, h: Hash) -> Tags:
+    """Return a hash of each block, for samples that may depend on each other.
+
+    These tags are charged in full.
+    """
     blocks = samples.reshape(-1, form.block)
-    padding = -form.block % 8  # so that each block starts on a byte
+    padding = -form.block % 8  # With this, each block starts on a byte.
     width = (form.alphabet - 1).bit_length()
     data = pack(np.pad(blocks, ((0, 0), (padding, 0))), width)
     size = (form.block + padding) * width // 8

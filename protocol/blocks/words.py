@@ -1,4 +1,4 @@
-"""Arithmetic on many long numbers at once. Each is a row of 64-bit words, the lowest first."""
+"""These work on many long numbers at once. Each number is a row of 64-bit words, lowest first."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def as_rows(numbers: Sequence[Big], words: int) -> Array:
 
 @kernel
 def bit_field(numbers: Array, start: int, bits: int) -> Array:
-    """So many bits of each number, from bit `start` up."""
+    """Return so many bits of each number, from bit `start` up."""
     u = np.uint64
     field = np.zeros((len(numbers), -(-bits // 64)), np.uint64)
     first, shift = start // 64, u(start % 64)
@@ -34,13 +34,13 @@ def bit_field(numbers: Array, start: int, bits: int) -> Array:
 
 
 def multiply_add(numbers: Array, factor: Array, addend: Array, lowest: int = 0) -> Array:
-    """number·factor + addend, cut to as many words as the factor and the addend each have.
+    """Return number·factor + addend, cut to as many words as the factor and the addend each have.
 
     Only the words from `lowest` up are right. Nearly always, two more settle the carry into those.
     """
     skipped = max(0, lowest - 2)
     results = _multiply_add(numbers, factor, addend, skipped)
-    if skipped:  # what was left out adds less than skipped + 2 to this word
+    if skipped:  # What was left out adds less than skipped + 2 to this word.
         unsure = np.flatnonzero(results[:, skipped + 1] >= 2**64 - skipped - 2)
         results[unsure] = _multiply_add(numbers[unsure], factor, addend, 0)
     return results
@@ -48,7 +48,7 @@ def multiply_add(numbers: Array, factor: Array, addend: Array, lowest: int = 0) 
 
 @kernel
 def _multiply_add(numbers: Array, factor: Array, addend: Array, skipped: int) -> Array:
-    """Leaves out the products of two words that start below word `skipped`."""
+    """Multiply and add, but leave out the products of two words that start below word `skipped`."""
     u = np.uint64
     results = np.empty((len(numbers), len(factor)), np.uint64)
     for row in range(len(numbers)):
@@ -77,7 +77,7 @@ def is_below(numbers: Array, bounds: Array) -> Array:
 
 @kernel
 def highest_difference(numbers: Array, others: Array, which: Array) -> Array:
-    """The highest bit in which each number differs from `others[which[row]]`, or -1."""
+    """Return the highest bit in which each number differs from `others[which[row]]`, or -1."""
     places = np.full(len(numbers), -1, np.int64)
     for row in range(len(numbers)):
         for at in range(numbers.shape[1] - 1, -1, -1):
@@ -89,7 +89,8 @@ def highest_difference(numbers: Array, others: Array, which: Array) -> Array:
 
 
 def low_bits(numbers: Array, rows: Array, lengths: Array) -> Bits:
-    """So many bits of each of these rows, one after another, and each low bit first."""
+    """Return the low `lengths[i]` bits of each row `rows[i]`, end to end, and each low bit
+    first."""
     lengths = lengths.astype(np.int64)
     if len(lengths) and not 0 <= lengths.min() <= lengths.max() <= 64 * numbers.shape[1]:
         raise ValueError("a length is outside the number")

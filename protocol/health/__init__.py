@@ -1,1 +1,1 @@
-"""Tests that keep a broken or reused source from becoming keys."""
+"""The health tests keep a broken or reused source from becoming keys."""

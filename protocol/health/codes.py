@@ -1,4 +1,4 @@
-"""Code lengths in bits, from counts. All the tests of fit rest on one fact about them:
+"""These functions turn counts into code lengths in bits. All the tests of fit rest on one fact:
 
     if y is drawn from p, and q is any code fixed beforehand, P[q(y) ≥ 2^k · p(y)] ≤ 2^-k.
 
@@ -22,7 +22,10 @@ def histogram(symbols: Array, size: int) -> Array:
 
 
 def fitted_cost(counts: Array) -> float:
-    """The cost under the frequencies themselves. The last axis is the symbol, the rest context."""
+    """Return the cost in bits under the counts' own frequencies.
+
+    The last axis is the symbol, and the others are the context.
+    """
     rows = counts.reshape(-1, counts.shape[-1]).tolist()
     bits: float = sum(
         count * log2(total / count)
@@ -34,12 +37,12 @@ def fitted_cost(counts: Array) -> float:
 
 
 def adaptive_cost(counts: Array) -> float:
-    """The cost under a code that learns each context's frequencies (Krichevsky-Trofimov)."""
+    """Return the cost under a code that learns each context's frequencies (Krichevsky-Trofimov)."""
     return float(adaptive_costs(counts.reshape(1, -1, counts.shape[-1]))[0])
 
 
 def adaptive_costs(counts: Array) -> Array:
-    """The same for many windows at once. The axes are the window, the context and the symbol."""
+    """Return `adaptive_cost` of many windows. The axes are the window, context and symbol."""
     costs = np.empty(len(counts))
     _adaptive_costs(np.ascontiguousarray(counts, np.int64), _LOG_GAMMA, costs)
     return costs

@@ -1,4 +1,4 @@
-"""The test for samples that depend on earlier samples, or on the time."""
+"""This test finds samples that depend on earlier samples, or on the time."""
 
 from collections.abc import Iterator
 
@@ -11,20 +11,22 @@ from dyadkey.protocol.health.structure import PLACE_BITS, shifts_of, structure_s
 from dyadkey.protocol.kernel import count_ones, kernel
 from dyadkey.protocol.types import Array, Samples
 
-TOLERANCE = 0.02  # of the window's cost
+TOLERANCE = 0.02  # A code may save this share of a window's cost without failing it.
 EXCERPT = 2**12  # samples of each window in which a lag is looked for
 CONTEXT_BITS = 8
 PIECES = 128
 _STRIDE = 4  # bits that are counted in one step
 _REVERSED = np.array([int(f"{n:0{CONTEXT_BITS + 1}b}"[::-1], 2) for n in range(2 << CONTEXT_BITS)])
 
-Span = tuple[int, int]
+WindowSpan = tuple[int, int]
 
 
 class View:
-    """Up to four bits of every sample in a stretch. They are independent if the samples are."""
+    """A view is up to four bits of each sample. Those are independent if the samples are."""
 
-    def __init__(self, stretch: Samples, spans: list[Span], shift: int, alphabet: int) -> None:
+    def __init__(
+        self, stretch: Samples, spans: list[WindowSpan], shift: int, alphabet: int
+    ) -> None:
         self._bits = bits = shifts_of(alphabet)[1]
         symbols = (stretch >> shift if shift else stretch).astype(np.uint8, copy=False)
         if alphabet > 1 << shift + bits:
@@ -35,8 +37,11 @@ class View:
         self._lags = dict(zip(spans, near, strict=True))
         self._costs = dict(zip(spans, _costs(symbols, spans, bits), strict=True))
 
-    def savings(self, span: Span) -> Iterator[tuple[float, str]]:
-        """What each code saves on a window, against the best code for independent samples."""
+    def savings(self, span: WindowSpan) -> Iterator[tuple[float, str]]:
+        """Yield the bits that each code saves on a window, and the cause to report.
+
+        The saving is against the best code for independent samples.
+        """
         cost, by_context, by_piece = self._costs[span]
         yield cost - by_context, "samples depend on those just before them"
         yield cost - by_piece, "the frequencies of the values drift"
@@ -45,7 +50,7 @@ class View:
             yield saving, f"samples depend on those {lag:,} places earlier"
 
     def _after_lag(self, start: int, stop: int, lag: int) -> Array:
-        """Counts by the symbol `lag` places earlier, with a last row for those that have none."""
+        """Count symbols by the one `lag` places earlier. The last row is for those with none."""
         size, symbols = 1 << self._bits, self._symbols[start:stop]
         earlier = self._symbols[max(0, start - lag) : max(0, stop - lag)]
         rows = np.full(len(symbols), size, np.uint16)
@@ -53,19 +58,22 @@ class View:
         return histogram(rows * size + symbols, (size + 1) * size).reshape(-1, size)
 
 
-def views_of(stretch: Samples, spans: list[Span], alphabet: int) -> list[View]:
+def views_of(stretch: Samples, spans: list[WindowSpan], alphabet: int) -> list[View]:
     return [View(stretch, spans, shift, alphabet) for shift in shifts_of(alphabet)[0]]
 
 
 def best_saving(samples: Samples, alphabet: int) -> tuple[float, str]:
-    """Of all codes, on these samples as one window."""
+    """Return the most bits that any code saves on these samples as one window, and the cause."""
     whole = 0, len(samples)
     codes = [code for view in views_of(samples, [whole], alphabet) for code in view.savings(whole)]
     return max(*codes, *structure_savings(samples, min(len(samples), 2**19), alphabet))
 
 
-def _costs(symbols: Samples, spans: list[Span], bits: int) -> list[tuple[float, float, float]]:
-    """Of each window: under its own frequencies, by its best contexts, and by its best pieces."""
+def _costs(
+    symbols: Samples, spans: list[WindowSpan], bits: int
+) -> list[tuple[float, float, float]]:
+    """Return three costs of each window, in bits: under its own frequencies, with the best length
+    of context, and when it is cut into the best number of pieces."""
     size, order, windows = 1 << bits, CONTEXT_BITS // bits, len(spans)
     contexts = np.zeros((windows, size ** (order + 1)), np.int64)
     pieces = np.zeros((windows, PIECES, size), np.int64)
@@ -108,7 +116,7 @@ def _count(symbols: Samples, bits: int, contexts: Array, pieces: Array) -> None:
 
 
 def _count_bits(bits: Samples, contexts: Array, pieces: Array) -> None:
-    """Like `_count`, and several times as fast."""
+    """Count as `_count` does, for single bits and several times as fast."""
     strings = np.zeros(1 << CONTEXT_BITS + _STRIDE, np.uint32)
     _count_words(nonzero_words(bits), len(bits), _REVERSED, strings, contexts, pieces)
 
@@ -117,8 +125,10 @@ def _count_bits(bits: Samples, contexts: Array, pieces: Array) -> None:
 def _count_words(
     words: Array, length: int, names: Array, strings: Array, contexts: Array, pieces: Array
 ) -> None:
-    """It counts `strings` that hold _STRIDE contexts each. They have their earliest bit lowest,
-    and `names` gives the usual number of each context."""
+    """Fill `contexts` and `pieces` from a bitmap, by counting `strings` of _STRIDE contexts each.
+
+    A string has its earliest bit lowest, and `names` gives the usual number of each context.
+    """
     u, mask = np.uint64, np.uint64(len(strings) - 1)
     before = u(0)
     for at in range(length // 64):

@@ -1,9 +1,9 @@
-"""The health tests, run on each stretch of samples before anything about it is disclosed."""
+"""The health tests run on each stretch of samples before anything about it is disclosed."""
 
 from collections.abc import Iterator
 from functools import cache, reduce
 from itertools import pairwise
-from math import inf, log2
+from math import ceil, inf, log2
 from operator import add
 from typing import Literal, NamedTuple
 
@@ -11,15 +11,15 @@ import numpy as np
 
 from dyadkey.protocol.bitmaps import change_words
 from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
-from dyadkey.protocol.health.compression import TOLERANCE, Span, views_of
+from dyadkey.protocol.health.compression import TOLERANCE, WindowSpan, views_of
 from dyadkey.protocol.health.structure import REACH, structure_savings
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Mask, Role, Samples
 
 WINDOW = 2**16
-MIN_WINDOW = 64  # anything shorter is too little to judge
-CODES = 128  # at least as many kinds as are tried on one window
+MIN_WINDOW = 64  # Anything shorter is too little to judge.
+CODES = 128  # This is at least the number of kinds of code that are tried on one window.
 # The costly searches run on several windows after a start, and where short stretches show that
 # there is time to spare. Else they run on a stretch's last window, once in so many samples.
 _BUSY_PACE, _IDLE_PACE, _IDLE_WINDOWS = 2**20, 2**12, 8
@@ -44,7 +44,8 @@ class Finding(NamedTuple):
 
 
 class Screen:
-    """One side's tests. Keep it for the whole run, and show it each sample once, in order.
+    """A screen runs one side's tests. Keep it for the whole run, and show it each sample once, in
+    order.
 
     On a source that meets its assumption, a `check` finds something with probability at most
     2^-share_bits: half is left to `Repeats`, and half is split over all windows and codes.
@@ -59,7 +60,7 @@ class Screen:
         self._unsearched = _BUSY_PACE  # samples since the costly searches last found nothing
 
     def check(self, samples: Samples) -> list[Finding]:
-        """Findings in order of their start."""
+        """Return the parts of the stretch that fail a test, in order of their start."""
         return list(_joined(self._judge_windows(samples))) if len(samples) >= MIN_WINDOW else []
 
     def _judge_windows(self, samples: Samples) -> list[Finding]:
@@ -85,7 +86,7 @@ class Screen:
             )
             for span, place, seen, suspect in zip(spans, places, counts, suspects, strict=True)
         ]
-        failures = self._searched(known, places, failures, threshold)
+        failures = self._with_costly_searches(known, places, failures, threshold)
         # A small misfit shows only in the sum of the windows.
         passed = [seen for seen, failure in zip(counts, failures, strict=True) if not failure]
         overall = self._misfit(passed, threshold)
@@ -95,10 +96,17 @@ class Screen:
             if (failure := own or overall)
         ]
 
-    def _searched(
-        self, known: Samples, places: list[Span], failures: list[Failure | None], threshold: float
+    def _with_costly_searches(
+        self,
+        known: Samples,
+        places: list[WindowSpan],
+        failures: list[Failure | None],
+        threshold: float,
     ) -> list[Failure | None]:
-        """Adds what the costly searches find. If one window fails them, all windows get them."""
+        """Return each window's failure, with those added that the costly searches find.
+
+        Only a few windows are searched, if any are due. If one of them fails, all are searched.
+        """
 
         @cache
         def search(number: int) -> Failure | None:
@@ -113,9 +121,11 @@ class Screen:
         if self._unsearched < (_BUSY_PACE if busy else _IDLE_PACE):
             return failures
         passed = [number for number, failure in enumerate(failures) if not failure]
-        if any(map(search, passed[:: -len(places) // (1 if busy else _IDLE_WINDOWS)])):
+        stride = ceil(len(places) / (1 if busy else _IDLE_WINDOWS))
+        if any(map(search, passed[::-stride])):
             return [failure or search(number) for number, failure in enumerate(failures)]
-        self._unsearched *= not passed
+        if passed:
+            self._unsearched = 0
         return failures
 
     def _stuck(self, window: Samples, threshold: float) -> Failure | None:
@@ -125,26 +135,30 @@ class Screen:
         return LONG_RUN if has_stuck_run(window, self._alphabet, threshold) else None
 
     def _misfit(self, windows: list[list[Array]], threshold: float) -> Failure | None:
+        """Return how the summed counts of these windows contradict the table, if they do."""
         if not self._table or not windows:
             return None
         saving = self._table.saving([reduce(add, rows) for rows in zip(*windows, strict=True)])
-        return RULED_OUT if saving == inf else MISFIT if saving >= threshold else None
+        if saving == inf:
+            return RULED_OUT
+        return MISFIT if saving >= threshold else None
 
     def _compressible(
         self, window: Samples, codes: Iterator[tuple[float, str]], threshold: float
     ) -> Failure | None:
+        """Return a failure if the best code saves more than chance and the tolerance allow."""
         saving, cause = max(codes)
         if saving >= threshold and saving > TOLERANCE * self._cost(window):
             return "compressible", cause
         return None
 
     def _cost(self, window: Samples) -> float:
-        """The bits that the plan takes the window to hold."""
+        """Return how many bits the plan takes the window to hold."""
         return self._table.cost(window) if self._table else fitted_cost(np.bincount(window))
 
 
 def _joined(findings: list[Finding]) -> Iterator[Finding]:
-    """Neighbouring windows that fail the same test make one finding."""
+    """Yield the findings, with neighbouring windows that fail the same test joined into one."""
     pending: Finding | None = None
     for finding in findings:
         if pending and (pending.stop, pending.test) == (finding.start, finding.test):
@@ -157,7 +171,7 @@ def _joined(findings: list[Finding]) -> Iterator[Finding]:
         yield pending
 
 
-# The test for a run of one value that is too long for its frequency.
+# A source is stuck if a run of one value is too long for that value's frequency.
 
 SUSPECTS = 4  # values whose longest run is examined
 
@@ -167,7 +181,7 @@ def is_constant(window: Samples) -> bool:
 
 
 def has_stuck_run(window: Samples, alphabet: int, threshold: float) -> bool:
-    """Whether a code that names a value, a start and a length saves `threshold` bits."""
+    """Return whether a code that names a value, a start and a length saves `threshold` bits."""
     naming = log2(alphabet) + 2 * log2(len(window))
     for value, length in _longest_runs(window):
         count = int(np.count_nonzero(window == value))
@@ -179,7 +193,7 @@ def has_stuck_run(window: Samples, alphabet: int, threshold: float) -> bool:
 
 
 def _longest_runs(window: Samples) -> list[tuple[int, int]]:
-    """Values and the lengths of their longest runs, counted in whole groups of eight."""
+    """Return a few values with the lengths of their longest runs, in whole groups of eight."""
     groups = np.packbits(window[1:] == window[:-1])
     still = np.zeros(len(window) // 8 + 3, np.bool_)
     still[1 : len(groups) + 1] = groups == 255
@@ -194,8 +208,10 @@ def _longest_runs(window: Samples) -> list[tuple[int, int]]:
 
 @kernel
 def _may_be_stuck(samples: Samples, spans: Array) -> Mask:
-    """Whether two groups of eight in a row hold no change. If not, a window is not constant, and
-    `_longest_runs` finds nothing in it."""
+    """Return for each window whether two groups of eight in a row hold no change.
+
+    If none do, the window is not constant, and `_longest_runs` finds nothing in it.
+    """
     suspect = np.zeros(len(spans), np.bool_)
     for number in range(len(spans)):
         window = samples[spans[number, 0] : spans[number, 1]]
@@ -206,34 +222,35 @@ def _may_be_stuck(samples: Samples, spans: Array) -> Mask:
     return suspect
 
 
-# The test of one side's samples against the plan's table.
+# Under `table`, each side's samples must fit the plan's table.
 
-RAREST = 200  # bits of surprise: weights below 2^128 keep every possible symbol under this
+RAREST = 200  # With weights below 2^128, every possible symbol has fewer bits of surprise.
 
 
 class TableFit:
-    """A side's marginal, and ways to sort its symbols into few enough classes to count."""
+    """This compares samples with a side's marginal, in classes that are few enough to count."""
 
     def __init__(self, plan: Plan, role: Role) -> None:
         chances = _marginal(plan, role)
         self._surprise = -np.log2(chances, out=np.full(len(chances), -np.inf), where=chances > 0)
-        self._sortings = _sortings(self._surprise)
-        self._chances = [np.bincount(classes, chances) for classes in self._sortings]
+        self._classifications = _classifications(self._surprise)
+        self._chances = [np.bincount(classes, chances) for classes in self._classifications]
 
     def cost(self, window: Samples) -> float:
-        """Bits under the table: infinite if it rules out one of the samples."""
+        """Return the window's cost in bits under the table, or inf if it rules out a sample."""
         return float(self._surprise.take(window).sum())
 
     def count(self, window: Samples) -> list[Array]:
-        """The counts of each sorting's classes."""
+        """Return the counts of the classes, for each classification."""
         if len(self._surprise) <= 256:
             counts = histogram(window, len(self._surprise))
-            return [np.bincount(classes, counts) for classes in self._sortings]
-        pairs = zip(self._sortings, self._chances, strict=True)
+            return [np.bincount(classes, counts) for classes in self._classifications]
+        pairs = zip(self._classifications, self._chances, strict=True)
         return [histogram(classes.take(window), len(chances)) for classes, chances in pairs]
 
     def saving(self, counts: list[Array]) -> float:
-        """The most that learning the frequencies saves: infinite if a value is ruled out."""
+        """Return the most bits that learning the frequencies saves, or inf for a ruled-out
+        value."""
         return max(map(_saving, counts, self._chances))
 
 
@@ -257,11 +274,12 @@ def _marginal(plan: Plan, role: Role) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _sortings(surprise: Array) -> list[Array]:
-    """Each byte of a symbol; for wide alphabets also its top four bits, and how rare it is."""
+def _classifications(surprise: Array) -> list[Array]:
+    """Return ways to sort symbols into classes: by each of their bytes, and for wide alphabets also
+    by their top four bits and by how rare they are."""
     symbols = np.arange(len(surprise))
     width = max(1, (len(surprise) - 1).bit_length())
-    sortings = [symbols >> shift & 255 for shift in range(0, width, 8)]
+    classifications = [symbols >> shift & 255 for shift in range(0, width, 8)]
     if width > 4:
-        sortings += [symbols >> (width - 4), np.minimum(surprise, RAREST)]
-    return [classes.astype(np.uint8) for classes in sortings]
+        classifications += [symbols >> (width - 4), np.minimum(surprise, RAREST)]
+    return [classes.astype(np.uint8) for classes in classifications]

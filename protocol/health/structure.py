@@ -1,7 +1,7 @@
-"""The costly tests for dependence: far echoes, copies, recurrences, deep contexts and rows.
+"""The costly tests for dependence look for far echoes, copies, recurrences, deep contexts and rows.
 
 The searches are those of the credit, and they look at the very samples that are tested. That is
-sound because each only picks a code, which pays for naming what was picked, and which predicts
+sound because each only picks a code, which pays for naming_bits what was picked, and which predicts
 each sample from earlier ones alone.
 """
 
@@ -28,32 +28,40 @@ _WIDTH_SAMPLES = 2**14
 _LEVELS = 16
 
 
-class Code(NamedTuple):
-    contexts: Array  # of each sample of the window
-    naming: float  # bits
-    cause: str
+class ContextCode(NamedTuple):
+    """Such a code predicts each sample from a context that is worked out from earlier samples."""
+
+    contexts: Array  # the context of each sample of the window
+    naming_bits: float  # what it costs to say which code was picked
+    cause: str  # what to tell the user if this code compresses the window
 
 
 def shifts_of(alphabet: int) -> tuple[list[int], int]:
-    """Narrow samples are coded whole; of wider ones, the low and the top four bits."""
+    """Return the shift of each view of a sample, and the number of bits in a view.
+
+    Narrow samples are coded whole. Of wider ones, the low four bits and the top four are coded.
+    """
     width = max(1, (alphabet - 1).bit_length())
     bits = min(width, VIEW_BITS)
     return sorted({0, width - bits}), bits
 
 
 def structure_savings(series: Samples, size: int, alphabet: int) -> Iterator[tuple[float, str]]:
-    """What each code saves on the last `size` samples, against the best for independent ones."""
+    """Yield the bits that each code saves on the last `size` samples, and the cause to report.
+
+    The saving is against the best code for independent samples.
+    """
     series = series[-size - REACH :]
     if alphabet > 256:
         series, alphabet = (series >> (alphabet - 1).bit_length() - 8).astype(np.uint8), 256
     alphabet, (shifts, bits) = max(2, alphabet), shifts_of(alphabet)
     own, rest = series[-size:], [*_recurrences(series[-size:], alphabet), *_rows(series[-size:])]
-    likenesses = [*_echoes(series, size, alphabet), *_deep_contexts(series, size, alphabet)]
+    references = [*_echoes(series, size, alphabet), *_deep_contexts(series, size, alphabet)]
     views = [own >> shift & (1 << bits) - 1 for shift in shifts]
     plain = [fitted_cost(np.bincount(view)) for view in views]
 
     def saving(codes: list[Array]) -> float:
-        """Of the better view."""
+        """Return the bits that these contexts save on the view where they save most."""
         counts = (
             np.bincount(each << bits | view, minlength=each.max() + 1 << bits).reshape(
                 -1, 1 << bits
@@ -62,22 +70,24 @@ def structure_savings(series: Samples, size: int, alphabet: int) -> Iterator[tup
         )
         return max(cost - adaptive_cost(each) for cost, each in zip(plain, counts, strict=True))
 
-    for contexts, naming, cause in rest:
-        yield saving([contexts.astype(np.intp)] * len(views)) - naming, cause
-    for (sources, kinds), naming, cause in likenesses:
+    for contexts, naming_bits, cause in rest:
+        yield saving([contexts.astype(np.intp)] * len(views)) - naming_bits, cause
+    for (sources, kinds), naming_bits, cause in references:
         earlier = series.take(sources) * (kinds > 0)
         seen = (
             kinds.astype(np.intp) << bits | earlier >> shift & (1 << bits) - 1 for shift in shifts
         )
-        yield saving(list(seen)) - naming, cause
+        yield saving(list(seen)) - naming_bits, cause
 
 
-Likeness = tuple[tuple[Array, Array], float, str]
-"""For each sample, an earlier place, and 0 if there is none, else 1 or 2 for how it is like that
-one. Then the bits that name this, and the cause."""
+ReferenceCode = tuple[tuple[Array, Array], float, str]
+"""Such a code predicts each sample from one earlier sample. Its arrays hold that sample's place,
+and a kind: 0 if there is none, 1 if the two are alike, and 2 if they are opposite. The naming bits
+and the cause follow, as in `ContextCode`."""
 
 
-def _echoes(series: Samples, size: int, alphabet: int) -> Iterator[Likeness]:
+def _echoes(series: Samples, size: int, alphabet: int) -> Iterator[ReferenceCode]:
+    """Yield codes for samples that echo, mirror or copy earlier ones."""
     found, stop = echoes(series, size, 2), len(series)
     for lag in found.lags:
         cause = f"samples depend on those {lag:,} places earlier"
@@ -88,7 +98,8 @@ def _echoes(series: Samples, size: int, alphabet: int) -> Iterator[Likeness]:
     yield from _copied(series, size, find_copies(series, size, alphabet), cause)
 
 
-def _copied(series: Samples, size: int, copies: list[Copy], cause: str) -> Iterator[Likeness]:
+def _copied(series: Samples, size: int, copies: list[Copy], cause: str) -> Iterator[ReferenceCode]:
+    """Yield one code for all of these copies, if any of them reaches into the window."""
     first = len(series) - size
     copies = [copy.within(first, len(series)) for copy in copies]
     sources, kinds = np.zeros(size, np.intp), np.zeros(size, np.uint8)
@@ -97,11 +108,12 @@ def _copied(series: Samples, size: int, copies: list[Copy], cause: str) -> Itera
         x, original = (series[at].astype(np.float32) for at in (places, earlier))
         sources[places - first] = earlier
         kinds[places - first] = 1 + ((x - x.mean()) @ original < 0)
-    if copies:  # each has a start, a stop, a source, a direction, a sign and a successor or none
+    if copies:  # Each names a start, a stop, a source, a direction, a sign and whether more follow.
         yield (sources, kinds), len(copies) * (3 * PLACE_BITS + 3), cause
 
 
-def _deep_contexts(series: Samples, size: int, alphabet: int) -> Iterator[Likeness]:
+def _deep_contexts(series: Samples, size: int, alphabet: int) -> Iterator[ReferenceCode]:
+    """Yield codes that predict a sample from what followed the same long context last time."""
     bits, first = (alphabet - 1).bit_length(), max(0, len(series) - size - 2**_RECALL)
     for order in sorted({-(-depth // bits) for depth in _DEPTHS}):
         sources = _last_seen(series[first:], size, bits, order)
@@ -109,16 +121,20 @@ def _deep_contexts(series: Samples, size: int, alphabet: int) -> Iterator[Likene
         yield (first + sources.clip(0), (sources >= 0).view(np.uint8)), 0, cause
 
 
-def _recurrences(window: Samples, alphabet: int) -> Iterator[Code]:
+def _recurrences(window: Samples, alphabet: int) -> Iterator[ContextCode]:
+    """Yield a code for each linear recurrence that a bit plane seems to follow."""
     for bits in planes_of(window, alphabet):
         for taps in find_recurrences(bits):
-            # The plane, the longest lag, and the others as a list or as flags.
-            naming = 12 + min(taps[-1], 10 * len(taps))
-            yield Code(parity(bits, taps), naming, "bits are the xor of earlier ones")
+            # The code names the plane, the longest lag, and the others as a list or as flags.
+            naming_bits = 12 + min(taps[-1], 10 * len(taps))
+            yield ContextCode(parity(bits, taps), naming_bits, "bits are the xor of earlier ones")
 
 
-def _rows(window: Samples) -> Iterator[Code]:
-    """The weights come from the first half of the rows, so only the second half is predicted."""
+def _rows(window: Samples) -> Iterator[ContextCode]:
+    """Yield a code that predicts samples from their row, if they seem to come in rows.
+
+    The weights come from the first half of the rows, so only the second half is predicted.
+    """
     values = window.astype(np.float32)
     width = find_width(values[-_WIDTH_SAMPLES:])
     rows = -(-len(values) // width)
@@ -127,12 +143,15 @@ def _rows(window: Samples) -> Iterator[Code]:
         known = len(values) - (rows - rows // 2) * width
         levels = ranks(guess, np.quantile(guess[:known], np.arange(1, _LEVELS) / _LEVELS))
         levels[:known] = _LEVELS
-        yield Code(levels, PLACE_BITS, f"the samples come in rows of {width:,} that hang together")
+        yield ContextCode(
+            levels, PLACE_BITS, f"the samples come in rows of {width:,} that hang together"
+        )
 
 
 @kernel
 def _last_seen(series: Samples, size: int, bits: int, order: int) -> Array:
-    """For the last `size` samples, the latest place whose context had the same hash, or -1."""
+    """Return, for each of the last `size` samples, the latest earlier place whose context had the
+    same hash, or -1."""
     latest, found = np.full(1 << _RECALL, -1, np.int32), np.empty(len(series), np.int32)
     context = 0
     for i in range(len(series)):

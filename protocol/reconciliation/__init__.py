@@ -1,1 +1,1 @@
-"""Reconciliation of long frames by rate-adaptive syndrome decoding."""
+"""Long frames are reconciled by rate-adaptive syndrome decoding."""

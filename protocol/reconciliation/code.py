@@ -1,4 +1,4 @@
-"""A rate-adaptive LDPC code for one bit plane of one frame.
+"""Each bit plane of each frame gets its own rate-adaptive LDPC code.
 
 The first rate that Bob asks for chooses the graph. Each later row is half of an earlier one, split
 off as in linear hashing, so one new parity turns a long check into two short ones.
@@ -15,10 +15,10 @@ from dyadkey.protocol.reconciliation.graph import build_graph, can_be_dense
 from dyadkey.protocol.types import Array, Bits, Effort
 
 RATE_BITS = 11
-FULL_RATE = 1536  # a rate counts parities for each FULL_RATE bits
+FULL_RATE = 1536  # A rate counts the parities for each FULL_RATE bits.
 
-_RUNS = 16  # of neighbouring bits, in one column
-_FEWEST_ROWS: dict[Effort, int] = {"speed": 48, "yield": 192}  # of a long code
+_RUNS = 16  # runs of neighbouring bits in one column
+_FEWEST_ROWS: dict[Effort, int] = {"speed": 48, "yield": 192}  # in a long code
 
 
 class Checks(NamedTuple):
@@ -63,11 +63,11 @@ class Code:
         return runs.swapaxes(0, 1).ravel()[: self.length]
 
     def syndrome(self, bits: Bits, rows: int) -> Bits:
-        """The parities of the code when it has this many rows, as a rows × lift array."""
+        """Return the parities of the code when it has this many rows, as a rows × lift array."""
         return self.checks(rows).parities(self.to_grid(bits, 0))
 
     def refine(self, syndrome: Bits, added: Bits) -> Bits:
-        """The syndrome with more rows, from the one so far and the last rows of the new one."""
+        """Return the syndrome with more rows, given the one so far and the new one's last rows."""
         refined = np.vstack((syndrome, added))
         for row in range(len(syndrome), len(refined)):
             parent = row
@@ -77,11 +77,11 @@ class Code:
         return refined
 
     def _span(self, rows: int) -> int:
-        """The number of rows when the present pass of splitting began."""
+        """Return how many rows the code had when the present pass of splitting began."""
         return self.first_rows << ((rows // self.first_rows).bit_length() - 1)
 
 
-@lru_cache(maxsize=8)  # the frames of a stretch mostly ask for the same
+@lru_cache(maxsize=8)  # The frames of a stretch mostly ask for the same code.
 def _split_rows(shape: tuple[int, int, int, int, bool], rows: int, span: int) -> Checks:
     graph = build_graph(*shape)
     row = graph.slots % (2 * span)
@@ -96,7 +96,10 @@ def _parities(length: int, rate: int) -> int:
 
 
 def _lift(length: int, parities: int, effort: Effort) -> int:
-    """Many rows and columns give fine steps and a good mix of degrees. A wide lift gives speed."""
+    """Return the number of bits in a column, which is a power of two.
+
+    Many rows and columns give fine steps and a good mix of degrees. A wide lift gives speed.
+    """
     rows = _FEWEST_ROWS[effort]
     fine = min(parities // rows, length // (4 * rows))
     fast = min(32, parities // 16, length // 64)

@@ -1,4 +1,4 @@
-"""Belief propagation on one plane, until it decodes or stalls."""
+"""The decoder runs belief propagation on one plane, until it decodes or stalls."""
 
 from typing import Any
 
@@ -32,13 +32,13 @@ from dyadkey.protocol.reconciliation.simd import (
 )
 from dyadkey.protocol.types import Array, Bits, Effort
 
-# One pass of layered belief propagation, on log-likelihood ratios in 16-bit integers.
+# A sweep is one pass of layered belief propagation, on log-likelihood ratios in 16-bit integers.
 #
 # A check answers its least sure bit with the sum-product of all the others, and every other bit
 # with the sum-product of all of them. That is the approximate-min* rule, and it is nearly exact.
 
 NAT = 46  # a log-likelihood ratio of 1, so that 32 is a factor of 2
-STRONGEST = 20 * NAT  # of a message. A belief that overflows is clipped, as it is sure anyway
+STRONGEST = 20 * NAT  # the strongest message. A belief that overflows is sure, and is clipped
 
 _REACH = 172  # ln(1 + e^−d) is about max(0, _REACH − d)² / 2^10 in these units
 _ONE = 127 << 7  # the upper bits of 1.0. In those bits, 128 is a factor of 2
@@ -51,13 +51,14 @@ def _size(ratio: Vector) -> Vector:
 
 @kernel
 def _odds(size: Vector) -> FloatVector:
-    """e^−size within 3%, as the bits of a float are nearly its logarithm."""
+    """Return e^−size within 3%, using that the bits of a float are nearly its logarithm."""
     return widen(mul(excess(every(_ONE // 4 - 2), size), every(4)))
 
 
 @kernel
 def _logarithm(value: FloatVector) -> Vector:
-    """4·NAT·ln(value) plus a constant: the float's bits, and a parabola for what they miss."""
+    """Return 4·NAT·ln(value) plus a constant: the float's bits, and a parabola for what they
+    miss."""
     bits = narrow(value)
     part = both(bits, every(127))
     return add(bits, shift_right(mul(mul(part, sub(every(128), part)), every(5)), every(11)))
@@ -65,7 +66,7 @@ def _logarithm(value: FloatVector) -> Vector:
 
 @kernel
 def _box_plus(a: Vector, b: Vector) -> Vector:
-    """a ⊞ b = min(a, b) − ln(1 + e^−|a − b|) + ln(1 + e^−(a + b)), for a, b ≥ 0."""
+    """Return a ⊞ b = min(a, b) − ln(1 + e^−|a − b|) + ln(1 + e^−(a + b)), for a, b ≥ 0."""
     low, high = minimum(a, b), maximum(a, b)
     near = excess(every(_REACH), sub(high, low))
     far = excess(every(_REACH), add(high, low))
@@ -84,7 +85,8 @@ def sweep(
     messages: Array,
     agreement: Array,
 ) -> None:
-    """Update every check once. `agreement` gets how surely each is met, or ~ that if it is not.
+    """Update every check once. `agreement` gets how sure each check is, with its bits inverted, and
+    so negative, if the check is not met.
 
     An edge's column is `span` beliefs from its origin, with WIDTH more wrapped around either end.
     """
@@ -127,14 +129,18 @@ def sweep(
             store(beliefs, at + span, load(beliefs, at))
 
 
-_NEARLY = 64  # with one check in this many unmet on its last visit, all may be met by now
+_NEARLY = 64  # If only one check in this many was unmet on its last visit, all may be met by now.
+# Decoding has stalled unless the checks get surer by this factor within so many sweeps.
 _PROGRESS = 1.01
-_PATIENCE: dict[Effort, int] = {"speed": 6, "yield": 12}  # sweeps in which it must progress so far
+_PATIENCE: dict[Effort, int] = {"speed": 6, "yield": 12}
 _MAX_SWEEPS = 150
 
 
 def decode(code: Code, syndrome: Bits, ratios: Array) -> "Bits | None":
-    """Bits that have this syndrome and are likely under `ratios`: ln P(0)/P(1), in NATs."""
+    """Return bits that have this syndrome and are likely under `ratios`, or None at a stall.
+
+    A ratio is ln P(0)/P(1), multiplied by NAT.
+    """
     checks = code.checks(len(syndrome))
     # A lift below the width of a vector is repeated until it fills one.
     span = max(code.lift, WIDTH)
@@ -155,7 +161,10 @@ def decode(code: Code, syndrome: Bits, ratios: Array) -> "Bits | None":
 
 @kernel
 def _sweep_until_nearly_met(state: Any, history: Array, done: int, patience: int) -> int:
-    """The number of sweeps so far, or 0 at a stall. In a kernel, threads do not share the GIL."""
+    """Sweep until nearly all checks are met. Return the number of sweeps so far, or 0 at a stall.
+
+    The loop is a kernel so that the decoding threads do not contend for the GIL.
+    """
     starts, origins, shifts, span, signs, beliefs, messages = state
     agreement = np.empty_like(signs)
     for now in range(done, len(history)):
@@ -173,6 +182,6 @@ def _sweep_until_nearly_met(state: Any, history: Array, done: int, patience: int
 
 
 def _aligned_zeros(count: int) -> Array:
-    """So that no vector straddles two cache lines."""
+    """Return zeros that are aligned in memory, so that no vector straddles two cache lines."""
     zeros = np.zeros(count + WIDTH, np.int16)
     return zeros[-zeros.ctypes.data // 2 % WIDTH :][:count]

@@ -1,4 +1,4 @@
-"""Bob's work on one frame: which rate to ask for, and decoding what comes back."""
+"""For each frame, Bob chooses which rates to ask for, and decodes what comes back."""
 
 from math import inf, sqrt
 
@@ -25,7 +25,7 @@ _REQUEST_BITS = 24
 
 
 class FrameDecoder:
-    _ratios: Array  # of the present plane
+    _ratios: Array  # the log-likelihood ratios of the present plane
 
     def __init__(self, progress: Progress, model: Model, y: Samples) -> None:
         self.progress = progress
@@ -34,12 +34,13 @@ class FrameDecoder:
         self._model = model
         self._y = y
         self._spent = 0
-        self._scale = 1.0  # below 1 once a plane has shown the model to be too sure
-        self._failures = 0  # in all planes
+        self._scale = 1.0  # It falls once a plane has shown the model to be too sure.
+        self._failures = 0  # failed attempts to decode, in all planes
         self._pilot, self._effort = progress.frame.pilot, progress.frame.effort
         self._requests = requests_for(self._effort, self._pilot, progress.planes)
 
     def start_plane(self) -> Move:
+        """Return the move that starts the next plane, or that ends the frame after the last."""
         frame, plane = self.progress.frame, self.progress.plane + 1
         if plane == self.progress.planes:
             self.finished = True
@@ -54,18 +55,21 @@ class FrameDecoder:
         # Bits that were near the top rate from the start are worth finishing beyond it.
         self._limit = inf if self.progress.planes > 1 else max(HIGHEST_RATE, 1.4 * self._rate)
         if self._rate > HIGHEST_RATE:
-            return self._raw(Action.NEXT)
+            return self._ask_for_plane(Action.NEXT)
         return Move(Action.NEXT, max(1, round(self._rate * FULL_RATE)), softness)
 
     def _first_rate_and_step(self, estimate: PlaneEntropy, softness: int) -> tuple[float, float]:
+        """Return the rate to ask for first, and how much to add if decoding fails."""
         length, effort, requests = self.progress.frame.length, self._effort, self._requests
         rate = needed_rate(estimate.entropy, length, requests.waste)
         # Each plane's retries add round trips, so several planes allow for the model's error too.
         evidence = self._model.evidence if self.progress.planes > 1 or effort == "yield" else inf
         spread = rate_spread(estimate.entropy, estimate.variance, length, evidence)
         if effort == "speed":
-            wariness = self._failures * spread
-            return rate + requests.margin * spread + wariness, requests.step * (spread + wariness)
+            extra_margin = self._failures * spread
+            return rate + requests.margin * spread + extra_margin, requests.step * (
+                spread + extra_margin
+            )
         if Code(length, round(rate * FULL_RATE), softness, effort).dense:
             rate = needed_rate(estimate.entropy, length, DENSE_WASTE)
         # In a short frame, a retry costs as much as the parities that it might save.
@@ -73,24 +77,28 @@ class FrameDecoder:
         step = max(requests.step * spread, sqrt(2.5 * retry * spread))
         return rate + requests.margin * spread + 1.5 * retry, step
 
-    def hear(self, answer: Bits) -> Move:
+    def on_answer(self, answer: Bits) -> Move:
+        """Try to decode the plane with Alice's latest answer, and return the next move."""
         self._spent += len(answer)
         progress, code = self.progress, self.progress.code
         bits = answer
         if code:
             added = answer.reshape(-1, code.lift)
             self._syndrome = added if self._syndrome is None else code.refine(self._syndrome, added)
-            decoded = decode(code, self._syndrome, self._tempered())
+            decoded = decode(code, self._syndrome, self._scaled_ratios())
             if decoded is None:
-                return self._more(code)
+                return self._ask_for_more(code)
             bits = decoded
         self.symbols |= bits << progress.plane
         if self._model.evidence == inf and progress.plane + 1 < progress.planes:
             self._scale = min(self._scale, fitting_scale(self._ratios, bits))
         return self.start_plane()
 
-    def _more(self, code: Code) -> Move:
-        """Steps grow, so that a model that is far off costs few round trips."""
+    def _ask_for_more(self, code: Code) -> Move:
+        """Return the move that asks for more parities, or for the plane if they would not pay.
+
+        The steps grow, so that a model that is far off costs few round trips.
+        """
         self._failures += 1
         now = self.progress.rows * code.lift / code.length
         self._rate = now + min(self._step, max(now, 0.04))
@@ -102,19 +110,23 @@ class FrameDecoder:
         far_off = self._pilot and self._failures > self._requests.pilot_failures and now < 0.6
         if useful and not far_off:
             return Move(Action.MORE, rate)
-        return self._raw(Action.MORE)
+        return self._ask_for_plane(Action.MORE)
 
-    def _raw(self, action: Action) -> Move:
-        """The plane itself, unless the frame would then have cost all that it holds.
+    def _ask_for_plane(self, action: Action) -> Move:
+        """Return the move that asks for the plane itself, or drop the frame if it would then have
+        cost all that it holds.
 
-        A pilot is worth that: it tells whether the other frames are.
+        A pilot is never dropped here, since it tells whether the other frames are worth decoding.
         """
         length = self.progress.frame.length
         hopeless = self._spent + length >= length * self.progress.planes
         return Move(Action.DROP) if hopeless and not self._pilot else Move(action, RAW)
 
-    def _tempered(self) -> Array:
-        """A plane that needs far more than the model promised is noisier than the model says."""
+    def _scaled_ratios(self) -> Array:
+        """Return the ratios, scaled down if the plane needs far more parities than the model says.
+
+        Such a plane is noisier than the model takes it to be.
+        """
         scale, length = self._scale, len(self._ratios)
         while scale > 0.05 and (
             1.2 * needed_rate(plane_entropy(self._sizes, scale).entropy, length) < self._rate

@@ -1,4 +1,4 @@
-"""How a stretch is cut into frames.
+"""A stretch is cut into interleaved frames, and each is reconciled and tagged as a unit.
 
 Each frame takes a few samples from every period of the stretch. So all frames meet the same mix
 of noise however it drifts, and a small first frame, the pilot, tells Bob what the others need.
@@ -15,23 +15,24 @@ from dyadkey.protocol.amplification import Hash, seed_size
 from dyadkey.protocol.types import Array, Effort, Samples
 from dyadkey.protocol.wire.packing import pack
 
-FRAME: dict[Effort, int] = {"speed": 2**17, "yield": 2**19}  # samples, at most about
-_PILOT = 2**11, 2**16  # shortest and longest
-_ONE_FRAME = 2**15  # bits, below which a second tag and a shorter code cost more than they teach
+FRAME: dict[Effort, int] = {"speed": 2**17, "yield": 2**19}  # about the most samples in a frame
+_PILOT = 2**11, 2**16  # the fewest and the most samples in a pilot
+_ONE_FRAME = 2**15  # With fewer bits, a pilot's tag and shorter code cost more than it teaches.
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The samples whose position, modulo the period, is from `start` up to `stop`."""
+    """A frame is the samples whose position, modulo the period, is from `start` up to `stop`."""
 
     period: int
     start: int
     stop: int
     length: int
-    pilot: bool  # the other frames wait until it is decoded
+    pilot: bool  # whether the other frames wait until this one is decoded
     effort: Effort
 
     def take(self, stretch: Array) -> Array:
+        """Return a copy of this frame's samples in the stretch."""
         body, tail = self._parts(np.ascontiguousarray(stretch))
         values = np.empty(body.size + len(tail), stretch.dtype)
         _as_runs(values[: body.size].reshape(body.shape))[:] = _as_runs(body)
@@ -39,6 +40,7 @@ class Frame:
         return values
 
     def put(self, stretch: Array, values: Array) -> None:
+        """Write the values to this frame's positions in the stretch."""
         body, tail = self._parts(stretch)
         _as_runs(body)[:] = _as_runs(values[: body.size].reshape(body.shape))
         tail[:] = values[body.size :]
@@ -49,13 +51,15 @@ class Frame:
         return positions
 
     def _parts(self, stretch: Array) -> tuple[Array, Array]:
+        """Return views of the frame's samples in the whole periods, and in the last, partial
+        one."""
         whole = len(stretch) - len(stretch) % self.period
         own = slice(self.start, self.stop)
         return stretch[:whole].reshape(-1, self.period)[:, own], stretch[whole:][own]
 
 
 def _as_runs(rows: Array) -> Array:
-    """Each short row as one item, which NumPy copies much faster."""
+    """Return a view in which each short row is one item, which NumPy copies much faster."""
     return rows.view(f"V{rows.shape[1] * rows.itemsize}")
 
 
@@ -64,12 +68,17 @@ def count_planes(alphabet: int) -> int:
 
 
 def fewest_parities(length: int) -> int:
-    """With fewer, two bits of a plane would be likely to share all their checks."""
+    """Return the fewest parities that a plane of this length may have.
+
+    With fewer, two of its bits would be likely to share all their checks.
+    """
     return max(24, isqrt(2 * length))
 
 
 def cut(samples: int, planes: int, effort: Effort = "speed") -> list[Frame]:
-    # Primes, so that no frame keeps in step with a source's own period.
+    """Return the frames of a stretch of so many samples. If there are several, the pilot is
+    first."""
+    # The periods are primes, so that no frame keeps in step with a source's own period.
     period = 2039 if samples >= 2**20 else 127
     if samples * planes < _ONE_FRAME:
         return [Frame(period, 0, period, samples, False, effort)] if samples else []
@@ -88,7 +97,8 @@ def cut(samples: int, planes: int, effort: Effort = "speed") -> list[Frame]:
 
 
 def mask_of(frames: list[Frame], samples: int) -> Array:
-    """Marks the samples of these frames in the stretch."""
+    """Return a flag for each sample of the stretch, which is set if it is in one of these
+    frames."""
     if not frames:
         return np.zeros(samples, np.bool_)
     pattern = np.zeros(frames[0].period, np.bool_)
@@ -97,13 +107,13 @@ def mask_of(frames: list[Frame], samples: int) -> Array:
     return np.tile(pattern, samples // len(pattern) + 1)[:samples]
 
 
-# The tag of a whole frame: its pieces are hashed, and then their hashes, so the seed is short.
+# To tag a frame, its pieces are hashed, and then their hashes are. That keeps the seed short.
 
 _PIECE = 1024  # bytes
 
 
 class Tagger:
-    """Some unequal frame passes with probability at most 2^-share_bits.
+    """This tags frames so that the chance that any unequal frame passes is at most 2^-share_bits.
 
     Each of the two levels collides with probability 2^-bits, in each of the frames.
     """

@@ -1,4 +1,4 @@
-"""The quasi-cyclic graph of an LDPC code, built from integers alone so that both hosts agree.
+"""An LDPC code's quasi-cyclic graph is built from integers alone, so that both hosts agree.
 
 Bits stand in columns of `lift`, and parities in rows of `lift`. An edge with shift s adds bit
 (k + s) mod lift of its column to parity k of its row.
@@ -13,7 +13,7 @@ import numpy as np
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array
 
-# How many checks each column of a code takes part in.
+# A profile says how many checks each column of a code takes part in, which is the column's degree.
 #
 # The profiles were found by search, for the most noise that about 260 updates a bit can clear.
 
@@ -23,13 +23,13 @@ SOFTEST = 2**SOFTNESS_BITS - 1  # 0 suits equally sure bits, and 2 suits Gaussia
 
 class _Profile(NamedTuple):
     twos: int  # columns of degree 2 for each thousand rows
-    middle: int  # a degree
+    middle: int  # a middling degree
     middles: int  # columns of that degree in a thousand
-    top: int
-    tops: int  # and the rest have degree 3
+    top: int  # the highest degree
+    tops: int  # columns of that degree in a thousand. All other columns have degree 3
 
 
-# By parities for each thousand bits. Rates between two entries get a mix of them.
+# The keys are parities for each thousand bits. Rates between two entries get a mix of them.
 _PROFILES = {
     0: _Profile(940, 7, 300, 23, 200),
     30: _Profile(940, 7, 270, 22, 200),
@@ -46,7 +46,7 @@ _PROFILES = {
     900: _Profile(550, 4, 0, 24, 12),
     1001: _Profile(520, 4, 0, 24, 11),
 }
-# For the effort "yield", found likewise with about 700 updates a bit. At other rates, in short
+# These serve the effort "yield", and allow about 700 updates a bit. At other rates, in short
 # codes and where some bits are far less sure than others, higher degrees gain nothing.
 _DENSE_PROFILES = {
     30: _Profile(975, 11, 300, 49, 101),
@@ -57,7 +57,7 @@ _DENSE_PROFILES = {
     304: _Profile(965, 11, 200, 48, 41),
     340: _Profile(960, 11, 190, 48, 39),
 }
-_DENSE_ROWS = 128  # or more
+_DENSE_ROWS = 128  # the fewest rows of a dense code
 
 
 def can_be_dense(rows: int, columns: int, softness: int) -> bool:
@@ -66,7 +66,7 @@ def can_be_dense(rows: int, columns: int, softness: int) -> bool:
 
 
 def column_degrees(rows: int, columns: int, lift: int, softness: int, dense: bool) -> Array:
-    """In rising order."""
+    """Return the degree of each column, from the low degrees to the high ones."""
     room = rows * rows * lift // columns  # pairs of parities for each bit
     if room < 4:
         return np.full(columns, 5)
@@ -87,7 +87,10 @@ def column_degrees(rows: int, columns: int, lift: int, softness: int, dense: boo
 
 
 def _softened(profile: _Profile, rate: int, softness: int) -> _Profile:
-    """Where some bits are far less sure than others, decoding starts only if checks are short."""
+    """Return the profile with fewer columns of high degree, the more so the softer the input.
+
+    Where some bits are far less sure than others, decoding starts only if checks are short.
+    """
     return profile._replace(
         middles=profile.middles * (100 - 27 * softness) // 100,
         tops=profile.tops * (4000 - softness * max(0, 760 - rate)) // 4000,
@@ -95,6 +98,7 @@ def _softened(profile: _Profile, rate: int, softness: int) -> _Profile:
 
 
 def _profile(rate: int, profiles: dict[int, _Profile]) -> _Profile:
+    """Return the profile for this rate, interpolated between the two nearest entries."""
     low = max(entry for entry in profiles if entry <= rate)
     high = min(entry for entry in profiles if entry > rate)
     gap = high - low
@@ -103,7 +107,7 @@ def _profile(rate: int, profiles: dict[int, _Profile]) -> _Profile:
 
 
 _TRIALS = 16  # shifts tried for one edge
-_MOST_TAKEN = 2**21 - 9  # a prime: a larger table of differences is folded onto this many
+_MOST_TAKEN = 2**21 - 9  # A larger table of differences is folded onto this prime size.
 
 
 class Graph(NamedTuple):

@@ -1,4 +1,5 @@
-"""Bob's guess at P(x | what he knows). It starts from the plan and learns from decoded frames.
+"""The model is Bob's estimate of P(x | what he knows). It starts from the plan, and learns from
+decoded frames.
 
 None of this is sent, and Alice never repeats it: a wrong guess costs parities, never a wrong key.
 """
@@ -16,30 +17,32 @@ from dyadkey.protocol.reconciliation.decoder import NAT
 from dyadkey.protocol.reconciliation.frames import Frame, count_planes
 from dyadkey.protocol.types import Array, Samples
 
-# What else Bob knows of a sample besides y, as the number of a class.
+# Whatever Bob knows of a sample besides y is summed up in the number of a class.
 
-CLASSES = 8  # where they are cut from a score
+CLASSES = 8  # A score is cut into this many classes.
 
 Classifier: TypeAlias = Callable[[Frame, Samples], Array]
-"""From a frame and Bob's whole stretch to the class of each of the frame's samples."""
+"""A classifier takes a frame and Bob's whole stretch, and returns each frame sample's class."""
 
-_MOST_KNOWN = 2**19
+_MOST_SAMPLES = 2**19
 _FIT_SIZE = 2**15
-_REACHES = (4, 32, 256)  # of the local means, to either side
+_REACHES = (4, 32, 256)  # Local means reach so many samples to either side.
 
 
 class Candidate(NamedTuple):
+    """A candidate is one way to sort samples into classes, which the learner may choose."""
+
     classify: Classifier
-    luck: float = 0  # nats that it gains on the known samples even if it means nothing
+    overfit_penalty: float = 0  # nats that it gains on the known samples even if it means nothing
     classes: int = CLASSES
 
 
-class Known:
-    """Decoded frames with Alice's symbols: as many as are worth learning from."""
+class DecodedSamples:
+    """These are Alice's symbols and Bob's in as many decoded frames as are worth learning from."""
 
     def __init__(self, decoded: list[tuple[Frame, Samples]], stretch: Samples) -> None:
         before = np.cumsum([0] + [frame.length for frame, _ in decoded[:-1]])
-        decoded = decoded[: np.searchsorted(before, _MOST_KNOWN)]
+        decoded = decoded[: np.searchsorted(before, _MOST_SAMPLES)]
         self.stretch = stretch
         self.frames = [frame for frame, _ in decoded]
         self.x = np.concatenate([x for _, x in decoded])
@@ -50,7 +53,8 @@ def one_class(frame: Frame, y: Samples) -> Array:
     return np.zeros(frame.length, np.uint8)
 
 
-def candidates(known: Known, table: Array, lags: tuple[int, ...]) -> Iterator[Candidate]:
+def candidates(known: DecodedSamples, table: Array, lags: tuple[int, ...]) -> Iterator[Candidate]:
+    """Yield the classifiers that are worth trying on this source."""
     positions = np.concatenate([frame.positions() for frame in known.frames])
     yield from _by_noise(known, positions, table)
     if len(table) > 2:
@@ -60,17 +64,17 @@ def candidates(known: Known, table: Array, lags: tuple[int, ...]) -> Iterator[Ca
             yield Candidate(_by_pattern(near), classes=4 ** len(near))
 
 
-def _by_noise(known: Known, positions: Array, table: Array) -> Iterator[Candidate]:
-    """By how surprising the decoded samples nearby were, at several meanings of nearby."""
+def _by_noise(known: DecodedSamples, positions: Array, table: Array) -> Iterator[Candidate]:
+    """Yield classifiers by how surprising the decoded samples nearby were, at several reaches."""
     period = known.frames[0].period
     periods = len(known.stretch) // period + 1
     surprise = np.bincount(positions // period, -np.log(table[known.y, known.x]), periods)
     sizes = np.bincount(positions // period, minlength=periods)
     for reach in sorted({max(1, periods // parts) for parts in (16, 64, 256)}):
-        # A period is left out of its own score, or the classes would flatter the known samples.
+        # A period is left out of its own score, or the classes would overfit the known samples.
         around = [_window_sums(v, np.arange(periods), reach) - v for v in (surprise, sizes)]
         level = around[0] / np.maximum(around[1], 1)
-        windows = periods / (2 * reach + 1)  # each is as good as a fitted parameter
+        windows = periods / (2 * reach + 1)  # Each counts as one fitted parameter.
         yield Candidate(_by_period(_classes(level, _edges(level))), windows / 2)
 
 
@@ -79,19 +83,19 @@ def _by_period(classes: Array) -> Classifier:
 
 
 def _by_pattern(lags: tuple[int, ...]) -> Classifier:
-    """By Bob's own bits at these distances, to either side."""
+    """Return a classifier by Bob's own bits at these distances, to either side."""
 
     def classify(frame: Frame, y: Samples) -> Array:
         at, pattern = frame.positions(), np.zeros(frame.length, np.uint8)
         for offset in (sign * lag for lag in lags for sign in (-1, 1)):
-            pattern += pattern + y.take(at + offset, mode="clip")
+            pattern += pattern + y.take(at + offset, mode="clip")  # This shifts in one bit.
         return pattern
 
     return classify
 
 
-def _by_neighbours(known: Known, positions: Array, lags: tuple[int, ...]) -> Classifier:
-    """By what Bob's neighbouring samples add to a linear prediction of x from y."""
+def _by_neighbours(known: DecodedSamples, positions: Array, lags: tuple[int, ...]) -> Classifier:
+    """Return a classifier by what Bob's nearby samples add to a linear prediction of x from y."""
     offsets = [sign * lag for lag in sorted({1, 5, *lags[:6]}) for sign in (-1, 1)]
     # These sums wrap around, and their differences are right all the same.
     sums = np.zeros(len(known.stretch) + 1, np.uint32)
@@ -124,6 +128,7 @@ def _window_sums(values: Array, at: Array, reach: int) -> Array:
 
 
 def _edges(scores: Array) -> Array:
+    """Return the edges that cut the scores into CLASSES classes of equal size."""
     edges: Array = np.sort(scores)[np.arange(1, CLASSES) * len(scores) // CLASSES]
     return edges
 
@@ -132,10 +137,10 @@ def _classes(scores: Array, edges: Array) -> Array:
     return np.searchsorted(edges, scores).astype(np.uint8)
 
 
-_SUREST = 14  # nats: no table is trusted further
-_TRUSTS = 4.0 ** np.arange(11, 0, -1)  # how many samples a row of a prior may stand for
-_LEAST_WORTH = 0.02  # bits of I(X;Y), less than any code wastes
-_CHANCE = 2.0  # nats by which luck may favour one fit over another
+_MAX_NATS = 14  # No table is trusted with a larger log-likelihood ratio.
+_PRIOR_WEIGHTS = 4.0 ** np.arange(11, 0, -1)  # how many samples a row of a prior may stand for
+_LEAST_INFORMATION = 0.02  # Any code wastes more than this many bits of I(X;Y).
+_NOISE_NATS = 2.0  # nats by which overfit_penalty may favour one fit over another
 
 
 class Model(NamedTuple):
@@ -143,38 +148,38 @@ class Model(NamedTuple):
 
     table: Array
     classify: Classifier = one_class
-    evidence: float = inf  # the decoded samples that it was fitted to, if it was
+    evidence: float = inf  # how many decoded samples it was fitted to, or inf for the plan's model
 
     def rows(self, frame: Frame, y: Samples) -> Array:
-        """For each sample of the frame, its row of the table."""
+        """Return the row of the table for each sample of the frame."""
         rows: Array = self.classify(frame, y) * np.uint16(self.table.shape[1]) + frame.take(y)
         return rows
 
     def ratios(self, rows: Array, lower: Samples, plane: int) -> tuple[Array, Array]:
-        """ln P(0)/P(1) of each sample's bit in this plane, given the bits below it.
+        """Return ln P(0)/P(1) of each sample's bit in this plane, given the bits below it.
 
-        Also returns how many of these ratios have each size.
+        Also return how many of these ratios have each absolute value.
         """
         size = self.table.shape[2]
         mass = self.table.reshape(-1, size >> (plane + 1), 2, 1 << plane).sum(axis=1)
-        nats = np.log(mass[:, 0] / mass[:, 1]).clip(-_SUREST, _SUREST)
+        nats = np.log(mass[:, 0] / mass[:, 1]).clip(-_MAX_NATS, _MAX_NATS)
         ratios = np.rint(NAT * nats).astype(np.int16).ravel()
         each, counts = _look_up(ratios, rows, lower, plane)
         return each, np.bincount(abs(ratios), counts)
 
-    def worthless(self, y: Samples) -> bool:
-        """Whether y tells so little that reconciling would disclose all there is of x."""
+    def tells_too_little(self, y: Samples) -> bool:
+        """Return whether y tells so little that reconciling would disclose all there is of x."""
         some = scattered(2**14, len(y))
         weights = np.bincount(y[some], minlength=self.table.shape[1])
         joint = self.table.mean(axis=0) * (weights / weights.sum())[:, None]
         independent = np.outer(joint.sum(axis=1), joint.sum(axis=0))
         seen = joint > 0
-        return bool(joint[seen] @ np.log2(joint[seen] / independent[seen]) < _LEAST_WORTH)
+        return bool(joint[seen] @ np.log2(joint[seen] / independent[seen]) < _LEAST_INFORMATION)
 
 
 @kernel
 def _look_up(ratios: Array, rows: Array, lower: Samples, plane: int) -> tuple[Array, Array]:
-    """The ratio in each sample's cell, and how many samples each cell has."""
+    """Return the ratio in each sample's cell, and how many samples each cell has."""
     each, counts = np.empty(len(rows), np.int16), np.zeros(len(ratios), np.int64)
     for at in range(len(rows)):
         cell = np.uint64(rows[at] << plane | lower[at])
@@ -189,43 +194,47 @@ class Learner:
         self._prior = _from_plan(plan)
 
     def expected(self) -> Model:
-        """From the plan alone: what earlier stretches taught would show in his requests."""
+        """Return the model that follows from the plan alone.
+
+        What earlier stretches taught Bob is not used, since it would show in his requests.
+        """
         return Model(self._prior[None])
 
-    def fit(self, known: Known) -> Model:
-        """The prior, moved towards the decoded samples, and split by the best context."""
+    def fit(self, known: DecodedSamples) -> Model:
+        """Return the prior, moved towards the decoded samples and split by the best classifier."""
         counts = self._count(known, 0, 1)
         plain, score = _blend(counts, self._prior)
-        best, score = Model(plain), score + 3 * _CHANCE
-        for classify, luck, count in candidates(known, plain[0], self._lags):
+        best, score = Model(plain), score + 3 * _NOISE_NATS
+        for classify, overfit_penalty, count in candidates(known, plain[0], self._lags):
             classes = np.concatenate([classify(frame, known.stretch) for frame in known.frames])
             counts = self._count(known, classes, count)
             table, contender = _blend(counts, plain[0])
-            if contender - luck > score:
-                best, score = Model(table, classify), contender - luck
+            if contender - overfit_penalty > score:
+                best, score = Model(table, classify), contender - overfit_penalty
         return best._replace(evidence=len(known.x))
 
-    def _count(self, known: Known, classes: "Array | int", count: int) -> Array:
+    def _count(self, known: DecodedSamples, classes: "Array | int", count: int) -> Array:
         ys, xs = self._prior.shape
         cells = (np.asarray(classes, np.intp) * ys + known.y) * xs + known.x
         return np.bincount(cells, minlength=count * ys * xs).reshape(count, ys, xs)
 
 
 def _blend(counts: Array, prior: Array) -> tuple[Array, float]:
-    """P = (counts + a·prior) / (n + a), with the a that best predicts each sample from the rest.
-
-    Also returns the log-likelihood of those predictions.
-    """
+    """Return P = (counts + a·prior) / (n + a), with the a that best predicts each sample from the
+    others. Also return the log-likelihood of those predictions."""
     totals = counts.sum(axis=2, keepdims=True)
     seen = np.nonzero(counts)
     count, total, guess = counts[seen], totals[(*seen[:2], 0)], prior[seen[1:]]
-    scores = np.array([count @ np.log((count - 1 + a * guess) / (total - 1 + a)) for a in _TRUSTS])
-    choice = np.argmax(scores >= scores.max() - _CHANCE)
-    trust = _TRUSTS[choice]
-    return (counts + trust * prior) / (totals + trust), float(scores[choice])
+    scores = np.array(
+        [count @ np.log((count - 1 + a * guess) / (total - 1 + a)) for a in _PRIOR_WEIGHTS]
+    )
+    choice = np.argmax(scores >= scores.max() - _NOISE_NATS)
+    prior_weight = _PRIOR_WEIGHTS[choice]
+    return (counts + prior_weight * prior) / (totals + prior_weight), float(scores[choice])
 
 
 def _from_plan(plan: Plan) -> Array:
+    """Return P(x | y) from the plan's joint table, with some weight for cells that it lacks."""
     joint = np.zeros((plan.alphabet_of("bob"), 1 << count_planes(plan.alphabet)))
     for x, y, weight in plan.joint:
         joint[y, x] += weight
@@ -240,14 +249,14 @@ def _from_plan(plan: Plan) -> Array:
 
 
 def _blurred(joint: Array) -> Array:
-    """Each cell's weight, spread over the cells near it."""
+    """Return the table with each cell's weight spread over the cells near it."""
     down, across = (np.abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in joint.shape)
     blurred: Array = (1.0 + down) ** -4 @ joint @ (1.0 + across) ** -4
     return blurred
 
 
 def _floored(weights: Array) -> Array:
-    """Rows that sum to 1 and rule nothing out."""
+    """Return the rows scaled to sum to 1, and raised a little so that they rule nothing out."""
     rows = weights + 1e-8 * weights.sum(axis=1, keepdims=True) + 1e-300
     table: Array = rows / rows.sum(axis=1, keepdims=True)
     return table

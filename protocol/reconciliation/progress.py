@@ -1,4 +1,4 @@
-"""Where each frame stands in the exchange. Both sides apply Bob's requests to their own copy."""
+"""Both sides track where each frame stands, by applying Bob's requests to their own copy."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -13,29 +13,31 @@ from dyadkey.protocol.types import Bits, Effort
 from dyadkey.protocol.wire.messages import Request
 from dyadkey.protocol.wire.packing import pack, unpack
 
-RAW = 0  # in place of a rate: the plane itself
+RAW = 0  # In place of a rate, this asks for the plane itself.
 _WORD = SOFTNESS_BITS + RATE_BITS
 
 
 class Action(IntEnum):
     WAIT = 0
-    NEXT = 1  # start the next plane, or after the last one ask for the tag
-    MORE = 2  # raise the rate of this plane
+    NEXT = 1  # Start the next plane, or after the last one ask for the tag.
+    MORE = 2  # Raise the rate of this plane.
     DROP = 3
 
 
 class Move(NamedTuple):
+    """A move is what one of Bob's requests asks for one frame."""
+
     action: Action
     rate: "int | None" = None
-    softness: int = 0  # chooses among the codes of that rate, when a plane starts
+    softness: int = 0  # When a plane starts, this chooses among the codes of that rate.
 
 
 class Progress:
     def __init__(self, frame: Frame, planes: int) -> None:
         self.frame = frame
         self.planes = planes
-        self.plane = -1  # from the lowest bit up
-        self.code: Code | None = None  # None before the first plane, and once a plane is raw
+        self.plane = -1  # Planes count from the lowest bit up.
+        self.code: Code | None = None  # It is None before the first plane, and for a raw plane.
         self.rows = 0
         self.owed = 0  # bits in the answer to the last move
         self.dropped = False
@@ -52,6 +54,7 @@ class Progress:
         return action == Action.MORE or (action == Action.NEXT and self.plane + 1 < self.planes)
 
     def apply(self, move: Move) -> None:
+        """Advance by one of Bob's moves, and set `owed`. Raise PeerError if the move is invalid."""
         self.owed = 0
         self.dropped = move.action == Action.DROP
         if move.action == Action.NEXT:
@@ -72,11 +75,11 @@ class Progress:
         self.rows, self.owed = rows, (rows - self.rows) * self.code.lift
 
     def withhold(self) -> None:
-        """Alice refuses what the last move asked for."""
+        """Drop the frame, because Alice refuses what the last move asked for."""
         self.owed, self.dropped = 0, True
 
     def answer(self, symbols: Bits) -> bytes:
-        """What Alice owes for the last move."""
+        """Return the packed bits that Alice owes for the last move."""
         bits: Bits = (symbols >> np.uint8(self.plane)) & np.uint8(1)
         if self.code:
             bits = self.code.syndrome(bits, self.rows).ravel()[-self.owed :]
@@ -90,7 +93,7 @@ def write_request(moves: list[Move], effort: Effort) -> Request:
 
 
 def read_request(request: Request, frames: list[Progress]) -> list[Move]:
-    """One move for each of the open frames."""
+    """Return the request's move for each of the open frames."""
     actions = [Action(action) for action in unpack(request.actions, len(frames), 2).tolist()]
     if not any(actions):
         raise PeerError("a request asks for nothing")
@@ -107,6 +110,7 @@ def _rated(action: Action, word: int) -> Move:
 
 
 def split_answers(data: bytes, frames: list[Progress]) -> list[Bits]:
+    """Return the bits that each of these frames is owed, from the bytes of one message."""
     sizes = [(frame.owed + 7) // 8 for frame in frames]
     if len(data) != sum(sizes):
         raise PeerError(f"the syndromes take {len(data)} bytes, and {sum(sizes)} were asked for")

@@ -1,4 +1,4 @@
-"""What reconciliation is likely to cost, in floats: for sizing and for Bob's first request."""
+"""These floats forecast what reconciliation costs, for sizing and for Bob's first request."""
 
 from math import inf, pow, sqrt, tanh
 from typing import NamedTuple
@@ -9,27 +9,30 @@ from dyadkey.protocol.reconciliation.decoder import NAT
 from dyadkey.protocol.reconciliation.frames import count_planes, cut, fewest_parities
 from dyadkey.protocol.types import Array, Effort
 
-HIGHEST_RATE = 0.93  # above this a code saves too little over the plane itself
+HIGHEST_RATE = 0.93  # Above this, a code saves too little over sending the plane itself.
 
-_WASTE = 0.0405  # of an ordinary long code, after 40 sweeps
+_WASTE = 0.0405  # the excess rate of an ordinary long code, after 40 sweeps
 DENSE_WASTE = 0.026
-_FRAME_COST = 88  # its tag and its last request
-_PLANE_COST = 60  # requests and padding
-_OVERSHOOT = 0.6  # spreads, on average
+_FRAME_COST = 88  # bits for a frame's tag and its last request
+_PLANE_COST = 60  # bits for a plane's requests and padding
+_OVERSHOOT = 0.6  # The last rate exceeds the need by so many spreads, on average.
 
 
 class Requests(NamedTuple):
-    """How Bob chooses the rates of a plane. Spreads are those of `rate_spread`."""
+    """These numbers say how Bob chooses a plane's rates. A spread is what `rate_spread` returns."""
 
-    waste: float  # for `needed_rate`: a code with more parities takes fewer sweeps
+    waste: float  # This goes to `needed_rate`. A code with more parities takes fewer sweeps.
     margin: float  # spreads that the first request adds
     step: float  # spreads that the second one adds
-    growth: float  # of each further step
-    pilot_failures: int = 0  # then a pilot is sent as it is, unless most of it already has been
+    growth: float  # the factor by which each further step grows
+    pilot_failures: int = 0  # After more, a pilot is sent raw, unless most of it has been sent.
 
 
 def requests_for(effort: Effort, pilot: bool, planes: int) -> Requests:
-    """Margins and long steps save round trips, which add up over the planes, and cost parities."""
+    """Return how Bob chooses rates for this kind of frame.
+
+    Margins and long steps cost parities. They save round trips, which add up over the planes.
+    """
     if effort == "yield":
         if pilot:
             return Requests(0.036, 0.5, 1.2, 2, 6)
@@ -40,27 +43,29 @@ def requests_for(effort: Effort, pilot: bool, planes: int) -> Requests:
 
 
 def needed_rate(entropy: float, length: int, waste: float = _WASTE) -> float:
-    """Parities a bit with which half of all planes of this conditional entropy decode."""
+    """Return the parities a bit with which half of all planes of this conditional entropy
+    decode."""
     entropy = min(max(entropy, 0.0), 1.0)
     shortness = 1.55 * pow(entropy * (1 - entropy), 0.4) / sqrt(length)
     return min(1.0, entropy + waste * pow(entropy, 0.67) + shortness)
 
 
 def rate_spread(entropy: float, variance: float, length: int, evidence: float = inf) -> float:
-    """How far a plane's need strays from that: by its noise, the model's error and the code."""
+    """Return how far a plane's need strays from `needed_rate`, through the plane's own noise, the
+    model's error and the code."""
     by_code = 0.001 * sqrt(entropy) + 0.008 * entropy**4
     return sqrt(variance * (1 / length + 1 / evidence)) + by_code
 
 
 def expected_disclosure(equivocation: float, samples: int, alphabet: int) -> float:
-    """Bits disclosed for a stretch of a source with this H(X|Y), at the effort "yield"."""
+    """Return about how many bits a stretch with this H(X|Y) discloses, at the effort "yield"."""
     planes = count_planes(alphabet)
     frames = cut(samples, planes, "yield")
     entropies = _by_plane(equivocation, planes)
     bits = len(frames) * (_FRAME_COST + planes * _PLANE_COST)
     for frame in frames:
         for entropy in entropies:
-            variance = 2.9 * pow(entropy, 0.76) * pow(1 - entropy, 0.95)  # as for flipped bits
+            variance = 2.9 * pow(entropy, 0.76) * pow(1 - entropy, 0.95)  # as if bits were flipped
             rate = needed_rate(entropy, frame.length)
             rate += _OVERSHOOT * rate_spread(entropy, variance, frame.length)
             cost = frame.length if rate > HIGHEST_RATE else rate * frame.length
@@ -69,7 +74,10 @@ def expected_disclosure(equivocation: float, samples: int, alphabet: int) -> flo
 
 
 def _by_plane(equivocation: float, planes: int) -> list[float]:
-    """Noise that is added to a measurement fills the low planes, and tails off over two more."""
+    """Return how H(X|Y) is likely to divide among the planes, from the lowest up.
+
+    Noise that is added to a measurement fills the low planes, and tails off over two more.
+    """
     entropies = []
     for _ in range(planes - 1):
         entropies.append(min(equivocation, tanh(equivocation + 0.25 * equivocation**3)))
@@ -77,20 +85,20 @@ def _by_plane(equivocation: float, planes: int) -> list[float]:
     return [min(max(entropy, 0.0), 1.0) for entropy in (*entropies, equivocation)]
 
 
-# What the log-likelihood ratios of a plane say about the code that it needs.
+# The log-likelihood ratios of a plane say which code it needs.
 
 _SCALES = np.append(0.9 ** np.arange(24), 0)
-_CHANCE = 6.0  # nats by which luck may favour a scale
+_NOISE_NATS = 6.0  # nats by which luck may favour a scale
 
 
 class PlaneEntropy(NamedTuple):
-    entropy: float  # of one bit
-    variance: float  # of the information in one bit
+    entropy: float  # the conditional entropy of one bit
+    variance: float  # the variance of the information in one bit
     softness: float  # 0 if all bits are equally sure, 1 if each is either known or unknown
 
 
 def plane_entropy(sizes: Array, scale: float = 1.0) -> PlaneEntropy:
-    """From how many bits have each size of ratio."""
+    """Return a plane's entropy, given how many of its ratios have each absolute value."""
     seen = np.flatnonzero(sizes)
     shares = sizes[seen] / sizes.sum()
     entropies, guesses, variances = _by_size(seen * (scale / NAT))
@@ -103,17 +111,17 @@ def plane_entropy(sizes: Array, scale: float = 1.0) -> PlaneEntropy:
 
 
 def fitting_scale(ratios: Array, bits: Array) -> float:
-    """The factor, at most 1, by which the ratios would have predicted these bits best."""
+    """Return the factor, at most 1, with which the ratios would have predicted these bits best."""
     favour = np.where(bits, -ratios, ratios)
     lowest = int(favour.min())
     counts = np.bincount(favour - lowest)
     nats = (np.arange(len(counts)) + lowest) / NAT
     costs = np.logaddexp(0, -np.outer(_SCALES, nats)) @ counts
-    return float(_SCALES[costs.argmin()]) if costs.min() < costs[0] - _CHANCE else 1.0
+    return float(_SCALES[costs.argmin()]) if costs.min() < costs[0] - _NOISE_NATS else 1.0
 
 
 def _by_size(nats: Array) -> tuple[Array, Array, Array]:
-    """The entropy, 4p(1 − p) and the variance of the information, for each size of ratio."""
+    """Return the entropy, 4p(1 − p) and the variance of the information, for each size of ratio."""
     wrong = 1 / (1 + np.exp(nats))
     entropies = (np.log1p(np.exp(-nats)) + nats * wrong) / np.log(2)
     spread = wrong * (1 - wrong)

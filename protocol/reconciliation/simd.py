@@ -1,4 +1,4 @@
-"""Vectors of 16-bit integers and of floats, which LLVM maps onto the processor's own vectors.
+"""LLVM maps these vectors of 16-bit integers and of floats onto the processor's own vectors.
 
 A loop that numba vectorises by itself keeps its running values in memory. With these types they
 stay in registers. The functions exist only inside kernels, and none checks bounds.
@@ -34,7 +34,7 @@ register_model(_VectorType)(lambda owner, kind: models.PrimitiveModel(owner, kin
 
 
 def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
-    """A function that compiles to `emit(builder, *operands)`."""
+    """Return a function that compiles to `emit(builder, *operands)`."""
     typed = signature, lambda _context, builder, _signature, operands: emit(builder, *operands)
     by_arity = (
         lambda _, a: typed,
@@ -85,7 +85,7 @@ def _pick(builder: Any, a: Any, b: Any, indices: range | list[int]) -> Any:
 
 
 def _widen(builder: Any, lanes: Any) -> Any:
-    """Even lanes first and then odd ones, an order that needs no shuffling of registers."""
+    """Emit floats with these upper 16 bits: even lanes first, so that no register is shuffled."""
     pairs = builder.bitcast(lanes, _PAIRS)
     even, odd = builder.shl(pairs, _PAIRS(16)), builder.and_(pairs, _PAIRS(-(2**16)))
     return builder.bitcast(_pick(builder, even, odd, range(WIDTH)), _FLOAT_VECTOR)

@@ -1,1 +1,1 @@
-"""Theorems 1 to 3 on a known table."""
+"""This package implements Theorems 1 to 3 for a source whose table is known."""

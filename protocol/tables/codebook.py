@@ -1,4 +1,4 @@
-"""The splits of many distributions, laid out so that a million rounds are looked up at once.
+"""A codebook lays out the splits of many distributions, to look up a million rounds at once.
 
 A *group* is one distribution: that of X given everything said before the level. An *entry* is one
 symbol of one group. Entries are numbered group after group.
@@ -15,18 +15,18 @@ from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.tables.split import Level, Split, best_split, half
 from dyadkey.protocol.types import Array, Bits, Mask, Random
 
-LEVEL_BITS = 8  # a level beyond 255 has probability 2^-255 at most
+LEVEL_BITS = 8  # A level beyond 255 has probability 2^-255 at most.
 _TOO_CLOSE = 2.0**-30  # far more than the rounding error and the unseen digits of a point
 
 
 class _Layer:
-    """Level w of every group, filled in as groups need it."""
+    """A layer holds the same level of every group. It is filled in as groups need it."""
 
     def __init__(self, groups: int, entries: int) -> None:
         self.built = np.zeros(groups, np.bool_)
         self.log_share = np.full(groups, -np.inf)
         self.moments = np.zeros((groups, 3), np.int32)
-        self.length = np.full(entries, -1, np.int16)  # -1: not in this level
+        self.length = np.full(entries, -1, np.int16)  # It is -1 for an entry outside this level.
         self.complement = np.zeros(entries, np.uint32)
 
     def fill(self, group: int, first_entry: int, level: Level) -> None:
@@ -40,7 +40,7 @@ class _Layer:
 
 class Codebook:
     def __init__(self, weights: Array, starts: Array, paper_only: bool) -> None:
-        """`weights` are whole and positive, one an entry. Group g starts at entry `starts[g]`."""
+        """Take a whole, positive weight for each entry. Group g starts at entry `starts[g]`."""
         self._weights = weights
         self._edges = np.append(starts, len(weights))
         self._paper_only = paper_only
@@ -57,7 +57,7 @@ class Codebook:
         return self._splits[group]
 
     def draw_levels(self, entries: Array, random: Random) -> Array:
-        """W given each entry. Floats settle the clear cases, and `Split.draw` the close ones."""
+        """Draw W given each entry. Floats settle clear cases, and `Split.draw` the close ones."""
         points = np.frombuffer(random(4 * len(entries)), "<u4")
         levels = np.zeros(len(entries), np.uint8)
         undecided = np.arange(len(entries))
@@ -79,7 +79,7 @@ class Codebook:
         return levels
 
     def contains(self, entries: Array, levels: Array) -> Mask:
-        """Whether each entry has a codeword in its level. Entry -1 has none."""
+        """Return whether each entry has a codeword in its level. Entry -1 has none."""
         found = np.zeros(len(entries), np.bool_)
         for layer, rounds in self._by_level(self.group_of.take(entries), levels):
             found[rounds] = layer.length.take(entries.take(rounds)) >= 0
@@ -87,7 +87,7 @@ class Codebook:
         return found
 
     def keys(self, entries: Array, levels: Array) -> tuple[Bits, Array]:
-        """The rounds' codewords end to end, and the length of each."""
+        """Return the rounds' codewords end to end, and the length of each."""
         lengths = np.zeros(len(entries), np.int16)
         complements = np.zeros(len(entries), np.uint32)
         for layer, rounds in self._by_level(self.group_of.take(entries), levels):
@@ -101,7 +101,7 @@ class Codebook:
         return bits, lengths
 
     def lengths(self, groups: Array, levels: Array) -> Lengths:
-        """What anyone can tell about the lengths of these rounds' keys."""
+        """Return what anyone can tell about the lengths of these rounds' keys."""
         moments = np.zeros((3, len(groups)), np.int32)
         for layer, rounds in self._by_level(groups, levels):
             chosen = groups.take(rounds).astype(np.intp)
@@ -114,11 +114,13 @@ class Codebook:
         return self.split(group).draw(int(entry - self._edges[group]), point, 32, random)
 
     def _by_level(self, groups: Array, levels: Array) -> Iterator[tuple[_Layer, Array]]:
+        """Yield the layer of each level that occurs, with the rounds that have that level."""
         for number in np.flatnonzero(np.bincount(levels)).tolist():
             rounds = np.flatnonzero(levels == number)
             yield self._layer(number, groups.take(rounds)), rounds
 
     def _layer(self, number: int, groups: Array) -> _Layer:
+        """Return the layer of this level, filled in for at least these groups."""
         if number not in self._layers:
             self._layers[number] = _Layer(len(self.group_weights), len(self._weights))
         layer = self._layers[number]
@@ -130,11 +132,14 @@ class Codebook:
 
 
 def _log2(weights: Array) -> Array:
-    return np.fromiter(map(log2, weights), np.float64, len(weights))  # they may overflow a float
+    return np.fromiter(
+        map(log2, weights), np.float64, len(weights)
+    )  # NumPy's would overflow a float.
 
 
 @kernel
 def _spell(complements: Array, lengths: Array, bits: Bits) -> None:
+    """Write the codewords that have these complements and lengths into `bits`, end to end."""
     at = 0
     for index in range(len(lengths)):
         complement = np.int64(complements[index])

@@ -1,4 +1,4 @@
-"""The first step of Theorem 3 on a table: Bob comes to know X.
+"""In the first step of Theorem 3 on a table, Bob comes to know X.
 
 The paper cites another paper's lemma here. In its place, Alice reveals a public random label of X
 bit by bit, and Bob says stop once his best guess has posterior at least 1 - δ. A *path* is what she
@@ -17,6 +17,8 @@ _GO_ON = -2
 
 
 class _Rule(NamedTuple):
+    """A rule gives Bob's guess, or _GO_ON, in each situation after some number of bits."""
+
     situations: Array  # y and the path as one number, sorted
     guesses: Array
 
@@ -35,16 +37,17 @@ class Guessing:
         weights = np.add.reduceat(joint.weights[order], starts)
         stops, guesses = self._play(x, y, weights, doubt_bits)
         self.guessed = Joint(joint.alphabet, x, guesses, weights)
-        """The joint table of X and Bob's guess."""
+        """This is the joint table of X and Bob's guess."""
         self.stops = stops
-        """How many bits had been revealed, for each row of `guessed`."""
+        """For each row of `guessed`, this is how many bits had been revealed when Bob stopped."""
 
     def paths(self, symbols: Array, revealed: "Array | int") -> Array:
+        """Return each symbol's path once so many bits of its label are revealed."""
         paths: Array = self._labels[symbols] >> (self.depth - revealed)
         return paths
 
     def decide(self, y: Array, paths: Array, revealed: int) -> tuple[Mask, Array]:
-        """In which rounds Bob stops now, and his guesses."""
+        """Return in which rounds Bob stops now, and his guesses."""
         rule = self._rules[min(revealed, len(self._rules) - 1)]
         situations = self._situations(y, paths)
         at = np.searchsorted(rule.situations, situations).clip(max=len(rule.situations) - 1)
@@ -56,7 +59,10 @@ class Guessing:
         return situations
 
     def _play(self, x: Array, y: Array, weights: Array, doubt_bits: int) -> tuple[Array, Array]:
-        """Go through the exchange for every row at once. The rows are sorted by y, then label."""
+        """Build the rules by going through the exchange for every row at once.
+
+        Return each row's revealed bits and guess. The rows must be sorted by y, and then by label.
+        """
         stops, guesses = np.zeros(len(x), np.int64), np.zeros(len(x), np.int64)
         rows = np.arange(len(x))
         while len(rows):

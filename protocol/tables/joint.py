@@ -1,4 +1,4 @@
-"""Joint tables with exact weights, their products over a block, and their public hash."""
+"""This module has joint tables with exact weights, their products over a block, and their hash."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from dyadkey.protocol.types import Array, Samples
 
 @dataclass(frozen=True)
 class Joint:
-    """Rows of x, y and a positive weight. The weights are Python integers, of any size."""
+    """A joint table has rows of x, y and a positive weight, which is a Python int of any size."""
 
     alphabet: int
     x: Array
@@ -32,19 +32,21 @@ class Joint:
         return int(self.weights.sum())
 
     def diagonal(self) -> Array:
-        """The weight of X = Y = x, for each x."""
+        """Return the weight of X = Y = x, for each x."""
         weights = np.zeros(self.alphabet, object)
         equal = self.x == self.y
         np.add.at(weights, self.x[equal], self.weights[equal])
         return weights
 
     def plausible(self) -> "Joint":
-        """The rows in which neither side can tell from its own sample that they differ."""
+        """Return the rows in which neither side can tell from its own sample that they differ."""
         can_match = self.diagonal() > 0
         rows = can_match[self.x] & can_match[self.y]
         return Joint(self.alphabet, self.x[rows], self.y[rows], self.weights[rows])
 
     def power(self, block: int) -> "Joint":
+        """Return the joint table of `block` independent draws, numbered as in `block_symbols`."""
+
         def numbered(digits: Array) -> Array:
             return reduce(lambda a, b: np.add.outer(a * self.alphabet, b).ravel(), [digits] * block)
 
@@ -57,7 +59,7 @@ def product_weights(weights: Array, block: int) -> Array:
 
 
 def block_symbols(samples: Samples, alphabet: int, block: int) -> Array:
-    """Each block as one symbol of the product table: its samples are the digits, high first."""
+    """Return each block as a symbol of the product table. Its first sample is the top digit."""
     symbols = np.zeros(len(samples) // block, np.int32)
     for digits in samples.reshape(-1, block).T:
         symbols = symbols * alphabet + digits.astype(np.int32)
@@ -65,16 +67,16 @@ def block_symbols(samples: Samples, alphabet: int, block: int) -> Array:
 
 
 def public_numbers(label: str, count: int) -> Array:
-    """Random-looking 64-bit numbers that are the same everywhere."""
+    """Return random-looking 64-bit numbers that depend only on the label."""
     return np.frombuffer(shake_256(f"dyadkey 1 {label}".encode()).digest(8 * count), "<u8")
 
 
 def run_starts(keys: Array) -> Array:
-    """Where each run of equal keys starts."""
+    """Return the index at which each run of equal keys starts."""
     return np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
 
 
-_DRAWS = 4  # the best of these is taken, if it is good enough
+_DRAWS = 4  # The best of so many hashes is taken, if it is good enough.
 
 
 class PublicHash(NamedTuple):
@@ -106,7 +108,7 @@ def choose_hash(joint: Joint, block: int, hash_bits: int) -> PublicHash:
 
 
 def _collision_weight(joint: Joint, places: Array, hash_bits: int) -> int:
-    """The weight of F(X) = F(Y): an xor-convolution over the places, taken at zero."""
+    """Return the weight of F(X) = F(Y). It is an xor-convolution over the places, taken at zero."""
     if len(places) == 1:
         return int(joint.weights[places[0][joint.x] == places[0][joint.y]].sum())
     kind = np.int64 if joint.total < 2**63 else object

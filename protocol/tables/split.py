@@ -1,4 +1,4 @@
-"""Lemma 1: a distribution as a mixture of dyadic ones, in exact integers.
+"""Lemma 1 writes a distribution as a mixture of dyadic ones. This does so in exact integers.
 
 Each level peels a mass λ off what is left. Symbol x gives λ·2^-l(x) of it, where l(x) is the length
 of its codeword in a full prefix code. Given the level, the codeword is therefore fair coin flips.
@@ -13,21 +13,21 @@ import numpy as np
 
 from dyadkey.protocol.types import Array, Random
 
-_TIE = Fraction(1, 2**24)  # mean lengths this close count as equal
+_TIE = Fraction(1, 2**24)  # Mean lengths this close count as equal.
 
 
 @dataclass(frozen=True)
 class Level:
     share: Fraction  # P(W = this level)
-    symbols: Array  # likeliest first
-    lengths: Array  # of their codewords, never falling
+    symbols: Array  # the symbols that have a codeword, likeliest first
+    lengths: Array  # the lengths of their codewords, which never fall
 
     def length_counts(self) -> list[tuple[int, int]]:
         lengths, counts = np.unique(self.lengths, return_counts=True)
         return list(zip(lengths.tolist(), counts.tolist(), strict=True))
 
     def moment(self, power: int = 1, origin: int = 0) -> Fraction:
-        """E[(length - origin)^power]."""
+        """Return E[(length - origin)^power]."""
         longest = int(self.lengths[-1])
         terms = (
             (n * (length - origin) ** power) << longest - length
@@ -36,13 +36,16 @@ class Level:
         return Fraction(sum(terms), 1 << longest)
 
     def variance_proxy(self) -> Fraction:
-        """For the length's lower tail. Hoeffding's, or Maurer's for a variable that is bounded
-        below: both hold."""
+        """Return a variance proxy for the lower tail of the length.
+
+        Hoeffding's holds, and so does Maurer's for a variable that is bounded below, so the smaller
+        of the two is used.
+        """
         least, most = int(self.lengths[0]), int(self.lengths[-1])
         return min(Fraction((most - least) ** 2, 4), self.moment(2, least))
 
     def complements(self) -> Array:
-        """The codewords with every bit inverted. Unlike the codewords, these are small numbers."""
+        """Return the codewords with every bit inverted. Unlike the codewords, these are small."""
         runs = []
         after, longer = 0, int(self.lengths[-1])
         for length, n in reversed(self.length_counts()):
@@ -53,16 +56,16 @@ class Level:
 
 
 Peel = Callable[[list[int]], Fraction]
-"""Chooses λ, given the weights that are left, in falling order."""
+"""Such a function chooses λ, given the weights that are left, in falling order."""
 
 
 def half(rest: list[int]) -> Fraction:
-    """Algorithm 1."""
+    """Return half of the weight that is left, as the paper's Algorithm 1 does."""
     return Fraction(sum(rest), 2)
 
 
 def greedy(rest: list[int]) -> Fraction:
-    """The largest λ with Σ 2^floor(log2(min(1, rest(x)/λ))) >= 1.
+    """Return the largest λ with Σ 2^floor(log2(min(1, rest(x)/λ))) >= 1.
 
     It lies in (total/2, total]. There, the term of x doubles once: at λ = rest(x)·2^j.
     """
@@ -79,7 +82,7 @@ def greedy(rest: list[int]) -> Fraction:
 
 
 class Split:
-    """The levels of one distribution, each built once, on demand. Levels count from 1."""
+    """A split holds the levels of one distribution, from 1 up. Each is built once, on demand."""
 
     def __init__(self, weights: Sequence[int], peel: Peel) -> None:
         self.weights = weights
@@ -88,13 +91,13 @@ class Split:
         self._unbuilt = _levels(weights, peel)
 
     def level(self, number: int) -> Level | None:
-        """None past the last level of a split that ends."""
+        """Return the level with this number, or None if the split ends before it."""
         while len(self._levels) < number and (level := next(self._unbuilt, None)):
             self._levels.append(level)
         return self._levels[number - 1] if 1 <= number <= len(self._levels) else None
 
     def mean_bounds(self) -> Iterator[tuple[Fraction, Fraction]]:
-        """Ever tighter bounds on the mean key length."""
+        """Yield ever tighter lower and upper bounds on the mean key length."""
         longest_mean = (len(self.weights) - 1).bit_length()
         known, unknown = Fraction(0), Fraction(1)
         for number in count(1):
@@ -104,7 +107,8 @@ class Split:
             yield known, known + unknown * longest_mean
 
     def draw(self, symbol: int, point: int, bits: int, random: Random) -> int:
-        """The level W given X = symbol, exactly: the one in which a uniform point of [0, 1) falls.
+        """Draw W given X = symbol, exactly: it is the level in which a uniform point of [0, 1)
+        falls.
 
         `point` holds the first `bits` binary digits. More are drawn only when they matter.
         """
@@ -121,7 +125,7 @@ class Split:
 
 
 def best_split(weights: Sequence[int]) -> Split:
-    """The greedy split if its mean is longer, else Algorithm 1. So Theorem 1's bound holds."""
+    """Return the greedy split if its mean is longer, else Algorithm 1's, so Theorem 1 holds."""
     paper, other = Split(weights, half), Split(weights, greedy)
     for (low, high), (other_low, other_high) in zip(
         paper.mean_bounds(), other.mean_bounds(), strict=True

@@ -1,4 +1,4 @@
-"""Everything that both halves, and an auditor, derive from a plan's table."""
+"""Both halves, and an auditor, derive the same groups, hash and codebook from a plan's table."""
 
 from fractions import Fraction
 from functools import cached_property
@@ -20,11 +20,14 @@ from dyadkey.protocol.tables.joint import (
 )
 from dyadkey.protocol.types import Array, Samples
 
-NO_PATH = 1  # nothing was revealed
+NO_PATH = 1  # the path of a round in which nothing was revealed
 
 
 class Matches:
-    """The weight of X = Y = x, by the path revealed on the way. Y is Bob's guess in Theorem 3."""
+    """This holds the weight of X = Y = x, for each x and each path that is revealed on the way.
+
+    In Theorem 3, Y stands for Bob's guess.
+    """
 
     def __init__(self, plan: Draft, block: int) -> None:
         rows = plan.joint or [(x, x, weight) for x, weight in enumerate(plan.weights)]
@@ -48,13 +51,14 @@ class Matches:
 
     @cached_property
     def chance(self) -> Fraction:
-        """The paper's p."""
+        """Return P(X = Y), which the paper calls p."""
         return Fraction(int(self.weights.sum()), self.total)
 
     def public_hash(self, hash_bits: int) -> PublicHash:
         return choose_hash(self._joint, self._block, hash_bits)
 
     def _right_guesses(self, guessing: Guessing) -> tuple[Array, Array, Array]:
+        """Return the bits revealed, the symbol and the weight of each way to guess right."""
         right = guessing.guessed.x == guessing.guessed.y
         keys = guessing.stops[right] * self.alphabet + guessing.guessed.x[right]
         order = np.argsort(keys, kind="stable")
@@ -69,7 +73,7 @@ class Table:
         self.matches = matches = matches or Matches(plan, plan.block)
         self.hash, self.error = matches.public_hash(plan.hash_bits)
 
-        # One group for each path and W1: the distribution p(x | X = Y, path, F(x) = W1).
+        # Each path and W1 has one group: the distribution p(x | X = Y, path, F(x) = W1).
         names = self._group_names(matches.paths, self.hash[matches.symbols])
         order = np.argsort(names, kind="stable")
         starts = run_starts(names[order])
@@ -83,12 +87,12 @@ class Table:
         return block_symbols(samples, self._plan.alphabet, self._plan.block)
 
     def entries(self, symbols: Array, revealed: "Array | int" = 0) -> Array:
-        """-1 for a symbol that has no weight."""
+        """Return each symbol's entry in the codebook, or -1 for a symbol that has no weight."""
         entries: Array = self._entries[np.minimum(revealed, len(self._entries) - 1), symbols]
         return entries
 
     def groups(self, paths: "Array | int", tags: Array) -> Array:
-        """The groups of rounds that were kept, from public values."""
+        """Return the group of each kept round, from its path and its W1, which are public."""
         names = self._group_names(paths, tags)
         groups = np.searchsorted(self._names, names).clip(max=len(self._names) - 1)
         if (self._names[groups] != names).any():
@@ -96,7 +100,7 @@ class Table:
         return groups
 
     def outcome(self, rounds: int, groups: Array, levels: Array) -> Outcome:
-        """`groups` and `levels` are those of the rounds that were kept."""
+        """Return the public outcome of so many rounds, given the kept ones' groups and levels."""
         lengths = self.codebook.lengths(groups, levels)
         return Outcome(
             rounds, rounds - len(levels), len(levels) * self._plan.block, lengths=lengths
@@ -112,13 +116,13 @@ class Table:
         return names
 
 
-# What a table yields, in floats: for choosing sizes, never for a key.
+# The forecasts below use floats. They serve to choose sizes, and never touch a key.
 
-_SPLIT_ENTRIES = 2**13  # about how many entries are split for real; the rest is extrapolated
+_SPLIT_ENTRIES = 2**13  # About so many entries are split, and the rest is extrapolated.
 
 
 def mean_length(table: Table) -> float:
-    """Key bits a round: H(X | group), less what the splits of the likeliest groups lose."""
+    """Return the key bits of a round: H(X | group), less what the likeliest groups' splits lose."""
     book = table.codebook
     chances = (book.group_weights / table.matches.total).astype(float)
     information = -np.exp2(book.log_chance) * book.log_chance
@@ -127,7 +131,7 @@ def mean_length(table: Table) -> float:
     likeliest = np.argsort(-chances)
     tried = likeliest[np.cumsum(sizes[likeliest]) <= _SPLIT_ENTRIES]
     if not len(tried):
-        return float(chances @ entropies - chances.sum())  # a typical loss is under one bit
+        return float(chances @ entropies - chances.sum())  # A typical loss is under one bit.
     means = [
         next(float(low) for low, high in book.split(group).mean_bounds() if high - low < 1e-3)
         for group in tried.tolist()
@@ -137,7 +141,10 @@ def mean_length(table: Table) -> float:
 
 
 def best_hash_bits(matches: Matches, most_rounds: int) -> int:
-    """Each bit of the hash costs a key bit, and halves the mismatches that lose a batch."""
+    """Return the length of hash that gives the best net yield.
+
+    Each bit of the hash costs a key bit, and halves the mismatches that lose a batch.
+    """
     order = np.argsort(matches.paths, kind="stable")
     paths = np.add.reduceat(matches.weights[order], run_starts(matches.paths[order]))
     spare = entropy(matches.weights) - entropy(paths)
@@ -149,11 +156,13 @@ def best_hash_bits(matches: Matches, most_rounds: int) -> int:
 
 
 def best_rounds(rate: float, error: float, most: int) -> int:
-    """The longest batch within 1% of the best net yield, since longer batches run faster."""
+    """Return the most rounds whose net yield is within 1% of the best. Long stretches run
+    faster."""
     rounds, net = _net_yields(rate, error, most)
     return int(rounds[net >= net.max() - abs(net.max()) / 100].max())
 
 
 def _net_yields(rate: float, error: float, most: int) -> tuple[Array, Array]:
+    """Return numbers of rounds up to `most`, and the net key bits a round with each."""
     rounds = np.geomspace(1, most, 200).round()
     return rounds, rate * np.exp(-rounds * error) - COMMIT_BITS / rounds

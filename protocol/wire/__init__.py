@@ -1,1 +1,1 @@
-"""The public discussion: its messages, their packets, and a reliable channel for them."""
+"""This package has the public discussion's messages, their packets, and a reliable channel."""

@@ -1,4 +1,4 @@
-"""The public channel, as a half of a scheme sees it: reliable, ordered and authenticated."""
+"""To a half of a scheme, the public channel is reliable, ordered and authenticated."""
 
 import types
 from abc import ABC, abstractmethod
@@ -33,22 +33,22 @@ class Channel(ABC):
         return await self.receive(type(message))
 
 
-# Both halves of a scheme, run against each other in memory.
+# Both halves of a scheme can run against each other in memory.
 
 Result = TypeVar("Result")
-Half = Callable[[Channel], Coroutine[Any, Any, Result]]
-Transcript = list[tuple[Role, Message]]
+Party = Callable[[Channel], Coroutine[Any, Any, Result]]
+MessageLog = list[tuple[Role, Message]]
 
 
 class Discussion(NamedTuple, Generic[Result]):
     alice: Result
     bob: Result
-    transcript: Transcript
+    transcript: MessageLog
 
 
-def discuss(alice: Half[Result], bob: Half[Result]) -> Discussion[Result]:
+def discuss(alice: Party[Result], bob: Party[Result]) -> Discussion[Result]:
     """Run the halves in turn, each until it has to wait. No event loop is involved."""
-    transcript: Transcript = []
+    transcript: MessageLog = []
     to_alice: deque[Message] = deque()
     to_bob: deque[Message] = deque()
     running = {
@@ -75,7 +75,7 @@ def discuss(alice: Half[Result], bob: Half[Result]) -> Discussion[Result]:
 
 class _End(Channel):
     def __init__(
-        self, role: Role, inbox: deque[Message], outbox: deque[Message], transcript: Transcript
+        self, role: Role, inbox: deque[Message], outbox: deque[Message], transcript: MessageLog
     ) -> None:
         self._role = role
         self._inbox = inbox

@@ -1,4 +1,4 @@
-"""Finding the peer, and agreeing on a fresh session.
+"""The link finds the peer, and agrees on a fresh session with it.
 
 Alice sends `connect` with a nonce. Bob answers `accept` with her nonce and his own, and the two
 together name the session. He changes nothing until a packet arrives under that name, so a replay
@@ -28,7 +28,8 @@ class Credentials:
 
 
 class Link:
-    """Feed it payloads and the time; publish what `outgoing` yields; call that again by `due`."""
+    """A link does no I/O. Pass it payloads and the time, publish what `outgoing` yields, and call
+    that again by the time `due`."""
 
     def __init__(self, credentials: Credentials, random: Random) -> None:
         self.session: Session | None = None
@@ -58,7 +59,7 @@ class Link:
             self.session.nudge()
 
     def give_up_if_stuck(self) -> int:
-        """Ends a session whose next packet is too large for the broker, and returns that size.
+        """End a session whose next packet is too large for the broker. Return that size, or else 0.
 
         Cutting the packet again would put two different ones at the same position.
         """
@@ -70,7 +71,8 @@ class Link:
         return size
 
     def receive(self, payload: bytes, now: float) -> bool:
-        """Whether the payload is the peer's, and of the present session."""
+        """Handle a payload, and return whether it is the peer's and belongs to the present
+        session."""
         try:
             packet = unseal(payload, self._credentials.key)
             if packet.pair != self._credentials.pair:
@@ -101,7 +103,7 @@ class Link:
             if self._credentials.role == "alice":
                 yield self._seal(self._nonce, Signal(type="connect"))
             else:
-                yield self._seal("", Signal(type="reset"))  # tells a waiting Alice to try now
+                yield self._seal("", Signal(type="reset"))  # A waiting Alice then tries at once.
 
     def _as_alice(self, packet: Packet, now: float) -> None:
         signal = _signal(packet)

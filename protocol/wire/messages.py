@@ -1,4 +1,4 @@
-"""The messages that Alice and Bob exchange."""
+"""Alice and Bob exchange these messages."""
 
 from typing import Annotated, Literal
 
@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from dyadkey.protocol.types import Effort
 
 Count = Annotated[int, Field(ge=0, lt=2**63)]
-Total = Annotated[int, Field(ge=0, lt=2**128)]  # over the whole life of a pair
+Total = Annotated[int, Field(ge=0, lt=2**128)]  # a sum over the whole life of a pair
 Position = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Text = Annotated[str, Field(max_length=500)]
 
@@ -19,32 +19,32 @@ class Strict(BaseModel):
 
 
 class Message(Strict):
-    """One step of the discussion.
+    """A message is one step of the discussion.
 
     Subclasses name themselves in a literal `type` field. Bulk data goes in `bytes` fields, which
     the link cuts across as many packets as they need; all other fields must stay small.
     """
 
 
-# The messages around the rounds: greeting, choosing samples, and the commit.
+# These messages surround the rounds: they greet, choose samples and commit.
 
 Tag = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Verdict = Literal["accepted", "keys differ", "transcripts differ"]
 
 
 class Account(Strict):
-    """The pair's public totals over all accepted batches. They follow from the transcript."""
+    """These are the pair's totals over all accepted batches. They follow from the transcript."""
 
     batches: Count = 0
     reserve: Count = 0  # commits that the one-time keys at hand can pay for
-    mean: Total = 0  # of the stream's length, in units of 2^-16 bit
-    variance: Total = 0  # likewise
+    mean: Total = 0  # the mean length of the users' stream, in units of 2^-16 bit
+    variance: Total = 0  # the variance proxy of that length, with the same scale
     least: Total = 0  # bits that the stream holds for certain
     keys: Count = 0
 
 
 class Hello(Message):
-    """Opens a session: the terms, and how far this side's pool has come."""
+    """A side opens a session with the terms, and with how far its pool has come."""
 
     type: Literal["hello"] = "hello"
     plan: bytes  # see `terms.py`
@@ -55,25 +55,25 @@ class Hello(Message):
 
 
 class Resume(Message):
-    """Follows the greeting: the stretches that this side has stored for the next commit."""
+    """After the greeting, a side names the stretches that it holds for the next commit."""
 
     type: Literal["resume"] = "resume"
     labels: bytes  # see `transcript.py`
-    interrupted: bool  # the last session was cut off, so the stretches start short
+    interrupted: bool  # whether the last session was cut off, so that stretches start short
 
 
 class Share(Strict):
-    """What has become of a side's share of the keys. Places count within a share, from 0."""
+    """A side says what has become of its share of the keys. Places count within a share, from 0."""
 
     available: Count = 0  # keys that it can hand out
-    passed: Count = 0  # below this place, its own share is handed out or ceded to the peer
+    passed: Count = 0  # Below this place, its own share is handed out or ceded to the peer.
     ceded: tuple[Count, Count] = (0, 0)  # the places that it ceded last
     received: Count = 0  # where the last places that the peer ceded to it end
-    used: Count = 0  # below this place, it has handed out all that the peer ceded
+    used: Count = 0  # Below this place, it has handed out all that the peer ceded.
 
 
 class Probe(Message):
-    """A digest of a trial run's key bits, which are then thrown away."""
+    """A side sends a digest of a trial run's key bits, which are then thrown away."""
 
     type: Literal["probe"] = "probe"
     digest: Tag
@@ -88,7 +88,7 @@ class Prepare(Message):
     disclosed: Count
     allowance: Count
     safety: Count
-    refill: Count  # in commits
+    refill: Count  # the commits' worth of one-time keys that go to the reserve
     account: Account
 
 
@@ -100,7 +100,7 @@ class Ready(Message):
 
 
 class Commit(Message):
-    """Alice's one-time tags of every key bit and of the transcript."""
+    """Alice sends her one-time tags of every key bit and of the transcript."""
 
     type: Literal["commit"] = "commit"
     batch: Count
@@ -109,7 +109,7 @@ class Commit(Message):
 
 
 class Ack(Message):
-    """Bob's verdict, under a one-time tag."""
+    """Bob sends his verdict, under a one-time tag."""
 
     type: Literal["ack"] = "ack"
     batch: Count
@@ -124,22 +124,22 @@ class Abort(Message):
     reason: Text
 
 
-# The messages that turn one stretch of samples into key bits. Each covers all of its rounds.
+# These messages turn one stretch of samples into key bits. Each covers all of its rounds.
 
 
 class W1(Message):
-    """Alice's message. Which fields are filled depends on the scheme."""
+    """Alice opens the rounds. Which fields are filled depends on the scheme."""
 
     type: Literal["W1"] = "W1"
     rounds: Count
-    levels: bytes = b""  # Theorem 1 on a table
-    histograms: bytes = b""  # of each long block, or of the whole stretch
+    levels: bytes = b""  # each round's level, under Theorem 1 on a table
+    histograms: bytes = b""  # the histogram of each long block, or of the whole stretch
     tags: bytes = b""  # the paper's F(X)
     seed: bytes = b""  # the public hash behind the tags, where it is drawn afresh
 
 
 class W2(Message):
-    """Bob's answer: a flag for each round that is not `e`, and the levels of those rounds."""
+    """Bob answers with a flag for each round that is not `e`, and the levels of those rounds."""
 
     type: Literal["W2"] = "W2"
     rounds: Count
@@ -148,7 +148,7 @@ class W2(Message):
 
 
 class Kept(Message):
-    """Alice's flag for each round that goes on: it is in Bob's level, or holds entropy."""
+    """Alice flags each round that goes on, because it is in Bob's level or holds entropy."""
 
     type: Literal["kept"] = "kept"
     rounds: Count
@@ -156,7 +156,7 @@ class Kept(Message):
 
 
 class Reveal(Message):
-    """Theorem 3 on a table: the next bit of the relabelled X, for each round still open."""
+    """In Theorem 3 on a table, Alice reveals the next bit of X's label for each open round."""
 
     type: Literal["reveal"] = "reveal"
     rounds: Count
@@ -164,7 +164,7 @@ class Reveal(Message):
 
 
 class Stop(Message):
-    """Theorem 3 on a table: a flag for each open round in which Bob is sure enough."""
+    """In Theorem 3 on a table, Bob flags each open round in which he is sure enough."""
 
     type: Literal["stop"] = "stop"
     rounds: Count
@@ -172,41 +172,41 @@ class Stop(Message):
 
 
 class Amplify(Message):
-    """The credit that Alice counts, and the public hash that shortens the bits to a key."""
+    """Alice names her credit, and the public hash that shortens the bits to a key."""
 
     type: Literal["amplify"] = "amplify"
     credit: Count
     seed: bytes
 
 
-# The messages that reconcile long frames. Bob asks, Alice answers, and tags end the exchange.
+# These messages reconcile long frames. Bob asks, Alice answers, and tags end the exchange.
 
 
 class Request(Message):
-    """Bob's action for each open frame, and the rate he wants where the action takes one."""
+    """Bob names an action for each open frame, and a rate where the action takes one."""
 
     type: Literal["request"] = "request"
     actions: bytes
     rates: bytes
-    effort: Effort = "speed"  # that of a stretch's first request chooses the frames and the codes
+    effort: Effort = "speed"  # In a stretch's first request, this chooses frames and codes.
 
 
 class Syndromes(Message):
-    """The parities that the last request asked for, frame after frame."""
+    """Alice sends the parities that the last request asked for, frame after frame."""
 
     type: Literal["syndromes"] = "syndromes"
     bits: bytes
 
 
 class Withheld(Message):
-    """Alice's flag for each frame that asked for parities, if she refuses and so drops some."""
+    """Of the frames that asked for parities, Alice flags those that she refuses and so drops."""
 
     type: Literal["withheld"] = "withheld"
     frames: bytes
 
 
 class FrameTags(Message):
-    """Alice's tag of each frame that Bob has decoded, under a hash drawn after he did."""
+    """Alice tags each frame that Bob has decoded, under a hash that is drawn after he did."""
 
     type: Literal["frame_tags"] = "frame_tags"
     seed: bytes
@@ -214,7 +214,7 @@ class FrameTags(Message):
 
 
 class FrameVerdicts(Message):
-    """Bob's flag for each tag that matched."""
+    """Bob flags each tag that matched."""
 
     type: Literal["frame_verdicts"] = "frame_verdicts"
     passed: bytes

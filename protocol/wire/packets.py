@@ -1,4 +1,4 @@
-"""Packets: what is published on the broker.
+"""A packet is what is published on the broker.
 
 A payload is `{"mac":"<hex>","packet":<JSON>}`. The MAC covers the packet's exact bytes, and so the
 pair, the direction and the position. It is checked before anything is parsed.
@@ -15,9 +15,9 @@ from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire import messages, offers
 from dyadkey.protocol.wire.messages import Count, Message, Strict
 
-MAX_PAYLOAD = 128_000  # the strictest common broker allows 128 KB
-MAX_MESSAGE = 2**27  # of the bytes fields of one message
-_ENVELOPE = 260  # bytes of a payload around its body, at most
+MAX_PAYLOAD = 128_000  # The strictest common broker allows 128 KB.
+MAX_MESSAGE = 2**27  # the most bytes in the bytes fields of one message
+_ENVELOPE = 260  # the most bytes of a payload around its body
 _LEAST_PART = 300
 _OPEN, _MIDDLE, _CLOSE = b'{"mac":"', b'","packet":', b"}"
 _MAC = slice(len(_OPEN), len(_OPEN) + 64)
@@ -25,8 +25,10 @@ _PACKET = slice(_MAC.stop + len(_MIDDLE), -len(_CLOSE))
 
 
 class Signal(Message):
-    """The link's own traffic. `seq` of a receipt is the number of packets received in order, and
-    a pong repeats that of its ping."""
+    """A signal is the link's own traffic.
+
+    The `seq` of a receipt is the number of packets received in order. A pong repeats its ping's.
+    """
 
     type: Literal["connect", "accept", "reset", "receipt", "ping", "pong"]
 
@@ -50,7 +52,7 @@ class Packet(Strict):
     sender: Role
     session: Annotated[str, Field(pattern=r"^[0-9a-f]{0,64}$")]
     seq: Count = 0
-    more: bool = False  # the next packet continues the bytes fields of this one
+    more: bool = False  # whether the next packet continues the bytes fields of this one
     body: Body
 
 
@@ -64,13 +66,16 @@ class RejectedError(Exception):
 
 
 def seal(packet: Packet, key: bytes, size: int = 0) -> bytes:
-    """Spaces pad the payload to `size`."""
+    """Return the packet's payload with its MAC, padded with spaces to at least `size` bytes."""
     text = packet.model_dump_json().encode().ljust(size - _PACKET.start - len(_CLOSE))
     return b"".join([_OPEN, _mac(key, text), _MIDDLE, text, _CLOSE])
 
 
 def unseal(payload: bytes, key: bytes | None) -> Packet:
-    """Without the key, as for an eavesdropper, the MAC goes unchecked."""
+    """Return the packet in a payload, or raise RejectedError.
+
+    Without the key, as for an eavesdropper, the MAC goes unchecked.
+    """
     if len(payload) > MAX_PAYLOAD:
         raise RejectedError("oversized")
     frame = payload[: _MAC.start], payload[_MAC.stop : _PACKET.start], payload[_PACKET.stop :]
@@ -86,23 +91,30 @@ def unseal(payload: bytes, key: bytes | None) -> Packet:
 
 
 def bulk(message: Message) -> dict[str, bytes]:
+    """Return the message's bytes fields, by name."""
     return {name: value for name, value in message if isinstance(value, bytes)}
 
 
 def held_size(part: Message) -> int:
-    """What a part counts towards MAX_MESSAGE. Empty ones count too, or they could come for ever."""
+    """Return the bytes that a part counts towards MAX_MESSAGE.
+
+    Empty parts count too, or they could come for ever.
+    """
     return max(sum(map(len, bulk(part).values())), 1000)
 
 
 def cut(message: Message, payload_size: Callable[[], int]) -> Iterator[tuple[Message, bool]]:
-    """The message in parts, and whether more follow. Each fits the size that holds at its turn."""
+    """Yield the message in parts, each with whether more follow.
+
+    `payload_size` is asked again for each part, since the size may change on the way.
+    """
     fields = bulk(message)
     total = sum(map(len, fields.values()))
     if total <= _LEAST_PART:
         yield message, False
         return
     empty = message.model_copy(update=dict.fromkeys(fields, b"")).model_dump_json().encode()
-    overhead = _ENVELOPE + len(empty) + 4 * len(fields)  # base64 pads each field
+    overhead = _ENVELOPE + len(empty) + 4 * len(fields)  # Base64 pads each field.
     start = 0
     while start < total:
         room = max((payload_size() - overhead) // 4 * 3, _LEAST_PART)
@@ -115,6 +127,7 @@ def cut(message: Message, payload_size: Callable[[], int]) -> Iterator[tuple[Mes
 
 
 def join(parts: Sequence[Message]) -> Message:
+    """Return the message that `cut` made these parts from."""
     first = parts[0]
     if any(type(part) is not type(first) for part in parts):
         raise PeerError("the parts of a message are of different types")

@@ -1,4 +1,4 @@
-"""Arrays of small numbers as bytes: fixed width, high bit first, zero-padded at the end."""
+"""Arrays of small numbers are sent at a fixed width, high bit first, and padded with zeros."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def pack(values: Array, width: int) -> bytes:
 
 
 def unpack(data: bytes, count: int, width: int) -> Array:
-    """The inverse of `pack`, for bytes that came from the peer."""
+    """Undo `pack` on bytes that came from the peer. Raise PeerError if their length is wrong."""
     if len(data) != (count * width + 7) // 8:
         raise PeerError(f"a message holds {len(data)} bytes, not {count} values of {width} bits")
     raw = np.frombuffer(data, np.uint8)
@@ -39,4 +39,7 @@ def unpack_flags(data: bytes, count: int) -> Mask:
 
 
 def _container(width: int) -> int:
-    return 1 if width <= 8 else 2 if width <= 16 else 4
+    """Return the bytes in the smallest integer type that holds `width` bits."""
+    if width <= 8:
+        return 1
+    return 2 if width <= 16 else 4

@@ -1,5 +1,5 @@
-"""What a side has learnt of the way to its peer: the round trip, how much may be on its way, and
-how large a payload gets through.
+"""A side learns about the path to its peer: the round trip, how much may be on its way, and how
+large a payload gets through.
 
 A broker may drop a large payload without a word, and a packet cannot be cut again once it has a
 position. So packets start small, and grow only after a padded ping of the next size is answered.
@@ -7,11 +7,11 @@ position. So packets start small, and grow only after a padded ping of the next 
 
 from dyadkey.protocol.wire.packets import MAX_PAYLOAD
 
-_MQTT_HEADER = 250  # with the longest topic. Some brokers count it towards their limit
+_MQTT_HEADER = 250  # bytes with the longest topic, which some brokers count towards their limit
 _SIZES = tuple((MAX_PAYLOAD >> halvings) - _MQTT_HEADER for halvings in (5, 4, 3, 2, 1, 0))
 SMALL_PAYLOAD = _SIZES[0]
 
-_TRIAL_COST = 25  # bytes of data are sent for each byte of a ping that tries a size
+_TRIAL_COST = 25  # So many bytes of data are sent for each byte of a ping that tries a size.
 _TRIAL_BACKOFF = 16
 _PACKETS_IN_WINDOW = 4
 
@@ -26,17 +26,17 @@ class Path:
         self.configure(None)
 
     def configure(self, max_payload: int | None) -> None:
-        """With `max_payload`, that size is used without a trial."""
+        """Start afresh. If `max_payload` is given, use that size without a trial."""
         self._ceiling = min(max_payload or MAX_PAYLOAD, MAX_PAYLOAD) - _MQTT_HEADER
         self._assumed = self._ceiling if max_payload else 0
         self.forget()
 
     def forget(self) -> None:
-        """Packets now go through another broker."""
+        """Forget all that was measured, as when packets start to go through another broker."""
         self.window = _FIRST_WINDOW
-        """How many bytes may be on their way."""
+        """So many bytes may be on their way at once."""
         self.proven = self.floor
-        """The largest payload that is known to get through."""
+        """This is the size of the largest payload that is known to get through."""
         self._round_trip: float | None = None
         self._deviation = 0.0
         self._fastest = float("inf")
@@ -44,21 +44,25 @@ class Path:
 
     @property
     def floor(self) -> int:
+        """Return the payload size that is taken to get through any broker."""
         return min(SMALL_PAYLOAD, self._ceiling)
 
     @property
     def timeout(self) -> float:
-        """How long an answer may take, as in RFC 6298."""
+        """Return how many seconds an answer may take, as in RFC 6298."""
         usual = (self._round_trip or 0.0) + 4 * self._deviation
         return min(max(usual, SHORTEST_TIMEOUT), _LONGEST_TIMEOUT)
 
     def payload_size(self) -> int:
-        """On a slow link a large packet would hold up all else, so the window limits it too."""
+        """Return the most bytes that the next payload may have.
+
+        On a slow link a large packet would hold up all else, so the window limits it too.
+        """
         allowed = max(self.proven, self._assumed)
         return min(allowed, max(self.floor, self.window // _PACKETS_IN_WINDOW))
 
     def on_sent(self, size: int) -> int | None:
-        """Returns a larger size, if it is time to try one."""
+        """Count a payload that was sent, and return a larger size if it is time to try one."""
         self._sent_since_trial += size
         larger = next((each for each in _SIZES if self.proven < each <= self._ceiling), None)
         if self._assumed or not larger or larger > self.window // _PACKETS_IN_WINDOW:
@@ -69,7 +73,8 @@ class Path:
         return larger
 
     def on_answer(self, size: int, seconds: float, in_flight: int) -> None:
-        """A payload was answered after `seconds`, with `in_flight` bytes on their way before."""
+        """Learn from a payload that was answered after `seconds`, behind `in_flight` other
+        bytes."""
         if self.proven < size <= self._ceiling:
             self.proven, self._trials = size, 0
 
@@ -83,11 +88,14 @@ class Path:
         fitting = int(load * _QUEUE / max(queued, _QUEUE / 2))
         if queued <= _QUEUE:
             self.window = max(self.window, fitting)
-        elif load >= _LEAST_WINDOW:  # or else the delay is not of our making
+        elif load >= _LEAST_WINDOW:  # With less load, the delay is not of our making.
             self.window = max(min(self.window, fitting), _LEAST_WINDOW)
 
     def on_refused(self, size: int) -> None:
-        """The ceiling never rises again, so no broker can cause this more than a few times."""
+        """Lower the ceiling below a size that the broker drops.
+
+        The path never raises it again, so no broker can cause this more than a few times.
+        """
         self._assumed = 0
         lower = max((each for each in _SIZES if each < size), default=SMALL_PAYLOAD)
         self._ceiling = min(self._ceiling, lower)

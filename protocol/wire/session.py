@@ -1,4 +1,5 @@
-"""One session's two streams of packets: numbered, acknowledged, and resent until they arrive.
+"""A session has two streams of packets, which are numbered, acknowledged, and resent until they
+arrive.
 
 A late receipt may mean a loss, or only a slow link. So when one is overdue, the sender pings. A
 broker keeps the order of a topic: whatever was sent before the ping, and is still not acknowledged
@@ -22,22 +23,22 @@ from dyadkey.protocol.wire.packets import (
 )
 from dyadkey.protocol.wire.path import SHORTEST_TIMEOUT, SMALL_PAYLOAD, Path
 
-WINDOW = 64  # packets on their way; brokers drop what queues up too far
+WINDOW = 64  # So many packets may be on their way. Brokers drop what queues up too far.
 HEARTBEAT = 5.0
 _LAST_RETRY = 4.0
 _OPEN_PINGS = 64
 # A receipt costs as much time as a message, so one may stand for several small packets.
 RECEIPT_DELAY = 0.1
-_RECEIPT_BYTES = 8000  # as `held_size` counts: well within the least window
-# How often in a row a packet is lost, while pings get through, before it counts as too large.
+_RECEIPT_BYTES = 8000  # As `held_size` counts them, these are well within the least window.
+# A packet counts as too large once it is lost so often in a row while pings get through.
 _LOSSES_OF_PROVEN_SIZE, _LOSSES_OF_UNPROVEN_SIZE = 10, 4
 
 Seal = Callable[[Message, int, bool, int], bytes]
-"""Makes a payload from a body, its position, whether more parts follow, and a size to pad to."""
+"""This makes a payload from a body, its position, whether more follow, and a size to pad to."""
 
 
 class Retry:
-    """A timer that backs off."""
+    """This timer doubles its pause each time that it fires, up to a limit."""
 
     def __init__(self) -> None:
         self.due = 0.0
@@ -57,10 +58,10 @@ class Retry:
 
 @dataclass
 class _Sent:
-    """A packet or a ping that is not answered yet."""
+    """This is a packet or a ping that is not answered yet."""
 
     payload: bytes
-    serial: int  # counts all that is sent, resends too
+    serial: int  # Serials count every packet and ping that is sent, and every resend.
     time: float
     in_flight: int  # bytes that were on their way before it
     losses: int = 0
@@ -77,7 +78,8 @@ class Session:
         self._acknowledged = self._in_flight = 0
         self._pings: deque[_Sent] = deque(maxlen=_OPEN_PINGS)
         self._serial = self._last_pong = 0
-        self._last_upset = 0  # receipts up to this serial may have waited for a resend or a broker
+        # Receipts up to this serial may have waited for a resend or a broker, and are not timed.
+        self._last_disturbed = 0
         self._retry = Retry()
         self._ping_due = False
 
@@ -92,7 +94,7 @@ class Session:
 
     @property
     def delivered(self) -> bool:
-        """Whether the peer has everything that was sent."""
+        """Return whether the peer has everything that was sent."""
         return not self._unsent and not self._unacknowledged
 
     @property
@@ -103,12 +105,13 @@ class Session:
 
     @property
     def stuck(self) -> int:
-        """The size of a payload that does not get through although pings do, or else 0."""
+        """Return the size of a payload that does not get through although pings do, or else 0."""
         if not self._unacknowledged:
             return 0
         size, losses = len(self._unacknowledged[0].payload), self._unacknowledged[0].losses
         proven = size <= self._path.proven
-        return size * (losses >= (_LOSSES_OF_PROVEN_SIZE if proven else _LOSSES_OF_UNPROVEN_SIZE))
+        limit = _LOSSES_OF_PROVEN_SIZE if proven else _LOSSES_OF_UNPROVEN_SIZE
+        return size if losses >= limit else 0
 
     def send(self, message: Message) -> None:
         self._unsent.append(cut(message, self._path.payload_size))
@@ -118,9 +121,9 @@ class Session:
             self._receipt_due = 0.0
 
     def nudge(self) -> None:
-        """There is reason to think that packets were lost, so do not wait for the timers."""
+        """Do not wait for the timers, since there is reason to think that packets were lost."""
         self._receipt_due = self._retry.due = 0.0
-        self._ping_due, self._last_upset = True, self._serial
+        self._ping_due, self._last_disturbed = True, self._serial
 
     def receive(self, packet: Packet, now: float) -> None:
         if not isinstance(packet.body, Signal):
@@ -168,7 +171,7 @@ class Session:
             newest = self._unacknowledged.popleft()
             self._acknowledged += 1
             self._in_flight -= len(newest.payload)
-        if newest.serial > self._last_upset:
+        if newest.serial > self._last_disturbed:
             self._measure(newest, now)
         self._retry.restart(now, self._path.timeout)
 
@@ -193,10 +196,12 @@ class Session:
             return
         oldest = self._unacknowledged[0]
         lost, overdue = oldest.serial < self._last_pong, self._retry.fires(now)
-        self._ping_due |= overdue
+        if overdue:
+            self._ping_due = True
         if lost or (overdue and len(oldest.payload) <= SMALL_PAYLOAD):
-            oldest.losses += lost
-            oldest.serial = self._last_upset = self._next_serial()
+            if lost:
+                oldest.losses += 1
+            oldest.serial = self._last_disturbed = self._next_serial()
             yield oldest.payload
 
     def _send_new(self, now: float) -> Iterator[bytes]:
@@ -210,7 +215,7 @@ class Session:
             self._in_flight += len(payload)
             trial = path.on_sent(len(payload)) or trial
             yield payload
-        if trial:  # last, since a broker may drop the connection over it
+        if trial:  # It goes last, since a broker may drop the connection over it.
             yield self._ping(now, trial)
 
     def _ping(self, now: float, size: int = 0) -> bytes:

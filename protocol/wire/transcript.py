@@ -1,4 +1,4 @@
-"""The record of a discussion, as the commit's one-time tag covers it."""
+"""A transcript records a discussion in the form that the commit's one-time tag covers."""
 
 import hashlib
 import json
@@ -16,8 +16,10 @@ LABEL_BYTES = 8
 
 @dataclass
 class Transcript:
-    """Of one stretch, from the offers that chose it. Messages may cross, so only the order within
-    each direction is the same on both sides."""
+    """This is all that was said about one stretch, from the offers that chose it on.
+
+    Messages may cross, so only the order within each direction is the same on both sides.
+    """
 
     said: dict[Role, list[bytes]] = field(default_factory=lambda: {"alice": [], "bob": []})
     label: bytes = b""
@@ -28,7 +30,7 @@ class Transcript:
 
 
 class Transcriber(Channel):
-    """A channel that remembers what passes."""
+    """This channel adds every message that passes to a transcript."""
 
     def __init__(self, channel: Channel, role: Role) -> None:
         self.transcript = Transcript()
@@ -51,7 +53,7 @@ class Transcriber(Channel):
 
 
 def tagged_pieces(terms: bytes, claim: Message, transcripts: Sequence[Transcript]) -> list[bytes]:
-    """All that a commit's transcript tag covers, whichever sessions it was said in."""
+    """Return all that a commit's transcript tag covers, whichever sessions it was said in."""
     pieces = [terms, *_pieces(claim)]
     for sender in PEER:
         pieces.append(sender.encode())
@@ -60,13 +62,17 @@ def tagged_pieces(terms: bytes, claim: Message, transcripts: Sequence[Transcript
 
 
 def label_of(screened: Screened) -> bytes:
-    """Names a stretch by Alice's message. It only finds stretches: the tag vouches for them."""
+    """Return a name for a stretch, made from Alice's message.
+
+    A label serves only to find a stretch. It is the commit's tag that vouches for it.
+    """
     text = screened.model_dump_json(exclude_defaults=True)
     return hashlib.sha256(text.encode()).digest()[:LABEL_BYTES]
 
 
 def common_labels(one: Resume, other: Resume) -> list[bytes]:
-    """The leading stretches that both sides have stored. The batch goes on from these."""
+    """Return the labels of the leading stretches that both sides hold. The batch goes on from
+    them."""
     labels = []
     for start in range(0, len(one.labels), LABEL_BYTES):
         label = one.labels[start : start + LABEL_BYTES]
