@@ -26,7 +26,7 @@ from dyadkey.service.pool.keys import KeyStore
 from dyadkey.service.status import Activity, read_status
 
 LATENCY = 0.005
-_NO_AUTHORITY = SimpleNamespace(equip=lambda *_: None)
+_NO_AUTHORITY = SimpleNamespace(write_certificates=lambda *_: None)
 
 
 class Crash(BaseException):
