@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dyadkey.assess.alignment import Slip, offset, slips
 from dyadkey.assess.recordings import Recordings, are_related, columns_of, paired
+from dyadkey.assess.slips import Slip, offset, slips
 from dyadkey.protocol.types import Array, Mask
 
 TELLING = 256  # samples, from which on a correlation that could give keys would show

@@ -6,11 +6,12 @@ from math import ceil, log, log2, sqrt
 
 import numpy as np
 
-from dyadkey.assess.alignment import shifts
 from dyadkey.assess.forecast import Forecast, last_stretch
 from dyadkey.assess.quantisers import Quantised
 from dyadkey.assess.recordings import columns_of, labels
+from dyadkey.assess.slips import shifts
 from dyadkey.assess.transforms import Signal
+from dyadkey.protocol.correlation import spectrum, sums_by_lag
 from dyadkey.protocol.entropy.credit import WINDOW, high_entropy_blocks, offer_counts, window_on
 from dyadkey.protocol.entropy.lags import centred, periodic_part
 from dyadkey.protocol.entropy.linear import features_of, running_mean
@@ -153,11 +154,12 @@ def _clues(values: Array, heard: Array) -> Iterator[Array]:
     product = values * signal
     if (carrier := periodic_part(centred(product)) + product.mean()).std() > 0:
         yield signal * carrier / (carrier**2 + 1e-3 * np.mean(carrier**2))
-    spectrum = np.fft.rfft(signal)
-    taps = np.fft.irfft(np.fft.rfft(values) * spectrum.conj(), len(signal))
+    size = len(signal)
+    hers = spectrum(signal, size)
+    taps = sums_by_lag(hers.conj() * spectrum(values, size), size)
     taps[np.abs(taps) < _TAP * np.median(np.abs(taps)) / 0.6745] = 0
-    taps[len(taps) // 64 : -len(taps) // 64] = 0
-    yield np.fft.irfft(np.fft.rfft(taps / len(taps)) * spectrum, len(signal)).astype(np.float32)
+    taps[size // 64 : -size // 64] = 0
+    yield sums_by_lag(spectrum(taps / size, size) * hers, size).astype(np.float32)
 
 
 def _gains(earned: Array, hers: Array) -> Array:

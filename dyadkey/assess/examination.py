@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
-from dyadkey.assess.alignment import slips
 from dyadkey.assess.diagnosis import TELLING, describe_slips, why_not_measurements, why_unusable
 from dyadkey.assess.files import Aligned, File, Reading, read_aligned
 from dyadkey.assess.misreading import Advice, as_table, better_reading
 from dyadkey.assess.public import unnamed_public_columns
 from dyadkey.assess.recordings import Recordings, are_related, correlation, paired, with_previous
 from dyadkey.assess.report import Report, report_on
+from dyadkey.assess.slips import slips
 from dyadkey.assess.verdict import Assessment, judge
 from dyadkey.protocol.plan import Draft
 from dyadkey.service.home.plan_file import write_plan

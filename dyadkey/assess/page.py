@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dyadkey.assess.alignment import offset
 from dyadkey.assess.diagnosis import TELLING
 from dyadkey.assess.recordings import Recordings, columns_of, paired
+from dyadkey.assess.slips import offset
 from dyadkey.assess.summary import Flow, Paragraphs, Summary
 from dyadkey.pages import (
     Axes,
@@ -23,6 +23,7 @@ from dyadkey.pages import (
     waterfall,
     write_document,
 )
+from dyadkey.protocol.correlation import cross_correlation
 from dyadkey.protocol.types import Array
 
 _SHOWN = 160  # samples in the plot over time
@@ -141,8 +142,7 @@ def _by_lag(recordings: Recordings) -> Element:
 def _correlations(x: Array, y: Array) -> Array:
     """By lag. The negative ones count from the end."""
     x, y = x - x.mean(), y - y.mean()
-    sums = np.fft.irfft(np.fft.rfft(x, 2 * len(x)).conj() * np.fft.rfft(y, 2 * len(x)))
-    return np.clip(sums / (sqrt((x @ x) * (y @ y)) or 1), -1, 1)
+    return np.clip(cross_correlation(x, y) / (sqrt((x @ x) * (y @ y)) or 1), -1, 1)
 
 
 def _flow(flow: Flow | None) -> Element:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from math import ceil, isfinite, sqrt
 from typing import Any
 
-from dyadkey.assess.alignment import slips
 from dyadkey.assess.diagnosis import why_unusable
 from dyadkey.assess.eve import granted, measure_eve, strongest
 from dyadkey.assess.forecast import (
@@ -19,6 +18,7 @@ from dyadkey.assess.forecast import (
 from dyadkey.assess.memory import FinePast, Memory, against_independence, find_memory
 from dyadkey.assess.quantisers import quantisations
 from dyadkey.assess.recordings import Recordings, paired
+from dyadkey.assess.slips import slips
 from dyadkey.assess.transforms import Signal, signals
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.errors import InputError

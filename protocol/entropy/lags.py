@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadkey.protocol.bitmaps import bit_words
+from dyadkey.protocol.correlation import spectrum, sums_by_lag
 from dyadkey.protocol.kernel import count_ones, kernel
 from dyadkey.protocol.types import Array, Mask
 
@@ -43,19 +44,23 @@ def echoes(series: Array, size: int, most: int) -> Echoes:
     if size < 8 * SHORT or not recent.any():
         return Echoes([], [])
     length = 1 << (size - 1).bit_length()
-    own = _spectrum(recent, length)
-    older = _spectrum(_folded(series[:first], length), length) if first else 0 * own
-    probe = own * np.abs(_spectrum(_whitener(recent), length)) ** 2
+    own = spectrum(recent, length)
+    older = spectrum(_folded(series[:first], length), length) if first else 0 * own
+    probe = own * np.abs(spectrum(_whitener(recent), length)) ** 2
 
-    near = _sums(probe * own.conj())[: length // 2 + 1]
+    def strengths(other: Array) -> Array:
+        sizes: Array = np.abs(sums_by_lag(probe * other, length))
+        return sizes
+
+    near = strengths(own.conj())[: length // 2 + 1]
     threshold = _STANDS_OUT * near[0] / size**0.5
     near[: SHORT + 1] = 0
     period = [int(np.argmax(near > max(threshold, 0.8 * near.max())))]
     peaks = [*period, *_peaks(near, most, threshold)] if near.max() > threshold else []
     choices = [[peak, length - peak] for peak in peaks]
-    far = _peaks(_sums(probe * older.conj()), most // 2) if first else []
+    far = _peaks(strengths(older.conj()), most // 2) if first else []
     choices += [list(range(peak or length, len(series), length)) for peak in far]
-    reflected = _peaks(_sums(probe * (own + older)), 2)
+    reflected = _peaks(strengths(own + older), 2)
     if not choices and not reflected:
         return Echoes([], [])
 
@@ -108,9 +113,9 @@ def likeliest_lags(excerpts: Array) -> list[list[int]]:
     for start in range(0, len(excerpts), _GLANCES):
         signals = excerpts[start : start + _GLANCES].astype(np.float32)
         signals -= signals.mean(axis=1, keepdims=True)
-        spectra = _spectrum(signals, length)
+        spectra = spectrum(signals, length)
         spectra *= spectra.conj()
-        sums = np.abs(np.fft.irfft(spectra, norm="ortho")[:, : length // 2 + 1])
+        sums = np.abs(sums_by_lag(spectra, length)[:, : length // 2 + 1])
         lags = sums[:, 1:].argmax(axis=1) + 1
         promising = sums[np.arange(len(sums)), lags] > _PROMISING * sums[:, 0] / size**0.5
         pairs = zip(lags.tolist(), promising.tolist(), strict=True)
@@ -121,14 +126,14 @@ def likeliest_lags(excerpts: Array) -> list[list[int]]:
 def periodic_part(signal: Array) -> Array:
     """The sum of the signal's spectral lines. It is fitted in hindsight, as if Eve knew them."""
     size = 1 << max(1, len(signal) - 1).bit_length()
-    spectrum = np.fft.rfft(signal, size, norm="ortho")
-    power = np.abs(spectrum[1:]) ** 2
+    amplitudes = spectrum(signal, size)
+    power = np.abs(amplitudes[1:]) ** 2
     bands = power.reshape(-1, min(_BAND, len(power)))
     lines = bands > _LINE * np.sort(bands)[:, bands.shape[1] // 2, None]
     if not lines.any():
         return np.zeros_like(signal)
-    spectrum[1:] *= lines.ravel()
-    return np.fft.irfft(spectrum, size, norm="ortho")[: len(signal)]
+    amplitudes[1:] *= lines.ravel()
+    return np.fft.irfft(amplitudes, size, norm="ortho")[: len(signal)]
 
 
 def whitened(signal: Array) -> Array:
@@ -143,17 +148,6 @@ def _whitener(signal: Array) -> Array:
     sums = np.array([recent[lag:] @ recent[: len(recent) - lag] for lag in lags])
     matrix = sums[np.abs(lags[1:, None] - lags[1:])] + (1e-3 * sums[0] + 1e-9) * np.eye(SHORT)
     return np.append(1, -np.linalg.solve(matrix, sums[1:])).astype(np.float32)
-
-
-def _spectrum(signal: Array, length: int) -> Array:
-    # "ortho" keeps NumPy in single precision, and so halves the memory.
-    return np.fft.rfft(signal.astype(np.float32, copy=False), length, norm="ortho")
-
-
-def _sums(products: Array) -> Array:
-    """The size of a circular correlation at each lag, from the product of two spectra."""
-    sums: Array = np.abs(np.fft.irfft(products, norm="ortho"))
-    return sums
 
 
 def _peaks(sums: Array, most: int, threshold: float | None = None) -> list[int]:

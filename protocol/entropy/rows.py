@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dyadkey.protocol.correlation import cross_correlation
 from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
 from dyadkey.protocol.entropy.predictors import Predictor, by_guess, costs, places
 from dyadkey.protocol.entropy.window import LeastCosts, Window
@@ -66,9 +67,8 @@ def find_width(values: Array, *others: Array) -> int:
     series = np.array([whitened(centred(trait)) for trait in traits])
     size = series.shape[1]
     series /= np.linalg.norm(series, axis=1, keepdims=True).clip(1e-20)
-    length = 2 << (size - 1).bit_length()
-    power = (np.abs(np.fft.rfft(series, length, norm="ortho")) ** 2).sum(axis=0)
-    likeness = np.fft.irfft(power.astype(np.complex64), norm="ortho") * length**0.5
+    columns = series.T
+    likeness = cross_correlation(columns, columns)
     # How much more the places' means vary than chance has them do: χ², less its expectation.
     excess = 2 * widths * _sums_at_multiples(likeness[:size], most)
     merit = excess - 6 * np.sqrt(2 * len(traits) * widths) - 20

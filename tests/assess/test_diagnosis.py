@@ -5,9 +5,9 @@ from math import log2
 import numpy as np
 import pytest
 
-from dyadkey.assess.alignment import slips
 from dyadkey.assess.diagnosis import why_unusable
 from dyadkey.assess.recordings import Recordings, mutual_information
+from dyadkey.assess.slips import slips
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadkey.assess.recordings import cosine, labels
+from dyadkey.protocol.correlation import cross_correlation
 from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
 from dyadkey.protocol.types import Array
 
@@ -27,11 +28,10 @@ class Slip(NamedTuple):
 def shifts(x: Array, other: Array, most: int = 8) -> list[int]:
     """How many samples later `other` shows what `x` shows, the strongest first."""
     a, b = _innovations(x[:_SEARCHED]), _innovations(other[:_SEARCHED])
-    size = 2 << max(len(a), len(b)).bit_length()
-    sums = _cross_sums(a, b, size)
+    sums = np.abs(cross_correlation(a, b))
     peaks = np.argsort(-sums)[:most]
     peaks = peaks[sums[peaks] > _STANDS_OUT * a.std() * b.std() * sqrt(len(a))]
-    return [peak if peak < size // 2 else peak - size for peak in peaks.tolist()]
+    return [peak if peak < len(b) else peak - len(sums) for peak in peaks.tolist()]
 
 
 def offset(x: Array, other: Array) -> int:
@@ -81,7 +81,7 @@ class _Comparison:
     def best_shift(self, piece: range, near: int) -> int:
         a, b = self._innovations
         around = _window(b, piece.start + near - _REACH, len(piece) + 2 * _REACH)
-        sums = _cross_sums(a[piece.start : piece.stop], around, 4 * _REACH)[: 2 * _REACH + 1]
+        sums = np.abs(cross_correlation(a[piece.start : piece.stop], around)[: 2 * _REACH + 1])
         return near + int(sums.argmax()) - _REACH
 
     def score(self, part: range, shift: int) -> float:
@@ -115,8 +115,3 @@ def _window(signal: Array, start: int, length: int) -> Array:
 def _innovations(values: Array) -> Array:
     """Without what earlier samples foretell, which would match at many shifts."""
     return whitened(centred(labels(values, 256)))
-
-
-def _cross_sums(a: Array, b: Array, size: int) -> Array:
-    sums: Array = np.abs(np.fft.irfft(np.fft.rfft(a, size).conj() * np.fft.rfft(b, size)))
-    return sums
