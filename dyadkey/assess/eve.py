@@ -10,7 +10,7 @@ from dyadkey.assess.forecast import Forecast, last_stretch
 from dyadkey.assess.quantisers import Quantised
 from dyadkey.assess.recordings import columns_of, labels
 from dyadkey.assess.slips import shifts
-from dyadkey.assess.transforms import Signal
+from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.protocol.correlation import spectrum, sums_by_lag
 from dyadkey.protocol.entropy.credit import WINDOW, high_entropy_blocks, offer_counts, window_on
 from dyadkey.protocol.entropy.lags import centred, periodic_part
@@ -72,7 +72,7 @@ def _matched(x: Array, y: Array, block: int) -> Mask:
     return np.repeat(wrong == 0, block)[: len(x)]
 
 
-def _heard(signal: Signal) -> Array:
+def _heard(signal: TransformedSignal) -> Array:
     """Series of hers that line up with Alice's symbols, the likeliest first."""
     x = signal.alice.ravel()
     series = [
@@ -85,7 +85,7 @@ def _heard(signal: Signal) -> Array:
     return np.array(series[:12])
 
 
-def _estimates(signal: Signal) -> Iterator[Array]:
+def _estimates(signal: TransformedSignal) -> Iterator[Array]:
     """Her own values through Alice's transform, and through the linear map that suits her best."""
     assert signal.source.eve is not None
     alice, eve = columns_of(signal.source.alice), columns_of(signal.source.eve).astype(np.float64)

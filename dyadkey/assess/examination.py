@@ -1,23 +1,18 @@
 """From files to a plan or a refusal: what `assess` does, and `trial` does first."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil
-from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from dyadkey.assess.diagnosis import TELLING, describe_slips, why_not_measurements, why_unusable
-from dyadkey.assess.files import Aligned, File, Reading, read_aligned
+from dyadkey.assess.files import Aligned, FileReading, InputFile, read_aligned
 from dyadkey.assess.misreading import Advice, as_table, better_reading
 from dyadkey.assess.public import unnamed_public_columns
 from dyadkey.assess.recordings import Recordings, are_related, correlation, paired, with_previous
-from dyadkey.assess.report import Report, report_on
 from dyadkey.assess.slips import slips
-from dyadkey.assess.verdict import Assessment, judge
-from dyadkey.protocol.plan import Draft
-from dyadkey.service.home.plan_file import write_plan
+from dyadkey.assess.verdict import Assertions, Assessment, judge
 
 _RECORDS = (
     ". If the files hold records with headers, as capture tools write them, give that tool's "
@@ -25,80 +20,45 @@ _RECORDS = (
 )
 
 
-@dataclass(frozen=True)
-class Assertions:
-    """What only the user can know."""
-
-    static: bool | None = None
-    assume: Literal["bounded", "iid"] | None = None
-    eve_bits: float | None = None
-    secret: tuple[str, ...] = ()
-    """Columns that Eve does not know, although both sides have them."""
-
-
-@dataclass(frozen=True, repr=False)
-class Findings:
-    aligned: Aligned
-    calibration: Recordings
-    plan: Draft | None
-    report: Report
-    warnings: list[str]
-    better: list[File] | None
-    """The files with other flags, under which they would do better."""
-
-    def write_plan(self, path: Path, origin: str) -> None:
-        plan, report = self.plan, self.report
-        assert plan
-        comments = {
-            n: text for n, text in report.reasons.items() if getattr(plan, n, None) is not None
-        }
-        comments["joint"] = "How often each pair of symbols occurred. It only guides the decoder."
-        header = [
-            f"From {origin}, on {report.samples:,} calibration samples. "
-            f"Forecast: {report.key_bits_per_sample:.3f} key bits per sample in long runs.",
-            *([] if plan.eve else [report.reasons["eve"]]),
-        ]
-        write_plan(path, plan, comments, "\n".join(header))
-        report.plan = str(path)
-
-
-Sizes = Callable[[Recordings], list[int]]
-"""The numbers of first rows to calibrate on. The next is tried if one gives no plan."""
-
-
 def examine(
-    files: list[File], assertions: Assertions, sizes: Sizes = lambda r: [len(r)]
-) -> Findings:
-    """The diagnosis sees all rows, as a slip may come late. Only the first shape the plan."""
+    files: list[InputFile],
+    assertions: Assertions,
+    sizes: Callable[[Recordings], list[int]] = lambda recordings: [len(recordings)],
+) -> Assessment:
+    """Read the files, look for mistakes in them, and choose a plan from their first rows.
+
+    `sizes` gives the numbers of rows to calibrate on, which are tried in turn until one gives a
+    plan. The search for mistakes covers all rows, since a slip may come late.
+    """
     aligned = read_aligned(files)
-    recordings = aligned.recordings
+    recordings, readings = aligned.recordings, aligned.readings
     refusal, advice = _diagnose(aligned, assertions)
     warnings = [] if refusal else _warnings(recordings)
     for rows in sizes(recordings):
-        calibration = recordings.first(rows)
         if refusal:
-            assessment = Assessment(refusal)
+            assessment = Assessment(recordings.first(rows), assertions, refusal)
             break
-        assessment = judge(
-            calibration, bool(assertions.static), assertions.assume, assertions.eve_bits
-        )
+        assessment = judge(recordings.first(rows), assertions)
         if assessment.plan:
             break
     if advice and not refusal:
         misread = f"the files seem to be misread: {advice.text}"
         if assessment.plan or assessment.rows_needed:
             warnings.append(misread)
-        else:
-            assessment = Assessment(misread)  # the source is not to blame
+        else:  # The flags are to blame, so what was found about the source is dropped.
+            assessment = Assessment(assessment.calibration, assertions, misread)
     if assessment.plan and assessment.plan.quantiser:
-        aligned = replace(aligned, readings=[_naming_bits(each) for each in aligned.readings])
-    report = report_on(calibration, assessment, assertions.static)
-    return Findings(
-        aligned, calibration, assessment.plan, report, warnings, advice.files if advice else None
+        readings = [_naming_bits(reading) for reading in readings]
+    return replace(
+        assessment,
+        readings=readings,
+        shared_rows=len(recordings),
+        warnings=warnings,
+        better_files=advice.files if advice else None,
     )
 
 
-def _naming_bits(reading: Reading) -> Reading:
+def _naming_bits(reading: FileReading) -> FileReading:
     """Under a plan with a quantiser, a service would take the same file for bytes."""
     if reading.description.format != "bits":
         return reading

@@ -21,7 +21,7 @@ _OTHER_COLUMNS = 32
 
 
 @dataclass(frozen=True)
-class File:
+class InputFile:
     side: str
     path: Path
     options: ReadOptions
@@ -30,13 +30,13 @@ class File:
     def rereadable(self) -> bool:
         return str(self.path) != "-" and self.path.is_file()
 
-    def changed(self, **options: Any) -> "File":
+    def changed(self, **options: Any) -> "InputFile":
         return replace(self, options=replace(self.options, **options))
 
 
 @dataclass(frozen=True, repr=False)
-class Reading:
-    file: File
+class FileReading:
+    file: InputFile
     rows: DescribedRows
     shared: Array
     """The numbers of the rows that all files have."""
@@ -58,22 +58,22 @@ class Reading:
 
 @dataclass(frozen=True, repr=False)
 class Aligned:
-    readings: list[Reading]
+    readings: list[FileReading]
     """Alice's, Bob's, and perhaps Eve's."""
     recordings: Recordings
 
     @property
-    def files(self) -> list[File]:
+    def files(self) -> list[InputFile]:
         return [reading.file for reading in self.readings]
 
 
-def read_aligned(files: list[File], limit: int = MOST_SAMPLES) -> Aligned:
+def read_aligned(files: list[InputFile], limit: int = MOST_SAMPLES) -> Aligned:
     """`limit` counts rows. Of wide ones, no more are kept than hold MOST_SAMPLES."""
     read = [read_recording(file.path, file.options, limit) for file in files]
     if any(rows.values.ndim == 1 for rows in read):
         read = [_flat(file, rows) for file, rows in zip(files, read, strict=True)]
     alignment = align(read)
-    readings = [Reading(*each) for each in zip(files, read, alignment.rows, strict=True)]
+    readings = [FileReading(*each) for each in zip(files, read, alignment.rows, strict=True)]
     values = [_values(reading.file, reading.rows, reading.shared) for reading in readings]
     alice, unshared = read[0], None
     if len(alignment.unshared):
@@ -87,7 +87,7 @@ def read_aligned(files: list[File], limit: int = MOST_SAMPLES) -> Aligned:
     return Aligned(readings, recordings.first(max(1, MOST_SAMPLES // recordings.width)))
 
 
-def _flat(file: File, rows: DescribedRows) -> DescribedRows:
+def _flat(file: InputFile, rows: DescribedRows) -> DescribedRows:
     """Beside a file of single values, `--column all` means every value in turn."""
     labelled = any(each is not None for each in (rows.index, rows.missing, rows.match, rows.public))
     if (file.options.column or "").lower() != "all" or labelled:
@@ -95,7 +95,7 @@ def _flat(file: File, rows: DescribedRows) -> DescribedRows:
     return replace(rows, values=rows.values.ravel())
 
 
-def _values(file: File, rows: Rows, chosen: Array) -> Array:
+def _values(file: InputFile, rows: Rows, chosen: Array) -> Array:
     values = columns_of(rows.values)[chosen]
     if values.size and np.abs(values.astype(np.float64)).max() > _LARGEST:
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.assess.quantisers import Quantised
 from dyadkey.assess.recordings import count_pairs
-from dyadkey.assess.transforms import Signal
+from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.amplification import amplified_ledger
@@ -52,6 +52,18 @@ class Forecast:
     def rate(self) -> float:
         """Key bits for each value that is read, in full batches."""
         return self.symbol_rate * self.data.signal.symbols_a_value
+
+    @property
+    def credit_rate(self) -> float:
+        return self.data.signal.symbols_a_value * self.credit(self.batch) / self.batch
+
+    @property
+    def disclosure_rate(self) -> float:
+        return self.data.signal.symbols_a_value * self.disclosed(self.batch) / self.batch
+
+    @property
+    def eve_rate(self) -> float:
+        return self.data.signal.symbols_a_value * self.draft.eve.mean if self.draft.eve else 0.0
 
     @property
     def symbol_rate(self) -> float:
@@ -138,7 +150,7 @@ def equivocation_of(data: Quantised) -> float:
     return float(costs(Predictor(y, int(y.max()) + 1, x), data.alphabet).mean())
 
 
-def last_stretch(symbols: Samples, signal: Signal, most: int = TRIAL) -> Stretch:
+def last_stretch(symbols: Samples, signal: TransformedSignal, most: int = TRIAL) -> Stretch:
     """The end of Alice's symbols, with what is public about them."""
     rows = slice(-max(1, most // signal.width), None)
     index, public = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from dyadkey.assess.forecast import last_stretch
 from dyadkey.assess.recordings import columns_of, labels
-from dyadkey.assess.transforms import Signal
+from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.protocol.entropy.credit import stretch_costs
 from dyadkey.protocol.entropy.lags import SHORT, centred, periodic_part, telling_lags
 from dyadkey.protocol.entropy.linear import features_of, linear_prediction, local_prediction
@@ -61,7 +61,7 @@ def find_memory(rows: Array, public: "Array | None" = None) -> Memory:
     return Memory(lags, signs, max(echo, periodic) > _MUCH)
 
 
-def against_independence(signal: Signal) -> list[str]:
+def against_independence(signal: TransformedSignal) -> list[str]:
     """Bob's samples count too: they may show more clearly what both have."""
     return _signs(signal.alice) or [f"at Bob's, {sign}" for sign in _signs(signal.bob)]
 
@@ -102,7 +102,7 @@ _HARMLESS = 0.04  # a finer past always tells a little more, though nobody but A
 class FinePast:
     """The predictors' contexts, taken from Alice's values before they are rounded."""
 
-    def __init__(self, signal: Signal, lags: tuple[int, ...]) -> None:
+    def __init__(self, signal: TransformedSignal, lags: tuple[int, ...]) -> None:
         fine = _finely(signal.alice.ravel())
         self._signal, self._stretch = signal, last_stretch(fine, signal)
         self._size, alphabet = len(self._stretch.rows), max(2, int(fine.max()) + 1)

@@ -19,7 +19,7 @@ from dyadkey.assess.diagnosis import (
     why_not_measurements,
     why_unusable,
 )
-from dyadkey.assess.files import Aligned, File, Reading, read_aligned
+from dyadkey.assess.files import Aligned, FileReading, InputFile, read_aligned
 from dyadkey.assess.recordings import Recordings, columns_of, correlation
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Mask
@@ -60,7 +60,7 @@ class Guess:
 @dataclass(frozen=True)
 class Advice:
     text: str
-    files: list[File]
+    files: list[InputFile]
 
 
 def as_table(aligned: Aligned) -> Aligned:
@@ -110,7 +110,7 @@ def _best(aligned: Aligned, combinations: Iterator[list[Guess]], least: float) -
     return None
 
 
-def _applied(guesses: list[Guess], files: list[File]) -> list[File]:
+def _applied(guesses: list[Guess], files: list[InputFile]) -> list[InputFile]:
     """Eve's file follows Alice's, if the two were read alike."""
     alice, bob, *eve = files
     for guess in guesses:
@@ -121,7 +121,7 @@ def _applied(guesses: list[Guess], files: list[File]) -> list[File]:
     return [alice, bob, *eve]
 
 
-def _tried(files: list[File], *limit: int) -> float:
+def _tried(files: list[InputFile], *limit: int) -> float:
     try:
         with np.errstate(all="ignore"):  # read as the wrong word, bytes may be any float
             recordings = read_aligned(files, *limit).recordings
@@ -226,7 +226,7 @@ def _unrelated_columns(recordings: Recordings, marked: Mask) -> Mask:
     return unrelated
 
 
-def _measurements(reading: Reading, marked: Mask) -> str:
+def _measurements(reading: FileReading, marked: Mask) -> str:
     values, names = columns_of(reading.rows.values), reading.description.columns
     spread = values.std(axis=0)
     dropped = marked | ((spread > 0) & (np.diff(values, axis=0) >= 0).all(axis=0))  # as minutes do
@@ -257,7 +257,7 @@ def _indices(table: Aligned) -> Iterator[Guess]:
         yield Guess(cause, {"index": ours}, {"index": theirs})
 
 
-def _counters(reading: Reading) -> list[str]:
+def _counters(reading: FileReading) -> list[str]:
     names, marked = reading.description.columns, clocks(reading.rows.values)
     chosen = [name for name, is_clock in zip(names, marked, strict=False) if is_clock]
     others = reading.other_columns(_LEAST_ROWS)

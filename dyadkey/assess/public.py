@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadkey.assess.diagnosis import TELLING, clocks
-from dyadkey.assess.files import Aligned, Reading
+from dyadkey.assess.files import Aligned, FileReading
 from dyadkey.assess.recordings import (
     Recordings,
     are_related,
@@ -54,7 +54,7 @@ def unnamed_public_columns(aligned: Aligned, secret: Collection[str]) -> Iterato
             yield Suspect(name, name if name in equal else equal[0], bits)
 
 
-def _shared_rows(reading: Reading, rows: int, passed: set[str]) -> dict[str, Array]:
+def _shared_rows(reading: FileReading, rows: int, passed: set[str]) -> dict[str, Array]:
     shared = reading.shared[:rows]
     columns = reading.other_columns(int(shared.max()) + 1)
     return {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dyadkey.assess.transforms import Signal
+from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.protocol.measurement import quantise
 from dyadkey.protocol.plan import Quantiser
 from dyadkey.protocol.types import Array, Samples
@@ -19,7 +19,7 @@ _DRAWS, _SIMILAR = 2**16, 64
 
 @dataclass(frozen=True, repr=False)
 class Quantised:
-    signal: Signal
+    signal: TransformedSignal
     alphabet: int
     quantiser: Quantiser | None
     x: Samples
@@ -49,7 +49,7 @@ class Quantised:
         return quantise(x, self.quantiser.alice), quantise(y, self.quantiser.bob)
 
 
-def quantisations(signal: Signal) -> Iterator[Quantised]:
+def quantisations(signal: TransformedSignal) -> Iterator[Quantised]:
     alice, bob = signal.alice.ravel(), signal.bob.ravel()
     if alphabet := _own_alphabet(alice, bob):
         yield Quantised(signal, alphabet, None, alice.astype(np.uint8), bob.astype(np.uint8))

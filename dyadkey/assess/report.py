@@ -1,82 +1,90 @@
 """The assessment in figures and in plain words."""
 
-from dataclasses import dataclass, field
 from math import ceil
+from pathlib import Path
+from typing import Any
 
 from dyadkey.assess.forecast import Forecast, symbol_entropy
 from dyadkey.assess.memory import Memory
-from dyadkey.assess.recordings import Recordings, mutual_information
-from dyadkey.assess.transforms import Signal
+from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.assess.verdict import Assessment
 from dyadkey.protocol.plan import Draft, Predictors, entropy
+from dyadkey.service.home.plan_file import write_plan
 
-_KEY_BITS = 256
 _PUBLIC = (
     "Eve is taken to know the public columns, so only what they do not predict earns credit. "
     "The services need the same --public."
 )
 
 
-@dataclass
-class Report:
-    """Rates are in bits for each value that Alice reads, whatever the transform."""
+def as_json(assessment: Assessment, plan_file: Path | None = None) -> dict[str, Any]:
+    """Return the figures of `--json`. Rates are in bits for each value that Alice reads."""
+    plan, information = assessment.plan, assessment.mutual_information
+    forecast = assessment.forecast if plan else None
+    stages = forecast.stages() if forecast else {}
+    return {
+        "samples": assessment.calibration.samples,
+        "mutual_information": None if information is None else rounded(information),
+        "refusal": assessment.refusal or None,
+        "more_samples_needed": assessment.rows_needed,
+        "lags": list(assessment.memory.lags) if assessment.memory else [],
+        "plan": plan_file and str(plan_file),
+        "scheme": plan and plan.scheme,
+        "assumption": plan and plan.assumption,
+        "alphabet": plan and plan.alphabet,
+        "key_bits_per_sample": rounded(forecast.rate) if forecast else 0.0,
+        "credit": forecast and rounded(forecast.credit_rate),
+        "disclosed": forecast and rounded(forecast.disclosure_rate),
+        "eve_allowance": forecast and rounded(forecast.eve_rate),
+        "samples_for_first_key": plan and assessment.samples_for_first_key,
+        "reasons": reasons_for(assessment),
+        "stages": {name: rounded(bits) for name, bits in stages.items()},
+    }
 
-    samples: int
-    mutual_information: float | None
-    refusal: str | None
-    more_samples_needed: int | None
-    lags: list[int] = field(default_factory=list)
-    plan: str | None = None
-    scheme: str | None = None
-    assumption: str | None = None
-    alphabet: int | None = None
-    key_bits_per_sample: float = 0.0
-    credit: float | None = None
-    disclosed: float | None = None
-    eve_allowance: float | None = None
-    samples_for_first_key: int | None = None
-    reasons: dict[str, str] = field(default_factory=dict)
-    """By the field of the plan that each explains."""
-    stages: dict[str, float] = field(default_factory=dict)
-    """What is left after each stage, in order, from the symbols' own entropy down to the key."""
+
+def rounded(bits: float) -> float:
+    """Round a figure as the JSON has it. The text starts from that too, so that both agree."""
+    return round(bits, 4)
 
 
-def report_on(recordings: Recordings, assessment: Assessment, static: bool | None) -> Report:
-    information = round(mutual_information(recordings), 4) if len(recordings) else None
-    report = Report(
-        recordings.samples, information, assessment.refusal or None, assessment.rows_needed
+def save_plan(assessment: Assessment, path: Path, origin: str) -> Path | None:
+    """Write the plan with its reasons as comments, and return the path. Return None if no plan."""
+    plan, forecast, reasons = assessment.plan, assessment.forecast, reasons_for(assessment)
+    if not (plan and forecast):
+        return None
+    comments = {n: text for n, text in reasons.items() if getattr(plan, n, None) is not None}
+    comments["joint"] = "How often each pair of symbols occurred. It only guides the decoder."
+    header = (
+        f"From {origin}, on {assessment.calibration.samples:,} calibration samples. "
+        f"Forecast: {rounded(forecast.rate):.3f} key bits per sample in long runs."
     )
-    if assessment.memory and assessment.forecast:
-        report.lags = list(assessment.memory.lags)
-        report.reasons["assumption"] = _assumption(assessment.memory, assessment.forecast)
-    if (plan := assessment.plan) and (forecast := assessment.forecast):
-        batch, signal = forecast.batch, forecast.data.signal
-        share = signal.symbols_a_value
-        report.scheme, report.assumption = plan.scheme, plan.assumption
-        report.alphabet = plan.alphabet
-        report.key_bits_per_sample = round(forecast.rate, 4)
-        report.credit = round(share * forecast.credit(batch) / batch, 4)
-        report.disclosed = round(share * forecast.disclosed(batch) / batch, 4)
-        report.eve_allowance = round(share * plan.eve.mean, 4) if plan.eve else 0.0
-        first = max(plan.min_batch or 0, forecast.samples_for(_KEY_BITS))
-        report.samples_for_first_key = ceil(first / share)
-        report.stages = {name: round(bits, 4) for name, bits in forecast.stages().items()}
-        if plan.transform:
-            report.reasons["transform"] = _transform(signal)
-        if plan.public:
-            report.reasons["public"] = _PUBLIC
-        report.reasons |= {
-            "scheme": _scheme(plan, forecast),
-            "alphabet": _alphabet(plan),
-            "min_batch": f"Keys are made once {ceil((plan.min_batch or 0) / share):,} samples have "
-            "arrived. While there are keys in stock, the services wait for "
-            f"{ceil((plan.gather or 0) / share):,}, which gives more key per sample.",
-            "static": _static(static),
-            "eve": _eve(plan, recordings.eve is not None, assessment.eve_bits, share),
-        }
-        if _are_bits(signal) and assessment.eve_bits is None and not static:
-            report.reasons["qkd"] = _qkd(signal)
-    return report
+    write_plan(path, plan, comments, header if plan.eve else f"{header}\n{reasons['eve']}")
+    return path
+
+
+def reasons_for(assessment: Assessment) -> dict[str, str]:
+    """Return the reason for each choice, under the name of the plan's field that it explains."""
+    plan, forecast, assertions = assessment.plan, assessment.forecast, assessment.assertions
+    if not (forecast and assessment.memory):
+        return {}
+    reasons = {"assumption": _assumption(assessment.memory, forecast)}
+    if not plan:
+        return reasons
+    signal = forecast.data.signal
+    if plan.transform:
+        reasons["transform"] = _transform(signal)
+    if plan.public:
+        reasons["public"] = _PUBLIC
+    reasons |= {
+        "scheme": _scheme(plan, forecast),
+        "alphabet": _alphabet(plan),
+        "min_batch": _stretches(plan, signal),
+        "static": _static(assertions.static),
+        "eve": _eve(forecast, assessment.calibration.eve is not None, assertions.eve_bits),
+    }
+    if _are_bits(signal) and assertions.eve_bits is None and not assertions.static:
+        reasons["qkd"] = _qkd(signal)
+    return reasons
 
 
 def _assumption(memory: Memory, forecast: Forecast) -> str:
@@ -95,7 +103,7 @@ def _assumption(memory: Memory, forecast: Forecast) -> str:
     )
 
 
-def _transform(signal: Signal) -> str:
+def _transform(signal: TransformedSignal) -> str:
     steps, width = [], signal.source.width
     if signal.flattened:
         steps.append(
@@ -141,6 +149,14 @@ def _alphabet(plan: Draft) -> str:
     )
 
 
+def _stretches(plan: Draft, signal: TransformedSignal) -> str:
+    least, usual = (ceil((n or 0) / signal.symbols_a_value) for n in (plan.min_batch, plan.gather))
+    return (
+        f"Keys are made once {least:,} samples have arrived. While there are keys in stock, the "
+        f"services wait for {usual:,}, which gives more key per sample."
+    )
+
+
 def _static(static: bool | None) -> str:
     if static:
         return "The source is a fixed physical state, so a pair accepts one recording of it, ever."
@@ -152,28 +168,28 @@ def _static(static: bool | None) -> str:
     return "The source gives new randomness at each measurement."
 
 
-def _eve(plan: Draft, recorded: bool, stated: float | None, share: float) -> str:
-    if plan.eve is None:
+def _eve(forecast: Forecast, recorded: bool, stated: float | None) -> str:
+    if forecast.draft.eve is None:
         return (
             "No eavesdropper is assumed: Eve sees the messages, but measures nothing herself. "
             "If she might, record from her place and give that to --eve, or state --eve-bits."
         )
     if not recorded:
         return f"As you state, Eve may know {stated:g} bits per sample. That is taken off the key."
+    or_stated = "or your --eve-bits, whichever is more, " if stated else ""
     return (
-        f"Eve's recording {'or your --eve-bits, whichever is more, ' * bool(stated)}tells her "
-        f"up to {share * plan.eve.mean:.3f} bits per sample, calibration error included. That is "
-        "taken off the key. An Eve in a better place is not covered, nor one whose rows do not "
-        "line up with Alice's."
+        f"Eve's recording {or_stated}tells her up to {forecast.eve_rate:.3f} bits per sample, "
+        "calibration error included. That is taken off the key. An Eve in a better place is not "
+        "covered, nor one whose rows do not line up with Alice's."
     )
 
 
-def _are_bits(signal: Signal) -> bool:
+def _are_bits(signal: TransformedSignal) -> bool:
     sides = signal.alice, signal.bob
     return not signal.transform and all(((side == 0) | (side == 1)).all() for side in sides)
 
 
-def _qkd(signal: Signal) -> str:
+def _qkd(signal: TransformedSignal) -> str:
     wrong = int((signal.alice != signal.bob).sum())
     lost = entropy([wrong, signal.alice.size - wrong])
     return (

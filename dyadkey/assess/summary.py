@@ -1,15 +1,17 @@
 """What `assess` and `trial` tell the user, for the terminal and for the page alike."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from dyadkey.assess.diagnosis import TELLING
-from dyadkey.assess.examination import Findings
-from dyadkey.assess.files import MOST_SAMPLES, Aligned
+from dyadkey.assess.files import MOST_SAMPLES
+from dyadkey.assess.forecast import Forecast
 from dyadkey.assess.recordings import Recordings, correlation, with_previous
-from dyadkey.assess.report import Report
+from dyadkey.assess.report import reasons_for, rounded
+from dyadkey.assess.verdict import Assessment
 from dyadkey.pages import sentence
 from dyadkey.protocol.errors import printable
 
@@ -37,19 +39,22 @@ class Flow(NamedTuple):
 
 @dataclass
 class Summary:
-    tone: Literal["pass", "fail", "incomplete"]
-    headline: str
-    outcome: str
+    """The wording of a result, which the terminal and the page lay out each in their own way."""
+
     files: Paragraphs
-    warnings: list[str]
     plan: Paragraphs
-    results: Paragraphs
-    facts: dict[str, str]
-    flow: Flow | None
+    warnings: Sequence[str]
+    tone: Literal["pass", "fail", "incomplete"] = "fail"
+    headline: str = "No plan"
+    outcome: str = ""
+    results: Paragraphs = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+    flow: Flow | None = None
     advice: str = ""
     commands: list[str] = field(default_factory=list)
 
-    def as_text(self) -> str:
+    @property
+    def text(self) -> str:
         """Commands are never wrapped, so that they can be copied."""
         warnings = [("warning", f"{sentence(text)}.") for text in self.warnings]
         parts = [self.files, self.plan, warnings + self.results]
@@ -58,60 +63,59 @@ class Summary:
         return "\n".join([text, *(f"  {printable(line, 10_000)}" for line in self.commands)])
 
 
-def summarise(findings: Findings) -> Summary:
-    report = findings.report
-    plan = []
-    for name, reason in report.reasons.items():
-        choice = getattr(report, name, None)
-        plan.append((_TITLES.get(name, name), f"{choice}. {reason}" if choice else reason))
-    facts = {"calibration samples": f"{findings.calibration.samples:,}"}
-    files = _files(findings.aligned)
-    if report.mutual_information is not None:
-        facts["I(X;Y), ignoring memory"] = f"{report.mutual_information:.3f}"
+def summarise(assessment: Assessment) -> Summary:
+    calibration, forecast = assessment.calibration, assessment.forecast
+    summary = Summary(_files(assessment), _choices(assessment), assessment.warnings)
+    summary.facts["calibration samples"] = f"{calibration.samples:,}"
+    if assessment.mutual_information is not None:
+        information = f"{rounded(assessment.mutual_information):.3f}"
+        summary.facts["I(X;Y), ignoring memory"] = information
         shared = (
-            f"Correlation {correlation(findings.calibration):.2f}, and I(X;Y) = "
-            f"{report.mutual_information:.3f} bits per sample. That figure ignores memory and Eve, "
-            "so it is no key rate."
+            f"Correlation {correlation(calibration):.2f}, and I(X;Y) = {information} bits per "
+            "sample. That figure ignores memory and Eve, so it is no key rate."
         )
-        files.append(("in common", shared + _memory(findings.calibration)))
-    if report.refusal:
-        outcome = f"{sentence(report.refusal)}."
-        results = [("no plan", outcome)]
-        return Summary(
-            "fail", "No plan", outcome, files, findings.warnings, plan, results, facts, None
-        )
+        summary.files.append(("in common", shared + _memory(calibration)))
+    if assessment.refusal or not forecast:
+        summary.outcome = f"{sentence(assessment.refusal)}."
+        summary.results.append(("no plan", summary.outcome))
+        return summary
 
-    facts["key bits per sample, forecast"] = f"{report.key_bits_per_sample:.3f}"
-    outcome = (
-        f"{report.key_bits_per_sample:.3f} key bits per sample in long runs. A sample earns "
-        f"{report.credit:.3f}, and {report.disclosed:.3f} is disclosed. The first key takes about "
-        f"{report.samples_for_first_key:,} samples."
+    rate = f"{rounded(forecast.rate):.3f}"
+    summary.facts["key bits per sample, forecast"] = rate
+    summary.tone = "incomplete" if assessment.warnings else "pass"
+    summary.headline = "These recordings support a plan"
+    summary.outcome = (
+        f"{rate} key bits per sample in long runs. A sample earns "
+        f"{rounded(forecast.credit_rate):.3f}, and {rounded(forecast.disclosure_rate):.3f} is "
+        f"disclosed. The first key takes about {assessment.samples_for_first_key:,} samples."
     )
-    return Summary(
-        tone="incomplete" if findings.warnings else "pass",
-        headline="These recordings support a plan",
-        outcome=outcome,
-        files=files,
-        warnings=findings.warnings,
-        plan=[*plan, ("forecast", outcome)],
-        results=[],
-        facts=facts,
-        flow=_forecast_flow(report),
-    )
+    summary.plan.append(("forecast", summary.outcome))
+    summary.flow = _forecast_flow(forecast)
+    return summary
 
 
-def _files(aligned: Aligned) -> Paragraphs:
+def _choices(assessment: Assessment) -> Paragraphs:
+    paragraphs = []
+    for name, reason in reasons_for(assessment).items():
+        if assessment.plan and name in ("scheme", "assumption", "alphabet"):
+            reason = f"{getattr(assessment.plan, name)}. {reason}"
+        paragraphs.append((_TITLES.get(name, name), reason))
+    return paragraphs
+
+
+def _files(assessment: Assessment) -> Paragraphs:
     paragraphs = [
         (f"{reading.file.side.title()}'s file", f"{reading.file.path}: {reading.description}.")
-        for reading in aligned.readings
+        for reading in assessment.readings
     ]
-    recordings, lengths = aligned.recordings, [len(reading.rows) for reading in aligned.readings]
-    rows = f"{len(recordings):,} that both sides have" + ", and Eve" * (len(lengths) > 2)
-    if set(lengths) != {len(recordings)}:
+    lengths = [len(reading.rows) for reading in assessment.readings]
+    shared, width = assessment.shared_rows, assessment.calibration.width
+    rows = f"{shared:,} that both sides have" + ", and Eve" * (len(lengths) > 2)
+    if set(lengths) != {shared}:
         rows += f", of {' and '.join(f'{length:,}' for length in lengths)}"
-    if recordings.width > 1:
-        rows += f". They hold {recordings.samples:,} samples"
-    if recordings.samples + recordings.width > MOST_SAMPLES:
+    if width > 1:
+        rows += f". They hold {shared * width:,} samples"
+    if (shared + 1) * width > MOST_SAMPLES:
         rows += f". Only the first {MOST_SAMPLES:,} samples are examined"
     return [*paragraphs, ("rows", f"{rows}.")]
 
@@ -122,10 +126,8 @@ def _memory(recordings: Recordings) -> str:
     return f" Each row correlates {echo:.2f} with the one before, and only what is new earns key."
 
 
-def _forecast_flow(report: Report) -> Flow | None:
-    left = {name: round(bits * _FORECAST_FOR) for name, bits in report.stages.items()}
-    if not left:
-        return None
+def _forecast_flow(forecast: Forecast) -> Flow:
+    left = {name: round(rounded(bits) * _FORECAST_FOR) for name, bits in forecast.stages().items()}
     parts = [
         (_LOSSES[name][0], before - after, _LOSSES[name][1])
         for (_, before), (name, after) in pairwise(left.items())

@@ -22,7 +22,7 @@ _JUDGED = 2**16  # values
 
 
 @dataclass(frozen=True, repr=False)
-class Signal:
+class TransformedSignal:
     """Both sides' rows after one transform, as the quantiser would get them."""
 
     source: Recordings  # before it; rows that came flattened have been cut to their width
@@ -47,10 +47,10 @@ class Signal:
         return used * self.width / (self.source.width * self.mean_of)
 
 
-def signals(recordings: Recordings, transforms: bool) -> list[Signal]:
+def signals(recordings: Recordings, transforms: bool) -> list[TransformedSignal]:
     """The values as they are, unless they would mislead the predictors, and the best others."""
     alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
-    plain = [Signal(recordings, None, alice, bob)] if alice.shape == bob.shape else []
+    plain = [TransformedSignal(recordings, None, alice, bob)] if alice.shape == bob.shape else []
     if not transforms:
         return plain
     means = [_signal(recordings, mean_of) for mean_of in _means(recordings)[1:] if plain]
@@ -77,13 +77,15 @@ def _means(recordings: Recordings) -> list[int]:
     return [1, *(mean_of for mean_of in _MEANS[1:] if held <= mean_of <= most)]
 
 
-def _signal(source: Recordings, mean_of: int, found: Components | None = None) -> Signal:
+def _signal(source: Recordings, mean_of: int, found: Components | None = None) -> TransformedSignal:
     alice, bob = _averaged(source, mean_of)
     if found is None:
-        return Signal(source, Transform(mean_of=mean_of), alice, bob)
+        return TransformedSignal(source, Transform(mean_of=mean_of), alice, bob)
     for_alice, for_bob = found.projections(alice, bob)
     transform = Transform(mean_of=mean_of, alice=for_alice, bob=for_bob)
-    return Signal(source, transform, transformed(alice, 1, for_alice), transformed(bob, 1, for_bob))
+    return TransformedSignal(
+        source, transform, transformed(alice, 1, for_alice), transformed(bob, 1, for_bob)
+    )
 
 
 def _averaged(source: Recordings, mean_of: int) -> tuple[Array, Array]:
@@ -91,7 +93,7 @@ def _averaged(source: Recordings, mean_of: int) -> tuple[Array, Array]:
     return transformed(alice, mean_of), transformed(bob, mean_of)
 
 
-def _projected(recordings: Recordings) -> Iterator[Signal]:
+def _projected(recordings: Recordings) -> Iterator[TransformedSignal]:
     flattened = recordings.alice.ndim == recordings.bob.ndim == 1
     source = _in_rows(recordings) if flattened else recordings
     if source is None or len(source) < LEAST_ROWS or len(np.unique(source.alice[-4096:])) <= 2:
@@ -128,7 +130,7 @@ def _in_rows(recordings: Recordings) -> Recordings | None:
     return Recordings(cut(recordings.alice), cut(recordings.bob), eve)
 
 
-def _finds_its_rows(signal: Signal) -> bool:
+def _finds_its_rows(signal: TransformedSignal) -> bool:
     """Whether each side, by itself, tells where the flattened rows start, time after time."""
     assert signal.transform and signal.transform.alice and signal.transform.bob
     length = LEAST_ROWS * signal.source.width
@@ -142,7 +144,7 @@ def _finds_its_rows(signal: Signal) -> bool:
     return True
 
 
-def _is_redundant(signal: Signal) -> bool:
+def _is_redundant(signal: TransformedSignal) -> bool:
     """Whether a few components make up the rows. The key from all their values would then be a
     small difference of large numbers, and a small error in the credit would be much of it."""
     if 2 * signal.width > signal.source.width:
@@ -153,7 +155,7 @@ def _is_redundant(signal: Signal) -> bool:
     return bool(rest.var() < 0.1 * rows.var())
 
 
-def _promise(signal: Signal) -> float:
+def _promise(signal: TransformedSignal) -> float:
     """Roughly the key bits a value: how much better Bob guesses Alice's results than their past."""
     rows = max(LEAST_ROWS, _JUDGED // signal.width)
     x, y = (side[-rows:] - side[-rows:].mean() for side in (signal.alice, signal.bob))

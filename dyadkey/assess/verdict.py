@@ -1,12 +1,14 @@
 """The choice of a plan, or the reason why there is none."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import ceil, isfinite, sqrt
-from typing import Any
+from typing import Any, Literal
 
 from dyadkey.assess.diagnosis import why_unusable
 from dyadkey.assess.eve import granted, measure_eve, strongest
+from dyadkey.assess.files import FileReading, InputFile
 from dyadkey.assess.forecast import (
     Forecast,
     by_hashing,
@@ -17,15 +19,16 @@ from dyadkey.assess.forecast import (
 )
 from dyadkey.assess.memory import FinePast, Memory, against_independence, find_memory
 from dyadkey.assess.quantisers import quantisations
-from dyadkey.assess.recordings import Recordings, paired
+from dyadkey.assess.recordings import Recordings, mutual_information, paired
 from dyadkey.assess.slips import slips
-from dyadkey.assess.transforms import Signal, signals
+from dyadkey.assess.transforms import TransformedSignal, signals
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Predictors
 from dyadkey.protocol.sizing import WORTH_GATHERING
 
 LEAST_ROWS = 2048  # counted in values, where rows are wide
+_KEY_BITS = 256
 _LEAST_RATE = 0.01  # bits a symbol
 _NOISE = 4.5  # over √symbols: about three standard errors of a forecast
 _FINALISTS, _TRIED = 4, 3
@@ -34,14 +37,41 @@ _SIMPLICITY = 0.97  # and so do the values as they are
 
 
 @dataclass(frozen=True)
+class Assertions:
+    """What the user states about the source, because no recording can show it."""
+
+    static: bool | None = None
+    assume: Literal["bounded", "iid"] | None = None
+    eve_bits: float | None = None
+    """The bits that Eve may know of each value that is read."""
+    secret: tuple[str, ...] = ()
+    """Columns that Eve does not know, although both sides have them."""
+
+
+@dataclass(frozen=True, repr=False)
 class Assessment:
+    """The result of `assess`. The plan file, the JSON, the text and the page all come from it."""
+
+    calibration: Recordings
+    """The rows that were judged."""
+    assertions: Assertions
     refusal: str = ""
+    """The reason why there is no plan. It is empty if there is one."""
     rows_needed: int | None = None
+    """How many more rows to record, if the refusal is for too little data."""
     memory: Memory | None = None
     forecast: Forecast | None = None
-    eve_bits: float | None = None
+    """The best candidate for a plan, even if it was refused."""
 
-    @property
+    # `judge` sees only rows. `examine` adds what follows, from the files.
+    readings: Sequence[FileReading] = ()
+    shared_rows: int = 0
+    """The number of rows that all files have, including those after the calibration."""
+    warnings: Sequence[str] = ()
+    better_files: list[InputFile] | None = None
+    """The same files with other flags, under which they would do better."""
+
+    @cached_property
     def plan(self) -> Draft | None:
         if self.refusal or self.forecast is None:
             return None
@@ -49,36 +79,47 @@ class Assessment:
         gather = self.forecast.samples_for(WORTH_GATHERING)
         return self.forecast.draft.model_copy(update={"min_batch": least, "gather": gather})
 
+    @cached_property
+    def mutual_information(self) -> float | None:
+        return mutual_information(self.calibration) if len(self.calibration) else None
 
-def judge(
-    recordings: Recordings, static: bool, assume: str | None = None, eve_bits: float | None = None
-) -> Assessment:
-    """`assume` is the user's own assertion, and `eve_bits` an allowance for each value read."""
+    @property
+    def samples_for_first_key(self) -> int:
+        """Return how many values Alice must read for one key. There must be a plan."""
+        assert self.plan and self.forecast
+        symbols = max(self.plan.min_batch or 0, self.forecast.samples_for(_KEY_BITS))
+        return ceil(symbols / self.forecast.data.signal.symbols_a_value)
+
+
+def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
+    """Choose the plan that gives the most key from these rows, or say why none would give any."""
+    assume, eve_bits = assertions.assume, assertions.eve_bits
+    assessment = partial(Assessment, recordings, assertions)
     _check_options(recordings, assume, eve_bits)
     if reason := why_unusable(recordings):
-        return Assessment(reason)
+        return assessment(reason)
     if recordings.samples < LEAST_ROWS:
-        return _too_little(Assessment(), recordings, LEAST_ROWS, "to test a source")
+        return _too_little(assessment(), LEAST_ROWS, "to test a source")
     if recordings.eve is not None and slips(*paired(Recordings(recordings.alice, recordings.eve))):
-        return Assessment(
+        return assessment(
             "Eve's recording slips against Alice's, so what she knows cannot be measured. "
             "Resample it, or align the rows with --index"
         )
     if not (found := signals(recordings, transforms=assume != "iid")):
-        return Assessment(
+        return assessment(
             "the rows cannot be used as they are, and no transform suits them. Give both sides "
             "whole rows of the same width, with --column, and at least 100 of them"
         )
     if assume == "iid" and (signs := against_independence(found[0])):
-        return Assessment(f"the samples are not independent: {'; '.join(signs)}. Omit --assume iid")
+        return assessment(f"the samples are not independent: {'; '.join(signs)}. Omit --assume iid")
 
-    fields: dict[str, Any] = {"assumption": assume or "bounded", "static": static}
+    fields: dict[str, Any] = {"assumption": assume or "bounded", "static": bool(assertions.static)}
     if max(recordings.alice.ndim, recordings.bob.ndim) > 1:
         fields["width"] = recordings.width
     if recordings.public is not None:
         fields["public"] = recordings.public[:1].size
     forecast, memory = _best([_Search(signal, fields, eve_bits) for signal in found])
-    return _unless_unsure(Assessment("", None, memory, forecast, eve_bits), recordings)
+    return _unless_unsure(assessment(memory=memory, forecast=forecast))
 
 
 def _check_options(recordings: Recordings, assume: str | None, eve_bits: float | None) -> None:
@@ -95,7 +136,9 @@ def _check_options(recordings: Recordings, assume: str | None, eve_bits: float |
 class _Search:
     """The plans for one transform: all of them roughly, and then any one of them in full."""
 
-    def __init__(self, signal: Signal, fields: dict[str, Any], eve_bits: float | None) -> None:
+    def __init__(
+        self, signal: TransformedSignal, fields: dict[str, Any], eve_bits: float | None
+    ) -> None:
         self.signal, self.memory = signal, find_memory(signal.alice, signal.source.public)
         lags = tuple(self.memory.lags)
         self._fields = fields | {"transform": signal.transform, "predictors": Predictors(lags=lags)}
@@ -163,7 +206,7 @@ def _with(forecast: Forecast, **fields: object) -> Forecast:
     return replace(forecast, draft=forecast.draft.model_copy(update=fields))
 
 
-def _unless_unsure(assessment: Assessment, recordings: Recordings) -> Assessment:
+def _unless_unsure(assessment: Assessment) -> Assessment:
     forecast, memory = assessment.forecast, assessment.memory
     assert forecast and memory
     rate, symbols = forecast.symbol_rate, len(forecast.data.x)
@@ -176,8 +219,8 @@ def _unless_unsure(assessment: Assessment, recordings: Recordings) -> Assessment
         )
         return replace(assessment, refusal=refusal)
     if rate < _NOISE / sqrt(symbols):
-        needed = ceil((_NOISE / rate) ** 2 * recordings.samples / symbols)
-        return _too_little(assessment, recordings, needed, "to tell so low a key rate from none")
+        needed = ceil((_NOISE / rate) ** 2 * assessment.calibration.samples / symbols)
+        return _too_little(assessment, needed, "to tell so low a key rate from none")
     return assessment
 
 
@@ -186,9 +229,8 @@ def _possibly_missed(forecast: Forecast) -> float:
     return 0.15 * (symbol_entropy(forecast.data) - forecast.cost) + 0.05 * forecast.cost
 
 
-def _too_little(
-    assessment: Assessment, recordings: Recordings, needed: int, purpose: str
-) -> Assessment:
+def _too_little(assessment: Assessment, needed: int, purpose: str) -> Assessment:
+    recordings = assessment.calibration
     more = needed - recordings.samples
     refusal = (
         f"too little data: it takes {needed:,} samples {purpose}, and the recordings share "
@@ -199,14 +241,12 @@ def _too_little(
 
 
 def _why_nothing(forecast: Forecast) -> str:
-    batch, eve, share = forecast.batch, forecast.draft.eve, forecast.data.signal.symbols_a_value
     reason = (
-        f"a sample earns {share * forecast.credit(batch) / batch:.2f} bits that cannot be "
-        f"predicted, and correcting Bob's errors discloses "
-        f"{share * forecast.disclosed(batch) / batch:.2f}"
+        f"a sample earns {forecast.credit_rate:.2f} bits that cannot be predicted, and correcting "
+        f"Bob's errors discloses {forecast.disclosure_rate:.2f}"
     )
-    if eve:
-        return f"{reason}, while Eve may know {share * eve.mean:.2f}"
+    if forecast.draft.eve:
+        return f"{reason}, while Eve may know {forecast.eve_rate:.2f}"
     if forecast.cost < 0.9 * symbol_entropy(forecast.data):
         known = " and the public columns" if forecast.draft.public else ""
         return f"{reason}. What the two sides share can be foreseen from earlier samples{known}"

@@ -15,9 +15,9 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.samples.options import ReadOptions
 
 if TYPE_CHECKING:
-    from dyadkey.assess.examination import Assertions, Findings
-    from dyadkey.assess.files import File
+    from dyadkey.assess.files import InputFile
     from dyadkey.assess.summary import Summary
+    from dyadkey.assess.verdict import Assertions, Assessment
 
 _output = flags_under("Output")
 _eve = flags_under("What the eavesdropper, Eve, knows")
@@ -99,6 +99,7 @@ def trial(
       dyadkey trial logs/alice.csv logs/bob.csv --column rssi --index seq
     """
     from dyadkey.assess.page import write_page
+    from dyadkey.assess.report import save_plan
     from dyadkey.service.console import start_logging
     from dyadkey.trials.trial import run_trial, summarise_trial
 
@@ -107,19 +108,18 @@ def trial(
     if out:
         _make_room(out)
     start_logging("trial")
-    findings, run = run_trial(files, assertions, lambda options: shlex.split(as_flags(options)))
-    if out:
-        for name in (_PLAN, "plan-joint.csv") if (out / _PLAN).exists() else ():
-            (out / name).unlink(missing_ok=True)  # an earlier trial's
-        if findings.plan:
-            findings.write_plan(out / _PLAN, "dyadkey trial")
-    summary = summarise_trial(findings, run)
-    _advise(summary, "trial", findings, assertions)
-    if out:
-        write_page(out / _PAGE, _command("trial", files, assertions), summary, findings.calibration)
-        summary.results.append(("report", str(out / _PAGE)))
-    extra = {"calibration_rows": len(findings.calibration), "report": out and str(out / _PAGE)}
-    _print(summary, findings, {**asdict(run), **extra} if as_json else None)
+    assessment, run = run_trial(files, assertions, lambda options: shlex.split(as_flags(options)))
+    if out and (out / _PLAN).exists():  # An earlier trial wrote it.
+        for name in (_PLAN, "plan-joint.csv"):
+            (out / name).unlink(missing_ok=True)
+    plan_file = save_plan(assessment, out / _PLAN, "dyadkey trial") if out else None
+    summary = summarise_trial(assessment, run)
+    _advise(summary, "trial", assessment, plan_file)
+    if page := out and out / _PAGE:
+        write_page(page, _command("trial", files, assertions), summary, assessment.calibration)
+        summary.results.append(("report", str(page)))
+    extra = {"calibration_rows": len(assessment.calibration), "report": page and str(page)}
+    print(_json(summary, assessment, plan_file, asdict(run) | extra) if as_json else summary.text)
     raise Exit(0 if run.keys_agreed and not run.failure else 1)
 
 
@@ -154,6 +154,7 @@ def assess(
     """
     from dyadkey.assess.examination import examine
     from dyadkey.assess.page import write_page
+    from dyadkey.assess.report import save_plan
     from dyadkey.assess.summary import summarise
 
     files = _files(reading, alice, bob, eve)
@@ -165,32 +166,33 @@ def assess(
             raise InputError(f"{path.parent}: no such folder")
     if out and html and out.resolve() == html.resolve():
         raise InputError(f"{out}: -o and --html name the same file")
-    findings = examine(files, assertions)
-    if out and findings.plan:
-        findings.write_plan(out, "dyadkey assess")
-    summary = summarise(findings)
-    _advise(summary, "assess", findings, assertions)
+    assessment = examine(files, assertions)
+    plan_file = save_plan(assessment, out, "dyadkey assess") if out else None
+    summary = summarise(assessment)
+    _advise(summary, "assess", assessment, plan_file)
     if html:
-        write_page(html, _command("assess", files, assertions), summary, findings.calibration)
+        write_page(html, _command("assess", files, assertions), summary, assessment.calibration)
         summary.results.append(("report", str(html)))
-    _print(summary, findings, {} if as_json else None)
-    raise Exit(0 if findings.plan else 1)
+    print(_json(summary, assessment, plan_file, {}) if as_json else summary.text)
+    raise Exit(0 if assessment.plan else 1)
 
 
-def _files(reading: SampleFlags, *paths: Path | None) -> list["File"]:
-    from dyadkey.assess.files import File
+def _files(reading: SampleFlags, *paths: Path | None) -> list["InputFile"]:
+    from dyadkey.assess.files import InputFile
 
     if paths[-1] is None and reading.options("eve") != reading.options("nobody"):
         raise InputError("a flag says how to read Eve's file, but there is none: give --eve FILE")
     return [
-        File(s, path, reading.options(s)) for s, path in zip(_SIDES, paths, strict=True) if path
+        InputFile(s, path, reading.options(s))
+        for s, path in zip(_SIDES, paths, strict=True)
+        if path
     ]
 
 
 def _assertions(
     static: bool | None, assume: Assume, eve_bits: float | None, secret: list[str] | None
 ) -> "Assertions":
-    from dyadkey.assess.examination import Assertions
+    from dyadkey.assess.verdict import Assertions
 
     if eve_bits is not None and not isfinite(eve_bits):
         raise InputError(f"--eve-bits must be a number of bits, not {eve_bits}")
@@ -207,31 +209,33 @@ def _make_room(folder: Path) -> None:
                     raise InputError(f"{path} exists, and no trial wrote it: choose another --out")
 
 
-def _print(summary: "Summary", findings: "Findings", extra: dict[str, Any] | None) -> None:
-    if extra is None:
-        print(summary.as_text())
-        return
-    files = {
+def _json(
+    summary: "Summary", assessment: "Assessment", plan: Path | None, extra: dict[str, Any]
+) -> str:
+    from dyadkey.assess.report import as_json
+
+    read = {
         reading.file.side: {
             "path": str(reading.file.path),
             "read_as": str(reading.description),
             "rows": len(reading.rows),
             "flags": as_flags(reading.file.options),
         }
-        for reading in findings.aligned.readings
+        for reading in assessment.readings
     }
-    told = {"files": files, "warnings": findings.warnings, "next": summary.commands}
-    print(json.dumps({**extra, **asdict(findings.report), **told}, indent=2))
+    told = {"files": read, "warnings": assessment.warnings, "next": summary.commands}
+    return json.dumps(extra | as_json(assessment, plan) | told, indent=2)
 
 
 # What to type next.
 
 
-def _advise(summary: "Summary", name: str, findings: "Findings", assertions: "Assertions") -> None:
-    files, plan = findings.aligned.files, findings.report.plan
-    if findings.better:
+def _advise(summary: "Summary", name: str, assessment: "Assessment", plan: Path | None) -> None:
+    """Add to the summary the commands that the user should run next."""
+    files, assertions = [reading.file for reading in assessment.readings], assessment.assertions
+    if assessment.better_files:
         summary.advice = "Try again with these flags:"
-        summary.commands = [_command(name, findings.better, assertions)]
+        summary.commands = [_command(name, assessment.better_files, assertions)]
     elif summary.tone != "fail":
         new = "another device" if assertions.static else "new recordings"
         summary.advice = (
@@ -239,17 +243,18 @@ def _advise(summary: "Summary", name: str, findings: "Findings", assertions: "As
             f"keys: both sides' samples have been in one place. Make keys from {new}:"
         )
         writing = [] if plan else [f"{_command('assess', files, assertions)} -o {_PLAN}"]
-        pairing = f"dyadkey pair pair --plan {shlex.quote(plan or _PLAN)} --broker mqtt://HOST:1883"
+        quoted = shlex.quote(str(plan or _PLAN))
+        pairing = f"dyadkey pair pair --plan {quoted} --broker mqtt://HOST:1883"
         summary.commands = [*writing, pairing, *map(_service, files[:2])]
 
 
-def _service(file: "File") -> str:
+def _service(file: "InputFile") -> str:
     samples = shlex.quote("NEW" + "".join(file.path.suffixes[-2:]))
     start = f"dyadkey {file.side} pair/{file.side} --samples {samples}"
     return f"{start} {as_flags(file.options)}".strip()
 
 
-def _command(name: str, files: list["File"], assertions: "Assertions") -> str:
+def _command(name: str, files: list["InputFile"], assertions: "Assertions") -> str:
     """A flag that all files share stands once, and the others with their side in front."""
     words = ["dyadkey", name, str(files[0].path), str(files[1].path)]
     words += [word for file in files[2:] for word in ("--eve", str(file.path))]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from math import ceil
 from pathlib import Path
 
-from dyadkey.assess.examination import Assertions, Findings, examine
-from dyadkey.assess.files import File
+from dyadkey.assess.examination import examine
+from dyadkey.assess.files import InputFile
 from dyadkey.assess.recordings import Recordings
 from dyadkey.assess.summary import Flow, Summary, summarise
-from dyadkey.assess.verdict import LEAST_ROWS
+from dyadkey.assess.verdict import LEAST_ROWS, Assertions, Assessment
 from dyadkey.pages import sentence
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.protocol.measurement import Measurement
@@ -20,6 +20,9 @@ from dyadkey.protocol.types import PEER
 from dyadkey.samples.options import ReadOptions
 from dyadkey.service.console import log
 from dyadkey.trials.processes import agree, deferred_signals, drain
+
+FlagsFor = Callable[[ReadOptions], list[str]]
+"""A function that turns options for reading a file into a service's flags."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +41,16 @@ class Run:
 
 
 def run_trial(
-    files: list[File], assertions: Assertions, flags_for: Callable[[ReadOptions], list[str]]
-) -> tuple[Findings, Run]:
+    files: list[InputFile], assertions: Assertions, flags_for: FlagsFor
+) -> tuple[Assessment, Run]:
     for file in files:
         if str(file.path) == "-" or file.path.is_fifo() or file.path.is_char_device():
             raise InputError(f"{file.path}: a trial reads each recording twice, so it needs a file")
     log.info("reading the recordings, and calibrating on their first rows")
-    findings = examine(files, assertions, _calibration_sizes)
-    if findings.plan is None:
-        return findings, Run()
-    return findings, _run(findings, findings.plan, flags_for)
+    assessment = examine(files, assertions, _calibration_sizes)
+    if assessment.plan is None:
+        return assessment, Run()
+    return assessment, _run(assessment, assessment.plan, flags_for)
 
 
 def _calibration_sizes(recordings: Recordings) -> list[int]:
@@ -60,10 +63,10 @@ def _calibration_sizes(recordings: Recordings) -> list[int]:
     return [first, half] if first < 0.8 * half else [first]
 
 
-def _run(findings: Findings, draft: Draft, flags_for: Callable[[ReadOptions], list[str]]) -> Run:
-    recordings, calibrated = findings.aligned.recordings, len(findings.calibration)
-    left = len(recordings) - calibrated
-    needed = ceil((findings.report.samples_for_first_key or 0) / recordings.width)
+def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> Run:
+    width, calibrated = assessment.calibration.width, len(assessment.calibration)
+    left = assessment.shared_rows - calibrated
+    needed = ceil(assessment.samples_for_first_key / width)
     too_few = (
         f"calibration leaves {left:,} rows, which is too few. Record at least "
         f"{max(needed - left, needed // 2):,} more"
@@ -76,9 +79,9 @@ def _run(findings: Findings, draft: Draft, flags_for: Callable[[ReadOptions], li
             f"--skip-rows={reading.shared[:calibrated].max() + 1}",
             *flags_for(reading.file.options),
         ]
-        for role, reading in zip(PEER, findings.aligned.readings, strict=False)
+        for role, reading in zip(PEER, assessment.readings, strict=False)
     }
-    measurement = Measurement(draft, "alice", recordings.width)
+    measurement = Measurement(draft, "alice", width)
     symbols_a_row = measurement.group_symbols / measurement.group_rows
     symbols = int(left * symbols_a_row)
     # A service would wait for a batch that is well worth its commit, but no more rows will come.
@@ -96,18 +99,18 @@ def _run(findings: Findings, draft: Draft, flags_for: Callable[[ReadOptions], li
         keys_agreed=status.keys_agreed,
         key_bits=status.key_bits,
         rows_used=rows,
-        samples_used=rows * recordings.width,
+        samples_used=rows * width,
         symbol_bits=status.samples_used * (plan.alphabet - 1).bit_length(),
         ledger=status.ledger,
         failure=failure or None,
     )
 
 
-def summarise_trial(findings: Findings, run: Run) -> Summary:
-    summary = summarise(findings)
-    calibrated = len(findings.calibration)
+def summarise_trial(assessment: Assessment, run: Run) -> Summary:
+    summary = summarise(assessment)
+    calibrated = len(assessment.calibration)
     summary.files.insert(-1, ("calibration", f"The first {calibrated:,} of those rows."))
-    if findings.plan is None:
+    if assessment.plan is None:
         return summary
     if run.keys_agreed:
         rate = run.keys_agreed * run.key_bits / run.samples_used

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dyadkey.assess.recordings import Recordings
-from dyadkey.assess.verdict import judge
+from dyadkey.assess.verdict import Assertions, judge
 from dyadkey.protocol.plan import entropy
 from dyadkey.protocol.sizing import complete_and_check
 from dyadkey.service.home.plan_file import load_plan
@@ -28,9 +28,8 @@ def sides_of(name, *options):
 
 
 def assessed(sides, **options):
-    return judge(
-        Recordings(*(side[: len(side) // 5].astype(np.int64) for side in sides)), False, **options
-    )
+    recordings = Recordings(*(side[: len(side) // 5].astype(np.int64) for side in sides))
+    return judge(recordings, Assertions(**options))
 
 
 def released(folder, assessment, sides):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from dyadkey.assess import examination
-from dyadkey.assess.examination import Assertions, examine
-from dyadkey.assess.files import File
+from dyadkey.assess.examination import examine
+from dyadkey.assess.files import InputFile
 from dyadkey.assess.page import write_page
 from dyadkey.assess.summary import summarise
-from dyadkey.assess.verdict import Assessment
+from dyadkey.assess.verdict import Assertions, Assessment
 from dyadkey.samples.options import ReadOptions
 
 JUDGED = "it came as far as the choice of a plan"
@@ -16,7 +16,7 @@ JUDGED = "it came as far as the choice of a plan"
 
 @pytest.fixture(autouse=True)
 def _no_plans(monkeypatch):
-    monkeypatch.setattr(examination, "judge", lambda *_: Assessment(JUDGED))
+    monkeypatch.setattr(examination, "judge", lambda *given: Assessment(*given, JUDGED))
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def examined(tmp_path):
                 np.savetxt(path, values, "%.10g", ",", header=header, comments="")
             else:
                 values.tofile(path)
-            files.append(File(side, path, ReadOptions(**options)))
+            files.append(InputFile(side, path, ReadOptions(**options)))
         return examine(files, Assertions(secret=secret))
 
     return run
@@ -45,13 +45,13 @@ def measured(generator, shape, scale=6):
     return [np.round(level + generator.normal(0, scale / 8, shape)) for _ in range(2)]
 
 
-def told(findings):
-    return " ".join([findings.report.refusal, *findings.warnings])
+def told(assessment):
+    return " ".join([assessment.refusal, *assessment.warnings])
 
 
-def assert_mended(findings, flags):
-    assert f"Read with {flags}," in findings.report.refusal
-    assert told(examine(findings.better, Assertions())) == JUDGED
+def assert_mended(assessment, flags):
+    assert f"Read with {flags}," in assessment.refusal
+    assert told(examine(assessment.better_files, Assertions())) == JUDGED
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_events_that_are_not_sifted(examined, generator):
     assert_mended(examined(sides, header="bit,basis", column="bit"), "--match basis")
 
 
-def test_a_mark_of_lost_readings(examined, generator):
+def test_a_placeholder_for_lost_readings(examined, generator):
     sides = [np.where(generator.random(3000) < 0.06, 127, x) for x in measured(generator, 3000)]
     assert_mended(examined(sides), "--missing 127")
 
@@ -111,20 +111,20 @@ def test_a_counter_that_shows_a_few_lost_rows_of_a_slow_signal(examined, generat
     alice, bob = (
         np.c_[np.arange(600), np.round(signal + generator.normal(size=600))] for _ in "ab"
     )
-    findings = examined([alice, np.delete(bob, [200, 400], axis=0)], "id,rssi", column="rssi")
-    assert_mended(findings, "--index id")
+    assessment = examined([alice, np.delete(bob, [200, 400], axis=0)], "id,rssi", column="rssi")
+    assert_mended(assessment, "--index id")
 
 
 def test_no_flag_is_blamed_for_unrelated_files_however_short(examined, generator):
-    findings = examined(np.round(generator.normal(0, 6, (2, 600))))
-    assert told(findings).startswith("no correlation") and findings.better is None
+    assessment = examined(np.round(generator.normal(0, 6, (2, 600))))
+    assert told(assessment).startswith("no correlation") and assessment.better_files is None
 
 
 def test_identical_files_and_a_late_slip_get_a_warning(examined, generator):
     x, y = measured(generator, 30_000)
     assert "identical" in examined([x, x]).warnings[0]
-    findings = examined([x, np.delete(y, 28_005)])
-    assert findings.report.refusal == JUDGED and "near row 28,0" in findings.warnings[0]
+    assessment = examined([x, np.delete(y, 28_005)])
+    assert assessment.refusal == JUDGED and "near row 28,0" in assessment.warnings[0]
 
 
 def test_a_public_column_must_be_named_or_vouched_for(examined, generator):
@@ -133,9 +133,9 @@ def test_a_public_column_must_be_named_or_vouched_for(examined, generator):
     sides = [np.c_[channel, rate, np.round(level) + x] for x in measured(generator, 3000, scale=2)]
     sides[1][:, 0] = 2402.5 + 2 * channel  # Bob logs the frequency
     flags = {"header": "channel,rate,rssi", "column": "rssi"}
-    findings = examined(sides, **flags)
-    assert "--public channel" in told(findings)
-    assert [file.options.public for file in findings.better] == [("channel",)] * 2
+    assessment = examined(sides, **flags)
+    assert "--public channel" in told(assessment)
+    assert [file.options.public for file in assessment.better_files] == [("channel",)] * 2
     assert told(examined(sides, public=("channel",), **flags)) == JUDGED
     assert told(examined(sides, secret=("Channel",), **flags)) == JUDGED
 
@@ -150,7 +150,7 @@ def test_a_slow_column_is_not_blamed_for_a_slow_signal(examined, generator):
 @pytest.mark.parametrize("shape", [1, 3, 500, (2, 300), (100, 5)])
 @pytest.mark.parametrize("scale", [0, 6])
 def test_a_refusal_gets_a_page_whatever_the_recordings(tmp_path, examined, generator, shape, scale):
-    findings = examined(measured(generator, shape, scale), column="all")
-    write_page(tmp_path / "page.html", "<script>", summarise(findings), findings.calibration)
+    assessment = examined(measured(generator, shape, scale), column="all")
+    write_page(tmp_path / "page.html", "<script>", summarise(assessment), assessment.calibration)
     page = (tmp_path / "page.html").read_text()
     assert "No plan" in page and "<script>" not in page and "nan" not in page.split("</style>")[1]

@@ -8,9 +8,9 @@ import pytest
 from dyadkey.assess.eve import granted, measure_eve
 from dyadkey.assess.forecast import by_hashing
 from dyadkey.assess.recordings import Recordings
-from dyadkey.assess.report import report_on
+from dyadkey.assess.report import as_json
 from dyadkey.assess.transforms import signals
-from dyadkey.assess.verdict import judge
+from dyadkey.assess.verdict import Assertions, judge
 from dyadkey.protocol.errors import InputError
 from tests.support.hard_sources import SOURCES, coins, h, released
 
@@ -38,7 +38,7 @@ def test_the_services_release_a_good_part_of_the_bound(tmp_path, name, count, le
 def test_components_that_follow_from_others_are_left_out():
     """Three paths have five degrees of freedom, but their magnitudes span many more."""
     draw = drawn("channel magnitudes", 30_000)
-    signal = judge(Recordings(draw.alice, draw.bob), False).forecast.data.signal
+    signal = judge(Recordings(draw.alice, draw.bob), Assertions()).forecast.data.signal
     assert signal.width <= 6 and signal.dependent > 5
 
 
@@ -58,7 +58,7 @@ def test_a_mean_is_never_shorter_than_a_reading_is_held():
 
 def test_a_chain_that_a_short_stretch_would_not_show_gets_a_ceiling():
     x = drawn("chain of order 7 on 8", 30_000).alice
-    assert judge(Recordings(x, x), False).plan.predictors.ceiling < 1.1
+    assert judge(Recordings(x, x), Assertions()).plan.predictors.ceiling < 1.1
 
 
 @pytest.mark.parametrize(
@@ -66,14 +66,16 @@ def test_a_chain_that_a_short_stretch_would_not_show_gets_a_ceiling():
 )
 def test_the_assertion_of_independence_is_refused_where_tests_refute_it(name):
     draw = drawn(name, 30_000)
-    assert "not independent" in judge(Recordings(draw.alice, draw.bob), False, "iid").refusal
+    recordings = Recordings(draw.alice, draw.bob)
+    assert "not independent" in judge(recordings, Assertions(assume="iid")).refusal
 
 
 def test_qkd_bits_are_told_their_allowance_which_is_then_taken_off():
     draw = drawn("fair bits, 3% errors", 20_000)
     recordings = Recordings(draw.alice, draw.bob)
     plain, careful = (
-        report_on(recordings, judge(recordings, False, eve_bits=bits), None) for bits in (None, 0.2)
+        SimpleNamespace(**as_json(judge(recordings, Assertions(eve_bits=bits))))
+        for bits in (None, 0.2)
     )
     assert plain.assumption == "bounded" and "qkd" not in careful.reasons
     assert f"--eve-bits {h(np.mean(draw.alice != draw.bob)) + 0.0005:.3f}" in plain.reasons["qkd"]
@@ -81,12 +83,12 @@ def test_qkd_bits_are_told_their_allowance_which_is_then_taken_off():
     assert careful.key_bits_per_sample == pytest.approx(plain.key_bits_per_sample - 0.2, abs=0.02)
     assert list(careful.stages.values()) == sorted(careful.stages.values(), reverse=True)
     with pytest.raises(InputError, match="--eve-bits"):
-        judge(recordings, False, eve_bits=float("nan"))
+        judge(recordings, Assertions(eve_bits=float("nan")))
 
 
 def test_a_stated_allowance_is_for_each_value_read_whatever_the_transform():
     draw = drawn("oversampled 8 times", 8000)
-    plan = judge(Recordings(draw.alice, draw.bob), False, eve_bits=0.1).plan
+    plan = judge(Recordings(draw.alice, draw.bob), Assertions(eve_bits=0.1)).plan
     assert plan.eve.mean == pytest.approx(0.1 * plan.transform.mean_of, abs=1e-3) != 0.1
 
 
@@ -94,7 +96,7 @@ def test_a_stated_allowance_is_for_each_value_read_whatever_the_transform():
 def test_a_transform_hides_nothing_from_an_eve_who_hears_as_well_as_bob(name):
     draw = drawn(name, 9000)
     eve = np.roll(draw.bob, 3, axis=0)
-    assert "Eve may know" in judge(Recordings(draw.alice, draw.bob, eve), False).refusal
+    assert "Eve may know" in judge(Recordings(draw.alice, draw.bob, eve), Assertions()).refusal
 
 
 def test_eve_is_measured_on_the_blocks_that_she_sees_match():
@@ -102,7 +104,7 @@ def test_eve_is_measured_on_the_blocks_that_she_sees_match():
     random = np.random.default_rng(1)
     x, clear = coins(random, 2**15), np.arange(2**15) // 2048 % 2 == 0
     y, z = (x ^ coins(random, len(x), np.where(clear, chance, 0.5)) for chance in (0, 0.1))
-    forecast = judge(Recordings(x, y, z), False).forecast
+    forecast = judge(Recordings(x, y, z), Assertions()).forecast
     forecast = forecast if forecast.draft.scheme == "hashed" else by_hashing(forecast)
     assert measure_eve(forecast).mean > 1 - h(0.1)
 

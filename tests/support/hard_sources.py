@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from dyadkey.assess.recordings import Recordings
-from dyadkey.assess.verdict import judge
+from dyadkey.assess.verdict import Assertions, judge
 from dyadkey.protocol.sizing import complete_and_check
 from tests.support.simulation import Simulation
 
@@ -186,7 +186,7 @@ def released(folder, draw):
     """Key bits a value: `assess` on the first fifth, and both agreements on the rest."""
     cut = len(draw.alice) // 5
     public = None if draw.public is None else draw.public[:cut, None]
-    plan = judge(Recordings(draw.alice[:cut], draw.bob[:cut], public=public), False).plan
+    plan = judge(Recordings(draw.alice[:cut], draw.bob[:cut], public=public), Assertions()).plan
     if plan is None:
         return 0.0
     files, settings = [folder / "alice.npy", folder / "bob.npy"], {}
