@@ -94,7 +94,7 @@ def _disclosed(run: Run) -> float:
     return run.status.ledger["disclosed"] / run.status.samples_used
 
 
-def _round_trips(bench: Bench, source: sources.Source) -> int:
+def _round_trips(bench: Bench, source: sources.SimulatedSource) -> int:
     """Bob's messages for one full batch, from his offer to his ack. None waits more than once."""
     plan = complete(source.plan)
     simulation = Simulation(bench.new_folder(), plan)

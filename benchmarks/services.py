@@ -14,14 +14,14 @@ from dyadkey import Status, read_status
 from dyadkey.service.home.plan_file import write_plan
 from dyadkey.service.pool.keys import KeyStore, open_keys
 from dyadkey.service.pool.records import read_totals
-from dyadkey.trials.simulation import Source, suffix_of, write_samples
+from dyadkey.trials.simulation import SimulatedSource, suffix_of, write_samples
 from tests.support.processes import DYADKEY, ROLES, Pair, Process
 
 _PAUSE = 0.01
 _POLLS_A_PEAK = 5  # the watcher shares the cores with the services
 
 
-def prepare(folder: Path, source: Source, samples: int, seed: int = 1) -> list[Path]:
+def prepare(folder: Path, source: SimulatedSource, samples: int, seed: int = 1) -> list[Path]:
     """Writes the plan and both sides' samples."""
     write_plan(folder / "plan.toml", source.plan)
     files = [folder / f"{role}{suffix_of(source)}" for role in ROLES]

@@ -31,7 +31,9 @@ def table(bench: Bench) -> None:
         for y, share in ((x, 10**8), (x ^ 1, 1))
     ]
     plan = Draft(scheme="hashed", assumption="table", alphabet=2**16, joint=joint, hash_bits=4)
-    files = prepare(bench.new_folder(), sources.Source("", plan, sources.from_table(joint)), 10**7)
+    files = prepare(
+        bench.new_folder(), sources.SimulatedSource("", plan, sources.from_table(joint)), 10**7
+    )
     for path in files:
         np.save(path.with_suffix(""), np.loadtxt(path, np.uint16))
     run = _run(bench, [path.with_suffix(".npy") for path in files])

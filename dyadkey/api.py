@@ -1,4 +1,4 @@
-"""The functions of the public API. Heavy imports wait until they are needed."""
+"""These are the functions of the public API. Heavy imports wait until they are needed."""
 
 import os
 from collections.abc import Mapping
@@ -20,26 +20,33 @@ if TYPE_CHECKING:
 
 
 def take_key(home: str | PathLike[str]) -> Key:
-    """Hand out a new key, and erase it here. Raises KeyUnavailableError if there is none."""
+    """Hand out a new key, and erase it here. Raise KeyUnavailableError if there is none."""
     with open_keys(Path(home)) as keys:
         return keys.take(1)[0]
 
 
 def fetch_key(home: str | PathLike[str], key_id: str) -> Key:
-    """The key that the other side took under this ID, once. Else raises KeyUnavailableError."""
+    """Hand out the key that the other side took under this ID, and erase it here.
+
+    Raise KeyUnavailableError if this side does not have it, as after an earlier fetch.
+    """
     with open_keys(Path(home)) as keys:
         return keys.fetch([key_id])[0]
 
 
 def read_status(home: str | PathLike[str]) -> status.Status:
-    """What `dyadkey status` shows."""
+    """Return what `dyadkey status` shows."""
     with open_keys(Path(home)) as keys:
         return status.read_status(keys)
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The rounds' keys, joined, before confirmation: one bit an element."""
+    """This is the result of `run_scheme`.
+
+    Each side's key is its rounds' keys joined together, before confirmation, with one bit in each
+    element.
+    """
 
     alice_key: Bits = field(repr=False)
     bob_key: Bits = field(repr=False)
@@ -47,7 +54,8 @@ class Trial:
     rounds: int
     failed_rounds: int
     ledger: dict[str, int]
-    """credit, disclosed, allowance and safety, in bits. Zeros where the rounds' lengths vary."""
+    """This has the bits of credit, disclosed, allowance and safety, or zeros if round lengths
+    vary."""
 
 
 def run_scheme(
@@ -98,6 +106,7 @@ def _draft(plan: Mapping[str, Any] | str | os.PathLike[str]) -> "Draft":
 
 
 def _symbols(samples: "ArrayLike", plan: "Draft", role: Role) -> "tuple[Samples, Measurement]":
+    """Check one side's values, and return their symbols and the measurement that made them."""
     import numpy as np
 
     from dyadkey.protocol.measurement import Measurement
@@ -124,7 +133,7 @@ def _symbols(samples: "ArrayLike", plan: "Draft", role: Role) -> "tuple[Samples,
 
 
 def _labels(public: "ArrayLike | None", plan: "Plan", groups: int, rows: int) -> "Array | None":
-    """For each group of rows, the labels of its public columns."""
+    """Return the labels of the public columns, with one row for each group of rows."""
     import numpy as np
 
     columns = np.atleast_1d([] if public is None else public)

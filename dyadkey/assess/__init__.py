@@ -1,1 +1,1 @@
-"""From calibration recordings to a plan and a forecast."""
+"""This package chooses a plan from calibration recordings, and forecasts its key rate."""

@@ -1,7 +1,7 @@
-"""What the values alone show to be wrong with two recordings, before any plan is tried.
+"""These checks find what the values alone show to be wrong, before any plan is tried.
 
-Clocks and marks of lost readings are the same on both sides, so they make unrelated recordings
-look related. But Eve knows them too.
+Clocks and placeholders for lost readings are the same on both sides, so they make unrelated
+recordings look related. But Eve knows them too.
 """
 
 from dataclasses import replace
@@ -12,15 +12,18 @@ from dyadkey.assess.recordings import Recordings, are_related, columns_of, paire
 from dyadkey.assess.slips import Slip, offset, slips
 from dyadkey.protocol.types import Array, Mask
 
-TELLING = 256  # samples, from which on a correlation that could give keys would show
-_TICKS = 24  # a column that has risen fewer times may have done so by chance
-_TOLERATED = 0.1  # the share of the rows that may be out of step
+SAMPLES_TO_DIAGNOSE = 256  # With so many samples, any correlation that could give keys shows.
+_LEAST_RISES = 24  # A column that has risen fewer times may have done so by chance.
+_TOLERATED = 0.1  # This share of the rows may be out of step.
 _SLIPS_NAMED = 4
 
 
 def why_unusable(recordings: Recordings) -> str:
-    """The reason for a refusal, or nothing. Ask this first: more of the same would not help."""
-    if recordings.samples < TELLING or len(recordings) < 2:
+    """Return why no plan can suit the recordings, or an empty string.
+
+    Ask this before asking for more data, since more of the same would not help.
+    """
+    if recordings.samples < SAMPLES_TO_DIAGNOSE or len(recordings) < 2:
         return ""
     for side, values in _sides(recordings):
         if (values == values[0]).all():
@@ -33,11 +36,11 @@ def why_unusable(recordings: Recordings) -> str:
         )
     if refusal := why_not_measurements(recordings):
         return refusal
-    if marks := loss_marks(recordings):
-        shown = " and ".join(dict.fromkeys(map(number, marks.values())))
+    if placeholders := loss_placeholders(recordings):
+        shown = " and ".join(dict.fromkeys(map(number, placeholders.values())))
         return (
             f"the value {shown} seems only to mark a lost reading, and Eve sees which were lost. "
-            f"Give {missing_flags(marks)} to drop those rows"
+            f"Give {missing_flags(placeholders)} to drop those rows"
         )
     x, y = paired(recordings)
     found_slips = slips(x, y)
@@ -64,6 +67,7 @@ def _sides(recordings: Recordings) -> list[tuple[str, Array]]:
 
 
 def number(value: float) -> str:
+    """Format a value as the user would type it after a flag."""
     return f"{value:.15g}"
 
 
@@ -71,9 +75,12 @@ def number(value: float) -> str:
 
 
 def why_not_measurements(recordings: Recordings) -> str:
-    for (side, values), marked in zip(_sides(recordings), bookkeeping(recordings), strict=True):
-        if marked.any():
-            place = f"value {marked.argmax() + 1} of {side}'s rows"
+    """Return a refusal if a column is a clock, a counter or a setting, or else an empty string."""
+    for (side, values), flagged in zip(
+        _sides(recordings), bookkeeping_columns(recordings), strict=True
+    ):
+        if flagged.any():
+            place = f"value {flagged.argmax() + 1} of {side}'s rows"
             return (
                 f"{place if values.ndim == 2 else f'what was read for {side}'} is a clock, a "
                 "counter or a setting, which Eve knows too. Name the measurements with --column"
@@ -81,51 +88,57 @@ def why_not_measurements(recordings: Recordings) -> str:
     return ""
 
 
-def bookkeeping(recordings: Recordings) -> tuple[Mask, Mask]:
-    """For each side's columns, whether it counts, or is exactly the peer's where others differ."""
+def bookkeeping_columns(recordings: Recordings) -> tuple[Mask, Mask]:
+    """Return, for Alice and for Bob, which columns are clocks, counters or settings.
+
+    A setting is a changing column that equals the peer's while another column differs.
+    """
     alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
     settings = np.zeros(1, np.bool_)
-    if alice.shape == bob.shape and len(alice) >= TELLING:
+    if alice.shape == bob.shape and len(alice) >= SAMPLES_TO_DIAGNOSE:
         equal, changes = (alice == bob).mean(axis=0), (alice[1:] != alice[:-1]).mean(axis=0)
         settings = (equal > 0.999) & (changes > 0.1) & (equal.min() < 0.7)
     return clocks(alice) | settings, clocks(bob) | settings
 
 
 def clocks(values: Array) -> Mask:
-    """For each column, whether it hardly ever falls, as only where a counter wraps."""
+    """Return which columns rise and hardly ever fall, as a counter falls only where it wraps."""
     columns = columns_of(values)[: 2**16]
     rises = (columns[1:] > columns[:-1]).sum(axis=0)
     falls = (columns[1:] < columns[:-1]).sum(axis=0)
-    found: Mask = (rises >= _TICKS) & (rises >= 12 * falls)
+    found: Mask = (rises >= _LEAST_RISES) & (rises >= 12 * falls)
     return found
 
 
-# Marks of lost readings.
+# Placeholders for lost readings.
 
 
-def loss_marks(recordings: Recordings) -> dict[str, float]:
-    """For each side that has one, the value that stands where a reading is missing."""
+def loss_placeholders(recordings: Recordings) -> dict[str, float]:
+    """Return the value that stands for a lost reading, for each side that has one."""
     varying = {side: _varying(values) for side, values in _sides(recordings)}
-    marks = {side: _odd_value(values) for side, values in varying.items()}
-    return {side: mark for side, mark in marks.items() if mark is not None} or _only_link(
-        recordings
+    placeholders = {side: _outlying_value(values) for side, values in varying.items()}
+    found = {side: value for side, value in placeholders.items() if value is not None}
+    return found or _sole_shared_pair(recordings)
+
+
+def missing_flags(placeholders: dict[str, float]) -> str:
+    """Return the flags that drop the rows with these placeholders."""
+    if len(placeholders) == 2 and placeholders["Alice"] == placeholders["Bob"]:
+        return f"--missing {number(placeholders['Alice'])}"
+    return " ".join(
+        f"--{side.lower()}-missing {number(value)}" for side, value in placeholders.items()
     )
 
 
-def missing_flags(marks: dict[str, float]) -> str:
-    if len(marks) == 2 and marks["Alice"] == marks["Bob"]:
-        return f"--missing {number(marks['Alice'])}"
-    return " ".join(f"--{side.lower()}-missing {number(mark)}" for side, mark in marks.items())
-
-
 def _varying(values: Array) -> Array:
-    """Without the columns that never change, such as a radio's unused subcarriers."""
+    """Return the values of all columns that change. A radio's unused subcarriers never do."""
     columns = columns_of(values)
     return columns[:, (columns != columns[0]).any(axis=0)].ravel()
 
 
-def _odd_value(values: Array) -> float | None:
-    """A frequent value that lies far from all others, or towers over its neighbours."""
+def _outlying_value(values: Array) -> float | None:
+    """Return a frequent value that lies far from all others or towers over its neighbours, if
+    any."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3:
         return None
@@ -146,8 +159,8 @@ def _odd_value(values: Array) -> float | None:
     return None
 
 
-def _only_link(recordings: Recordings) -> dict[str, float]:
-    """A pair of values without whose rows the sides have nothing in common."""
+def _sole_shared_pair(recordings: Recordings) -> dict[str, float]:
+    """Return each side's value of a pair without whose rows the sides are unrelated, if any."""
     x, y = recordings.alice, recordings.bob
     if x.ndim > 1 or y.ndim > 1:
         return {}
@@ -159,7 +172,9 @@ def _only_link(recordings: Recordings) -> dict[str, float]:
         partners, together = np.unique(y[here], return_counts=True)
         partner = partners[together.argmax()]
         rest = ~here & (y != partner)
-        if together.max() < max(8, here.sum() / 2) or rest.sum() < max(4 * TELLING, len(x) / 2):
+        if together.max() < max(8, here.sum() / 2) or rest.sum() < max(
+            4 * SAMPLES_TO_DIAGNOSE, len(x) / 2
+        ):
             continue
         others = replace(recordings, alice=x[rest], bob=y[rest])
         if np.ptp(others.alice) and np.ptp(others.bob) and not are_related(others):
@@ -171,6 +186,8 @@ def _only_link(recordings: Recordings) -> dict[str, float]:
 
 
 def describe_slips(found: list[Slip], width: int) -> str:
+    """Tell the user where the rows slip, and what to do about it."""
+
     def one(slip: Slip) -> str:
         unit, count = _in_rows(slip.after - slip.before, width)
         side = "Alice" if slip.after > slip.before else "Bob"
@@ -187,12 +204,14 @@ def describe_slips(found: list[Slip], width: int) -> str:
 
 
 def _share_out_of_step(found: list[Slip], samples: int) -> float:
+    """Return the share of the samples at which the shift is not zero."""
     stops = [*(slip.at for slip in found[1:]), samples]
     later = sum(stop - slip.at for slip, stop in zip(found, stops, strict=True) if slip.after)
     return (later + (found[0].at if found[0].before else 0)) / samples
 
 
 def _in_rows(samples: int, width: int) -> tuple[str, int]:
+    """Return a unit and a size for this shift. The unit is rows if it is whole wide rows."""
     if width > 1 and samples % width == 0:
         return "rows", abs(samples) // width
     return "samples", abs(samples)

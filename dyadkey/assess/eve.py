@@ -1,7 +1,7 @@
-"""What Eve's recording tells of Alice's symbols, beyond what the credit already leaves out."""
+"""Eve's allowance covers what she knows of Alice's symbols, beyond what the credit leaves out."""
 
 from collections.abc import Iterator
-from itertools import islice, pairwise, product
+from itertools import pairwise, product
 from math import ceil, log, log2, sqrt
 
 import numpy as np
@@ -24,16 +24,16 @@ from dyadkey.protocol.measurement import transformed
 from dyadkey.protocol.plan import Eve
 from dyadkey.protocol.types import Array, Mask
 
-_REACH = 8  # of Eve's samples before and after each of Alice's
-_GROUP = 256  # samples whose gains may hang together
-_TAP = 4.0  # standard deviations by which a tap of a long filter must stand out
+_REACH = 8  # So many of Eve's samples before and after each of Alice's are used.
+_GROUP = 256  # Eve's gains may depend on each other within so many samples.
+_SIGNIFICANT_TAP = 4.0  # A tap of a long filter must exceed chance by so many standard deviations.
 
 
-def granted(bits: float, data: Quantised) -> Eve:
-    """An allowance that the user states for these symbols, however she comes by her knowledge.
+def stated_allowance(bits: float, data: Quantised) -> Eve:
+    """Return the allowance for an Eve who knows `bits` of each symbol, however she learns them.
 
-    In nats, her gain i on a sample has E[e^−i] ≤ 1, and i² ≤ (2 + most)·(e^−i − 1 + i) for any
-    i ≤ most. So the mean of i² is at most (2 + most) times the mean of i.
+    In nats, her gain i on a sample has E[e^−i] ≤ 1, and i² ≤ (2 + most)·(e^−i − 1 + i) for any i ≤
+    most. So the mean of i² is at most (2 + most) times the mean of i.
     """
     counts = np.bincount(data.x)
     most = log2(max(data.alphabet, len(data.x) / counts[counts > 0].min()))
@@ -42,17 +42,19 @@ def granted(bits: float, data: Quantised) -> Eve:
 
 
 def strongest(*eves: Eve) -> Eve:
+    """Return an allowance that covers each of these."""
     return Eve(**{name: max(getattr(eve, name) for eve in eves) for name in Eve.model_fields})
 
 
 def measure_eve(forecast: Forecast) -> Eve:
-    """She knows all that is public too: columns, gaps, and under `hashed` which blocks matched.
+    """Return the allowance that Eve's recording calls for.
 
-    If her recording gives her more at some times, the part where it gives most decides.
+    She also knows all that is public: columns, gaps, and under `hashed` which blocks matched. If
+    her recording gives her more at some times, the part where it gives most decides.
     """
     data, draft = forecast.data, forecast.draft
     x, stretch = data.x, last_stretch(data.x, data.signal, len(data.x))
-    heard = _heard(data.signal)
+    heard = _aligned_estimates(data.signal)
     matched = None if draft.reconciles else _matched(x, data.y, draft.block or _GROUP)
     found, parts = [], max(1, round(len(x) / WINDOW))
     for start, stop in pairwise(len(x) * part // parts for part in range(parts + 1)):
@@ -64,16 +66,18 @@ def measure_eve(forecast: Forecast) -> Eve:
         for kept in [np.ones(len(earned), np.bool_), *([] if flags is None else [flags])]:
             if len(earned[kept]) >= _GROUP:
                 found.append(_bound(_gains(earned[kept], hers[kept]), draft.share_bits))
-    return max(found, key=lambda eve: eve.mean, default=granted(8, data))
+    return max(found, key=lambda eve: eve.mean, default=stated_allowance(8, data))
 
 
 def _matched(x: Array, y: Array, block: int) -> Mask:
+    """Return which samples lie in a block that is the same on both sides."""
     wrong = np.add.reduceat(x != y, np.arange(0, len(x), block))
     return np.repeat(wrong == 0, block)[: len(x)]
 
 
-def _heard(signal: TransformedSignal) -> Array:
-    """Series of hers that line up with Alice's symbols, the likeliest first."""
+def _aligned_estimates(signal: TransformedSignal) -> Array:
+    """Return Eve's estimates, shifted to line up with Alice's symbols. The likeliest comes
+    first."""
     x = signal.alice.ravel()
     series = [
         np.roll(each, -shift)
@@ -86,7 +90,7 @@ def _heard(signal: TransformedSignal) -> Array:
 
 
 def _estimates(signal: TransformedSignal) -> Iterator[Array]:
-    """Her own values through Alice's transform, and through the linear map that suits her best."""
+    """Yield Eve's values through Alice's transform, and through the map that suits Eve best."""
     assert signal.source.eve is not None
     alice, eve = columns_of(signal.source.alice), columns_of(signal.source.eve).astype(np.float64)
     eve -= eve.mean()
@@ -108,17 +112,18 @@ def _estimates(signal: TransformedSignal) -> Iterator[Array]:
 
 
 def _delays(alice: Array, eve: Array) -> list[int]:
-    """In values of hers."""
+    """Return up to three likely delays of Eve's recording, counted in her values."""
     found = shifts(alice.ravel(), eve.ravel(), 2) if alice.shape == eve.shape else []
-    for own, hers in islice(product(alice.T[:3], eve.T[:3]), 9 * (len(alice) > _GROUP)):
-        found += [shift * eve.shape[1] for shift in shifts(own, hers, 1)]
+    if len(alice) > _GROUP:
+        for own, hers in product(alice.T[:3], eve.T[:3]):
+            found += [shift * eve.shape[1] for shift in shifts(own, hers, 1)]
     return list(dict.fromkeys([*found, 0]))[:3]
 
 
 def _costs(
     window: Window, heard: Array, matched: "Mask | None", bounded: bool
 ) -> tuple[Array, Array]:
-    """What each sample earns, and what it costs her."""
+    """Return each sample's cost in bits, first without Eve's recording and then with it."""
     own, features = LeastCosts(window.size), features_of(window)
     own.offer(costs(Predictor(0, 1, window.samples), window.alphabet))
     if bounded:
@@ -126,7 +131,7 @@ def _costs(
         offer_rows(own, window)
         offer_network(own, window, [guess, *features])
 
-    hers, features = LeastCosts(window.size), [*_clues(window.values, heard), *features]
+    hers, features = LeastCosts(window.size), [*_eve_features(window.values, heard), *features]
     hers.offer(own.each)
     guess = offer_counts(hers, window, features)
     coarse = [labels(z, 4) for z in heard[:3]]
@@ -143,8 +148,12 @@ def _costs(
     return own.each, hers.each
 
 
-def _clues(values: Array, heard: Array) -> Iterator[Array]:
-    """Her samples around each of Alice's, and with a carrier, a filter or a curve undone."""
+def _eve_features(values: Array, heard: Array) -> Iterator[Array]:
+    """Yield features from which Eve can predict Alice's values.
+
+    They are her samples around each of Alice's, and her samples with a curve, a carrier or a filter
+    undone.
+    """
     signal, *others = (centred(z / (z.std() or 1)).clip(-8, 8) for z in heard)
     yield from (np.roll(signal, step) for step in sorted(range(-_REACH, _REACH + 1), key=abs))
     yield from others
@@ -157,13 +166,14 @@ def _clues(values: Array, heard: Array) -> Iterator[Array]:
     size = len(signal)
     hers = spectrum(signal, size)
     taps = sums_by_lag(hers.conj() * spectrum(values, size), size)
-    taps[np.abs(taps) < _TAP * np.median(np.abs(taps)) / 0.6745] = 0
+    taps[np.abs(taps) < _SIGNIFICANT_TAP * np.median(np.abs(taps)) / 0.6745] = 0
     taps[size // 64 : -size // 64] = 0
     yield sums_by_lag(spectrum(taps / size, size) * hers, size).astype(np.float32)
 
 
 def _gains(earned: Array, hers: Array) -> Array:
-    """For each sample that would be kept, the bits that it costs Eve less than it earns."""
+    """Return the bits that Eve's recording saves her on each sample that is kept, a group to a
+    row."""
     earned = earned[: len(earned) // _GROUP * _GROUP]
     gains: Array = (earned - hers[: len(earned)]).reshape(-1, _GROUP)
     high_entropy = high_entropy_blocks(earned, _GROUP)
@@ -171,9 +181,10 @@ def _gains(earned: Array, hers: Array) -> Array:
 
 
 def _bound(gains: Array, share_bits: int) -> Eve:
+    """Return an allowance that covers these gains, and the error of measuring them."""
     deviation = _rounded_up(max(gains.std(), gains.sum(axis=1).std() / _GROUP**0.5))
     seen = Eve(mean=_rounded_up(gains.mean()), deviation=deviation, most=_rounded_up(gains.max()))
-    # The recording may have been unlucky for her, by as much as a batch may be lucky.
+    # The recording may have been unlucky for her, by as much as a stretch may be lucky.
     mean = _rounded_up(seen.allowance(gains.size, share_bits) / gains.size)
     return seen.model_copy(update={"mean": mean})
 

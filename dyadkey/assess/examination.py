@@ -1,4 +1,4 @@
-"""From files to a plan or a refusal: what `assess` does, and `trial` does first."""
+"""An examination leads from files to a plan or a refusal. `assess` and `trial` start with it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,7 +6,12 @@ from math import ceil
 
 import numpy as np
 
-from dyadkey.assess.diagnosis import TELLING, describe_slips, why_not_measurements, why_unusable
+from dyadkey.assess.diagnosis import (
+    SAMPLES_TO_DIAGNOSE,
+    describe_slips,
+    why_not_measurements,
+    why_unusable,
+)
 from dyadkey.assess.files import Aligned, FileReading, InputFile, read_aligned
 from dyadkey.assess.misreading import Advice, as_table, better_reading
 from dyadkey.assess.public import unnamed_public_columns
@@ -14,7 +19,7 @@ from dyadkey.assess.recordings import Recordings, are_related, correlation, pair
 from dyadkey.assess.slips import slips
 from dyadkey.assess.verdict import Assertions, Assessment, judge
 
-_RECORDS = (
+_FORMAT_HINT = (
     ". If the files hold records with headers, as capture tools write them, give that tool's "
     "--format, or export the measurements as CSV"
 )
@@ -48,7 +53,7 @@ def examine(
         else:  # The flags are to blame, so what was found about the source is dropped.
             assessment = Assessment(assessment.calibration, assertions, misread)
     if assessment.plan and assessment.plan.quantiser:
-        readings = [_naming_bits(reading) for reading in readings]
+        readings = [_with_explicit_format(reading) for reading in readings]
     return replace(
         assessment,
         readings=readings,
@@ -58,14 +63,18 @@ def examine(
     )
 
 
-def _naming_bits(reading: FileReading) -> FileReading:
-    """Under a plan with a quantiser, a service would take the same file for bytes."""
+def _with_explicit_format(reading: FileReading) -> FileReading:
+    """Add `--format bits` if the file was read as bits.
+
+    Under a plan with a quantiser, a service would otherwise take the same file for bytes.
+    """
     if reading.description.format != "bits":
         return reading
     return replace(reading, file=reading.file.changed(format="bits"))
 
 
 def _diagnose(aligned: Aligned, assertions: Assertions) -> tuple[str, Advice | None]:
+    """Return a refusal, which may be empty, and any other flags that would do better."""
     if refusal := _no_rows_in_common(aligned):
         return refusal, None
     table = as_table(aligned)
@@ -76,14 +85,16 @@ def _diagnose(aligned: Aligned, assertions: Assertions) -> tuple[str, Advice | N
     if refusal and advice:
         return f"the files were misread: {advice.text}", advice
     if refusal:
-        raw = aligned.readings[0].description.format in ("bits", "bytes")
-        return refusal + _RECORDS * raw, None
+        if aligned.readings[0].description.format in ("bits", "bytes"):
+            refusal += _FORMAT_HINT
+        return refusal, None
     if not advice and (public := _name_public_columns(aligned, assertions)):
         return public.text, public
     return "", advice
 
 
 def _no_rows_in_common(aligned: Aligned) -> str:
+    """Return a refusal if under 1% of the shortest file's rows are shared, or an empty string."""
     least = min(len(reading.rows) for reading in aligned.readings)
     options = aligned.files[0].options
     if len(aligned.recordings) >= ceil(least / 100):
@@ -97,7 +108,10 @@ def _no_rows_in_common(aligned: Aligned) -> str:
 
 
 def _name_public_columns(aligned: Aligned, assertions: Assertions) -> Advice | None:
-    """A plan that ignored such a column would count what Eve knows as secret, so there is none."""
+    """Advise --public for the columns that Eve probably knows, if there are any.
+
+    A plan that ignored such a column would count what Eve knows as secret.
+    """
     suspects = list(unnamed_public_columns(aligned, assertions.secret))
     if not suspects:
         return None
@@ -114,7 +128,7 @@ def _name_public_columns(aligned: Aligned, assertions: Assertions) -> Advice | N
 
 
 def _warnings(recordings: Recordings) -> list[str]:
-    if recordings.samples < TELLING:
+    if recordings.samples < SAMPLES_TO_DIAGNOSE:
         return []
     warnings = []
     if np.array_equal(recordings.alice, recordings.bob):

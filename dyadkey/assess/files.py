@@ -1,4 +1,4 @@
-"""The user's files, read and set row beside row as the services would."""
+"""The user's files are read and aligned here, as the services would read and align them."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,13 +15,15 @@ from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reader import DescribedRows, read_columns, read_recording
 from dyadkey.samples.types import Rows
 
-MOST_SAMPLES = 2**21
-_LARGEST = 1e15  # not far beyond this, floats cannot tell neighbouring whole numbers apart
+MOST_SAMPLES = 2**21  # No more samples than this are examined.
+_LARGEST = 1e15  # Not far beyond this, floats cannot tell neighbouring whole numbers apart.
 _OTHER_COLUMNS = 32
 
 
 @dataclass(frozen=True)
 class InputFile:
+    """This names the file of Alice, Bob or Eve, and the options for reading it."""
+
     side: str
     path: Path
     options: ReadOptions
@@ -31,22 +33,28 @@ class InputFile:
         return str(self.path) != "-" and self.path.is_file()
 
     def changed(self, **options: Any) -> "InputFile":
+        """Return the same file with these options replaced."""
         return replace(self, options=replace(self.options, **options))
 
 
 @dataclass(frozen=True, repr=False)
 class FileReading:
+    """This is what was read from one file."""
+
     file: InputFile
     rows: DescribedRows
     shared: Array
-    """The numbers of the rows that all files have."""
+    """These are the numbers, in this file, of the rows that all files have."""
 
     @property
     def description(self) -> Description:
         return self.rows.description
 
     def other_columns(self, rows: int) -> dict[str, Array]:
-        """The first rows of the columns that no flag names. Only a hint, so damage is no error."""
+        """Return the first rows of the columns that no flag names.
+
+        They serve only for hints, so a file that cannot be read again gives none and no error.
+        """
         names = self.description.other_columns[:_OTHER_COLUMNS]
         if not self.file.rereadable:
             return {}
@@ -58,8 +66,10 @@ class FileReading:
 
 @dataclass(frozen=True, repr=False)
 class Aligned:
+    """This holds each file's own rows, and the rows that all files share."""
+
     readings: list[FileReading]
-    """Alice's, Bob's, and perhaps Eve's."""
+    """Alice's comes first, then Bob's, and then Eve's if she has a file."""
     recordings: Recordings
 
     @property
@@ -88,7 +98,7 @@ def read_aligned(files: list[InputFile], limit: int = MOST_SAMPLES) -> Aligned:
 
 
 def _flat(file: InputFile, rows: DescribedRows) -> DescribedRows:
-    """Beside a file of single values, `--column all` means every value in turn."""
+    """Flatten rows that were read with `--column all`, to suit a file of single values."""
     labelled = any(each is not None for each in (rows.index, rows.missing, rows.match, rows.public))
     if (file.options.column or "").lower() != "all" or labelled:
         return rows
@@ -96,6 +106,7 @@ def _flat(file: InputFile, rows: DescribedRows) -> DescribedRows:
 
 
 def _values(file: InputFile, rows: Rows, chosen: Array) -> Array:
+    """Return the values of the chosen rows, and refuse any that are too large for floats."""
     values = columns_of(rows.values)[chosen]
     if values.size and np.abs(values.astype(np.float64)).max() > _LARGEST:
         raise InputError(

@@ -1,4 +1,4 @@
-"""What a plan will yield: first from counts, and then corrected by a trial run."""
+"""A forecast says what a plan will yield. It starts from counts, and a trial run corrects it."""
 
 import os
 from dataclasses import dataclass, replace
@@ -24,52 +24,60 @@ from dyadkey.protocol.tables.block_choice import histogram_loss
 from dyadkey.protocol.types import Samples
 from dyadkey.protocol.wire.channel import discuss
 
-TRIAL = 2**18  # samples
-_SHORT, _MISLEADING = 2**11, 1.2  # samples, and times their true cost
+TRIAL = 2**18  # A trial run takes at most so many samples.
+# If a stretch this short seems to cost so many times too much, the plan gets a ceiling.
+_SHORT, _MISLEADING = 2**11, 1.2
 _BLOCKS = [2**power * step // 2 for power in range(7, 14) for step in (2, 3)]
 
 
 @dataclass(frozen=True, repr=False)
 class Forecast:
-    """A sample is one of the plan's symbols here, which a transform makes from several values."""
+    """This is a candidate for a plan, with the figures that predict its yield.
+
+    A sample is one of the plan's symbols here, which a transform may make from several values.
+    `rate` and the rates of credit, disclosure and Eve are in bits for each value that is read.
+    """
 
     draft: Draft
     data: Quantised
     cost: float
-    """Bits a sample that Alice's symbols hold: given the earlier ones, under `bounded`."""
+    """Alice's symbols hold so many bits each. Under `bounded`, that is given the earlier ones."""
     h_x_given_y: float
-    """H(X|Y)"""
+    """This is H(X|Y), the bits of each of Alice's symbols that Bob lacks."""
     matching: float = 1.0
-    """The share of the samples that is kept."""
-    surprise: float = 0.0
-    """Bits a sample that the trial run disclosed beyond the estimate."""
+    """This share of the samples is kept."""
+    extra_disclosure: float = 0.0
+    """The trial run disclosed so many bits a sample more than was estimated."""
 
     @property
-    def batch(self) -> int:
+    def full_stretch(self) -> int:
+        """Return the number of samples in a full stretch."""
         return default_batch(self.draft, self._block)
 
     @property
     def rate(self) -> float:
-        """Key bits for each value that is read, in full batches."""
-        return self.symbol_rate * self.data.signal.symbols_a_value
+        """Return the key bits for each value that is read, in full stretches."""
+        return self.symbol_rate * self.data.signal.symbols_per_value
 
     @property
     def credit_rate(self) -> float:
-        return self.data.signal.symbols_a_value * self.credit(self.batch) / self.batch
+        return self.credit(self.full_stretch) / self._values_read
 
     @property
     def disclosure_rate(self) -> float:
-        return self.data.signal.symbols_a_value * self.disclosed(self.batch) / self.batch
+        return self.disclosed(self.full_stretch) / self._values_read
 
     @property
     def eve_rate(self) -> float:
-        return self.data.signal.symbols_a_value * self.draft.eve.mean if self.draft.eve else 0.0
+        return self.data.signal.symbols_per_value * self.draft.eve.mean if self.draft.eve else 0.0
 
     @property
     def symbol_rate(self) -> float:
-        return self.worth(self.batch) / self.batch
+        """Return the key bits for each symbol, in full stretches."""
+        return self.key_bits(self.full_stretch) / self.full_stretch
 
     def credit(self, samples: int) -> float:
+        """Return the bits that a stretch of this size earns."""
         draft, kept = self.draft, samples * self.matching
         if draft.assumption == "bounded":
             return credit(kept * self.cost, draft.predictors, draft.share_bits)
@@ -79,52 +87,58 @@ class Forecast:
         return kept * (self.cost - histogram_loss(weights, counted))
 
     def disclosed(self, samples: int) -> float:
+        """Return the bits that the discussion of a stretch of this size discloses."""
         draft = self.draft
         if draft.reconciles:
             return (
                 expected_disclosure(self.h_x_given_y, samples, draft.alphabet)
-                + samples * self.surprise
+                + samples * self.extra_disclosure
             )
         tagged = samples if draft.assumption == "bounded" else samples * self.matching
         return tagged * (default_hash_bits(draft, self._block) + 2) / self._block
 
-    def worth(self, samples: int) -> float:
-        """The key bits that one batch of this size leaves, after paying for its commit."""
+    def key_bits(self, samples: int) -> float:
+        """Return the key bits that a stretch of this size leaves, after paying for a commit."""
         bits = self.credit(samples) - self.disclosed(samples) - COMMIT_BITS
         if self.draft.amplifies:
             bits += amplified_ledger(self.draft, 0, 0, samples, samples, 8 * samples).net
         return bits
 
     def stages(self) -> dict[str, float]:
-        """The bits for each value that are left after each stage."""
-        batch, eve = self.batch, self.draft.eve
-        reconciled = (self.credit(batch) - self.disclosed(batch)) / batch
+        """Return the bits that are left of each value after each stage, down to the key."""
+        size, eve = self.full_stretch, self.draft.eve
+        reconciled = (self.credit(size) - self.disclosed(size)) / size
         left = {
             "quantised": symbol_entropy(self.data),
             "unpredictable": self.cost,
-            "credited": self.credit(batch) / batch,
+            "credited": self.credit(size) / size,
             "reconciled": reconciled,
             "unknown to Eve": reconciled - (eve.mean if eve else 0),
             "key": self.symbol_rate,
         }
         # A trial run may do better than the count of a short recording, but no stage adds bits.
-        falling = np.maximum.accumulate([*left.values()][::-1])[::-1]
-        return dict(zip(left, (falling * self.data.signal.symbols_a_value).tolist(), strict=True))
+        falling = np.flip(np.maximum.accumulate(np.flip([*left.values()])))
+        return dict(zip(left, (falling * self.data.signal.symbols_per_value).tolist(), strict=True))
 
     def samples_for(self, bits: int) -> int:
+        """Return about the shortest stretch that gives so many key bits, or else a full stretch."""
         samples = MIN_BATCH
-        while samples < self.batch and self.worth(samples) < bits:
+        while samples < self.full_stretch and self.key_bits(samples) < bits:
             samples += samples // 16
-        return min(self.batch, -(-samples // self._block) * self._block)
+        return min(self.full_stretch, -(-samples // self._block) * self._block)
 
-    def tried(self) -> "Forecast":
-        """Reconcile some samples, with a table counted from the others. Failed frames cost all."""
+    def after_trial_run(self) -> "Forecast":
+        """Return the forecast as corrected by reconciling some of the samples.
+
+        The decoder's table is counted from the other samples. A failed frame loses all its bits.
+        """
         if not self.draft.reconciles or self.data.modelled:
             return self
         data, count = self.data, min(TRIAL, len(self.data.x) * 2 // 3)
         x, y = data.x[:count], data.y[:count]
         joint = joint_of(data.x[count:], data.y[count:])
-        sizes = {"block": self._block, "hash_bits": 0, "batch": self.batch, "min_batch": self.batch}
+        full = self.full_stretch
+        sizes = {"block": self._block, "hash_bits": 0, "batch": full, "min_batch": full}
         plan = Plan.model_construct(**dict(self.draft) | sizes | {"joint": joint})
         result, *_ = discuss(
             lambda channel: AliceHalf(plan, os.urandom).take(["reconcile"], channel, Stretch(x)),
@@ -134,7 +148,12 @@ class Forecast:
         )
         spent = result.disclosed + (len(x) - len(result.samples)) * self.cost
         expected = expected_disclosure(self.h_x_given_y, len(x), plan.alphabet)
-        return replace(self, surprise=(spent - expected) / len(x))
+        return replace(self, extra_disclosure=(spent - expected) / len(x))
+
+    @property
+    def _values_read(self) -> float:
+        """Return the number of values that Alice reads for a full stretch."""
+        return self.full_stretch / self.data.signal.symbols_per_value
 
     @property
     def _block(self) -> int:
@@ -142,10 +161,12 @@ class Forecast:
 
 
 def symbol_entropy(data: Quantised) -> float:
+    """Return the entropy in bits of one of Alice's symbols, ignoring memory."""
     return fitted_cost(np.bincount(data.x)) / len(data.x)
 
 
 def equivocation_of(data: Quantised) -> float:
+    """Return H(X|Y) in bits a symbol."""
     x, y = data.pairs()
     return float(costs(Predictor(y, int(y.max()) + 1, x), data.alphabet).mean())
 
@@ -162,8 +183,8 @@ def last_stretch(symbols: Samples, signal: TransformedSignal, most: int = TRIAL)
     return Stretch(own, history=history, width=signal.width, index=index, public=public)
 
 
-def estimated(forecast: Forecast) -> Forecast:
-    """With the cost that the service's own predictors arrive at."""
+def with_estimated_cost(forecast: Forecast) -> Forecast:
+    """Return the forecast with the cost that the service's own predictors arrive at."""
     draft, data = forecast.draft, forecast.data
     each = stretch_costs(last_stretch(data.x, data.signal), draft)
     cost = float(each.mean())
@@ -177,13 +198,13 @@ def estimated(forecast: Forecast) -> Forecast:
 
 
 def by_hashing(decoding: Forecast) -> Forecast:
-    """The same symbols under `hashed`, with the best block."""
+    """Return the forecast for the same symbols under `hashed`, with the best block length."""
     wrong = decoding.data.x != decoding.data.y
 
     def with_block(block: int) -> Forecast:
         failed = wrong[: len(wrong) // block * block].reshape(-1, block).any(axis=1)
         sizes = {"scheme": "hashed", "block": block}
-        # One more failure than was seen, as a short recording may show none.
+        # Count one more failure than was seen, as a short recording may show none.
         matching = 1 - (failed.sum() + 1) / (len(failed) + 1)
         return replace(decoding, draft=decoding.draft.model_copy(update=sizes), matching=matching)
 
@@ -191,5 +212,6 @@ def by_hashing(decoding: Forecast) -> Forecast:
 
 
 def joint_of(x: Samples, y: Samples) -> list[tuple[int, int, int]]:
+    """Return a plan's `joint`: each pair of symbols that occurs, with its count."""
     counts = count_pairs(x, y).T
     return [(x, y, int(counts[x, y])) for x, y in np.argwhere(counts).tolist()]

@@ -1,4 +1,4 @@
-"""How samples depend on earlier ones."""
+"""These tests find a source's memory: how its samples depend on earlier ones."""
 
 import lzma
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from dyadkey.assess.forecast import last_stretch
 from dyadkey.assess.recordings import columns_of, labels
 from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.protocol.entropy.credit import stretch_costs
-from dyadkey.protocol.entropy.lags import SHORT, centred, periodic_part, telling_lags
+from dyadkey.protocol.entropy.lags import SHORT, centred, periodic_part, significant_lags
 from dyadkey.protocol.entropy.linear import features_of, linear_prediction, local_prediction
 from dyadkey.protocol.entropy.predictors import Predictor, by_context, by_guess, costs, ranks
 from dyadkey.protocol.entropy.public import with_public
@@ -24,49 +24,59 @@ from dyadkey.protocol.plan import MAX_LAG, Draft, Predictors
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Samples
 
-_TESTED = 2**18  # samples
-_SAVING = 14  # bits, which chance gives a code once in 16,000 times
-_LINES = 80  # the energy of this many samples
-_LUCK = 0.03  # the part of a sample's bits that a fit in hindsight may seem to save
-_MUCH = 0.3
+_TESTED = 2**18  # So many samples are tested.
+_SAVING = 14  # By chance, a code saves so many bits once in 16,000 times.
+_PERIODIC_ENERGY = 80  # A periodic part counts if it has the energy of so many samples.
+_CHANCE_SAVING = 0.03  # A fit in hindsight may seem to save this share of a sample's bits.
+_REPETITIVE = (
+    0.3  # A signal is repetitive if an echo's correlation or its periodic share exceeds this.
+)
 
 
 @dataclass(frozen=True)
 class Memory:
+    """This is the memory that simple tests find in a signal."""
+
     lags: dict[int, float]
-    """Alice's telling lags and their correlations, strongest first."""
+    """These are the significant lags with their correlations. The strongest comes first."""
     signs: list[str]
+    """These phrases describe the evidence to the user."""
     repetitive: bool
-    """Whether much of the signal is periodic."""
+    """This is true if much of the signal is periodic."""
 
 
 def find_memory(rows: Array, public: "Array | None" = None) -> Memory:
-    """What shows at a glance, beside each place's and each public label's mean.
+    """Look for correlations and periods, after removing the mean of each place and public label.
 
-    The predictors find much more."""
+    This is a quick test. The predictors find much more.
+    """
     rest = rows - rows.mean(axis=0)
     for column in () if public is None else columns_of(public).T:
         kinds = labels(column, 256)
         rest -= (np.bincount(kinds, rest.mean(axis=1)) / np.bincount(kinds).clip(1))[kinds, None]
     series = labels(rest.ravel(), 256)
-    lags = {lag: size for lag, size in telling_lags(series).items() if lag <= MAX_LAG}
+    lags = {lag: size for lag, size in significant_lags(series).items() if lag <= MAX_LAG}
     signal, signs = centred(series), []
     periodic = float((periodic_part(signal) ** 2).mean() / (signal.var() or 1))
     if lags:
         sizes = ", ".join(f"{size:.2f} at lag {lag}" for lag, size in lags.items())
         signs.append(f"samples correlate with earlier ones ({sizes})")
-    if periodic * len(series) > _LINES:
+    if periodic * len(series) > _PERIODIC_ENERGY:
         signs.append(f"{periodic:.1%} of the signal's power is periodic or drifts slowly")
     echo = max((abs(size) for lag, size in lags.items() if lag > SHORT), default=0)
-    return Memory(lags, signs, max(echo, periodic) > _MUCH)
+    return Memory(lags, signs, max(echo, periodic) > _REPETITIVE)
 
 
 def against_independence(signal: TransformedSignal) -> list[str]:
-    """Bob's samples count too: they may show more clearly what both have."""
+    """Return the evidence that the samples are not independent, as phrases for the user.
+
+    Bob's samples count too, since they may show more clearly what both sides have.
+    """
     return _signs(signal.alice) or [f"at Bob's, {sign}" for sign in _signs(signal.bob)]
 
 
 def _signs(rows: Array) -> list[str]:
+    """Return what the first test that finds memory in these rows has to say."""
     if signs := find_memory(rows).signs:
         return signs
     series = labels(rows.ravel(), 256).astype(np.uint8)
@@ -75,32 +85,35 @@ def _signs(rows: Array) -> list[str]:
         return [cause]
     symbols = series[:_TESTED]
     plain, bits = fitted_cost(np.bincount(symbols)) / len(symbols), int(symbols.max()).bit_length()
-    foreseen = _cost(Stretch(symbols, width=rows.shape[1])) < plain - _LUCK * bits
-    if foreseen or _packs_well(symbols):
+    predicted = _cost(Stretch(symbols, width=rows.shape[1])) < plain - _CHANCE_SAVING * bits
+    if predicted or _compresses(symbols):
         return ["patterns of several earlier samples help to predict the next"]
     return []
 
 
-def _packs_well(symbols: Samples) -> bool:
-    """Better than the same samples in a random order do."""
+def _compresses(symbols: Samples) -> bool:
+    """Return whether the symbols compress clearly better than they do in a random order."""
     shuffled = np.random.default_rng(0).permutation(symbols)
     own, usual = (len(lzma.compress(each.tobytes(), preset=1)) for each in (symbols, shuffled))
-    return own < (1 - _LUCK) * usual - 100
+    return own < (1 - _CHANCE_SAVING) * usual - 100
 
 
 def _cost(stretch: Stretch) -> float:
+    """Return the mean cost in bits of a symbol, under the service's predictors."""
     alphabet = max(2, int(stretch.rows.max()) + 1, int(stretch.history.max(initial=0)) + 1)
     draft = Draft(scheme="common", assumption="bounded", alphabet=alphabet)
     return float(stretch_costs(stretch, draft).mean())
 
 
-# Rounding can hide a source's state from the predictors, who then take it for randomness.
-
-_HARMLESS = 0.04  # a finer past always tells a little more, though nobody but Alice has it
+_HARMLESS = 0.04  # A finer past always saves about this share, though nobody but Alice has it.
 
 
-class FinePast:
-    """The predictors' contexts, taken from Alice's values before they are rounded."""
+class UnroundedPast:
+    """This predicts Alice's symbols from her earlier values as they were before rounding.
+
+    Rounding can hide a source's state from the service's predictors, which then take it for
+    randomness.
+    """
 
     def __init__(self, signal: TransformedSignal, lags: tuple[int, ...]) -> None:
         fine = _finely(signal.alice.ravel())
@@ -112,41 +125,41 @@ class FinePast:
         plain = [*by_context(window), *(Predictor(k, k.max() + 1, fine) for k in window.labels)]
         for width in widths_of(window):
             fit = fit_rows(window.values, width)
-            guesses.append((fit.guess, 1.25 * fit.flattery))
+            guesses.append((fit.guess, 1.25 * fit.overfit_penalty))
             plain += by_place(window, width)
         self._predictors = [(predictor, 0.0) for predictor in plain]
-        for guess, flattery in guesses:
+        for guess, overfit_penalty in guesses:
             finest = Predictor(ranks(guess, window.bounds), alphabet + 2, fine)
             self._predictors += [
-                (p, flattery) for p in (finest, *islice(by_guess(window, guess), 2))
+                (p, overfit_penalty) for p in (finest, *islice(by_guess(window, guess), 2))
             ]
 
     def cost(self, x: Samples, alphabet: int) -> float:
-        """Of the rounded symbols, given the fine past."""
+        """Return the mean cost in bits of the rounded symbols, given the unrounded past."""
         least, symbols = LeastCosts(self._size), x[-self._size :]
-        for predictor, flattery in self._predictors:
-            least.offer(costs(replace(predictor, symbols=symbols), alphabet), flattery)
+        for predictor, overfit_penalty in self._predictors:
+            least.offer(costs(replace(predictor, symbols=symbols), alphabet), overfit_penalty)
         return float(least.each.mean())
 
     def margin(self, x: Samples, alphabet: int, cost: float) -> float:
-        """The usual one, or one that takes away all that the fine past can foresee."""
+        """Return the usual margin, or one that takes away all that the unrounded past predicts."""
         usual = Predictors().margin
-        foreseen = 1 - min(self.cost(x, alphabet), self._held) / max(cost, 1e-9)
-        return usual if foreseen <= _HARMLESS else min(0.99, ceil(100 * (foreseen + usual)) / 100)
+        predicted = 1 - min(self.cost(x, alphabet), self._unrounded_cost) / max(cost, 1e-9)
+        return usual if predicted <= _HARMLESS else min(0.99, ceil(100 * (predicted + usual)) / 100)
 
     @cached_property
-    def _held(self) -> float:
-        """A symbol holds no more than the values that it is made from."""
-        held, signal = _cost(self._stretch), self._signal
+    def _unrounded_cost(self) -> float:
+        """Return the cost of the values that make up one symbol, which can hold no more."""
+        cost, signal = _cost(self._stretch), self._signal
         if signal.transform:
             rows = columns_of(signal.source.alice)[-max(1, _TESTED // signal.source.width) :]
             raw = _cost(Stretch(_finely(rows.ravel()), width=signal.source.width))
-            held = min(held, raw / signal.symbols_a_value)
-        return held
+            cost = min(cost, raw / signal.symbols_per_value)
+        return cost
 
 
 def _finely(values: Array) -> Samples:
-    """Up to 256 levels. Equal steps keep a weighted sum of earlier values meaningful."""
+    """Round to at most 256 levels. Equal steps keep a weighted sum of earlier values meaningful."""
     distinct = np.unique(values)
     if len(distinct) > 256:
         low, high = np.quantile(values, [0.001, 0.999])

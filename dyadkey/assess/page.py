@@ -1,11 +1,11 @@
-"""The summary as a page with plots. They show samples, so they draw on calibration rows only."""
+"""This lays out a summary as an HTML page. Its plots show samples, so only calibration rows."""
 
 from math import sqrt
 from pathlib import Path
 
 import numpy as np
 
-from dyadkey.assess.diagnosis import TELLING
+from dyadkey.assess.diagnosis import SAMPLES_TO_DIAGNOSE
 from dyadkey.assess.recordings import Recordings, columns_of, paired
 from dyadkey.assess.slips import offset
 from dyadkey.assess.summary import Flow, Paragraphs, Summary
@@ -26,10 +26,10 @@ from dyadkey.pages import (
 from dyadkey.protocol.correlation import cross_correlation
 from dyadkey.protocol.types import Array
 
-_SHOWN = 160  # samples in the plot over time
+_SHOWN = 160  # The plot over time shows so many samples.
 _BINS = 40
 _LAGS = 40
-_CORRELATED = 2**16  # samples
+_CORRELATED = 2**16  # The plot by lag is computed from so many samples.
 _SAMPLES_SHOWN = (
     "The plots show samples, so they draw on the calibration rows only. Never make keys from those."
 )
@@ -65,7 +65,7 @@ def _listing(title: str, paragraphs: Paragraphs) -> Content:
 
 
 def _over_time(recordings: Recordings) -> Element:
-    """Of wide rows, the place that varies most. If there are few rows, all places in turn."""
+    """Plot both sides' first samples. Of many wide rows, plot only the place that varies most."""
     sides = [columns_of(recordings.alice), columns_of(recordings.bob)]
     place = int(sides[0][:, : sides[1].shape[1]].std(axis=0).argmax())
     if len(recordings) < _SHOWN / 4 or recordings.width == 1:
@@ -87,20 +87,21 @@ def _over_time(recordings: Recordings) -> Element:
 
 
 def _scatter(recordings: Recordings) -> Element:
+    """Plot how often each of Bob's values occurs with each of Alice's."""
     x, y = paired(recordings)
-    (x, x_marks), (y, y_marks) = _binned(x), _binned(y)
-    counts = np.zeros((len(x_marks), len(y_marks)))
+    (x, x_centres), (y, y_centres) = _binned(x), _binned(y)
+    counts = np.zeros((len(x_centres), len(y_centres)))
     np.add.at(counts, (x, y), 1)
-    x_room, y_room = (np.ptp(marks) / len(marks) for marks in (x_marks, y_marks))
+    x_room, y_room = (np.ptp(centres) / len(centres) for centres in (x_centres, y_centres))
     axes = Axes(
-        x_marks[-1] + x_room, y_marks[-1] + y_room, x_marks[0] - x_room, y_marks[0] - y_room
+        x_centres[-1] + x_room, y_centres[-1] + y_room, x_centres[0] - x_room, y_centres[0] - y_room
     )
     largest = min(28, 150 / max(counts.shape))
     dots = [
         axes.dot(
             "faint.key",
-            x_marks[i],
-            y_marks[j],
+            x_centres[i],
+            y_centres[j],
             max(0.7, largest * sqrt(counts[i, j] / counts.max())),
         )
         for i, j in np.argwhere(counts)
@@ -112,7 +113,7 @@ def _scatter(recordings: Recordings) -> Element:
 
 
 def _binned(values: Array) -> tuple[Array, Array]:
-    """Each value's bin, and the mean value in each bin."""
+    """Return each value's bin, and the mean value in each bin."""
     values = values.astype(np.float64)
     distinct, bins = np.unique(values, return_inverse=True)
     if len(distinct) > 1.5 * _BINS:
@@ -123,8 +124,9 @@ def _binned(values: Array) -> tuple[Array, Array]:
 
 
 def _by_lag(recordings: Recordings) -> Element:
+    """Plot Alice's correlation with Bob and with herself, against the lag."""
     x, y = (each[:_CORRELATED].astype(np.float64) for each in paired(recordings))
-    shift = offset(x, y) if len(x) >= TELLING else 0
+    shift = offset(x, y) if len(x) >= SAMPLES_TO_DIAGNOSE else 0
     reach = min(len(x) // 2, max(_LAGS, 5 * recordings.width // 4, 5 * abs(shift) // 4), 2**10)
     lags = np.arange(-reach, reach + 1)
     curves = {"wide.lost": _correlations(x, x)[lags], "thin.key": _correlations(x, y)[lags]}
@@ -140,7 +142,7 @@ def _by_lag(recordings: Recordings) -> Element:
 
 
 def _correlations(x: Array, y: Array) -> Array:
-    """By lag. The negative ones count from the end."""
+    """Return the correlation coefficient at each lag. Negative lags count from the end."""
     x, y = x - x.mean(), y - y.mean()
     return np.clip(cross_correlation(x, y) / (sqrt((x @ x) * (y @ y)) or 1), -1, 1)
 

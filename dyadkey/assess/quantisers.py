@@ -1,4 +1,4 @@
-"""The ways of turning measurements into symbols that are worth trying."""
+"""This lists the ways of turning measurements into symbols that are worth trying."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,24 +11,30 @@ from dyadkey.protocol.plan import Quantiser
 from dyadkey.protocol.types import Array, Samples
 
 _LEVELS = (2, 4, 6, 8, 12, 16, 32, 64)
-_SAMPLES_A_LEVEL, _SAMPLES_A_MODELLED_LEVEL = 256, 8
-_FINER = 4  # Bob's levels for each of Alice's
-_TAIL = 0.002
+_SAMPLES_PER_LEVEL, _SAMPLES_PER_MODELLED_LEVEL = 256, 8
+_FINER = 4  # Bob has so many levels for each of Alice's.
+_TAIL = 0.002  # Equal steps span the values apart from this share at either end.
+# A model draws so many pairs, each with the error of a value up to so many ranks away.
 _DRAWS, _SIMILAR = 2**16, 64
 
 
 @dataclass(frozen=True, repr=False)
 class Quantised:
+    """This holds Alice's symbols `x` and Bob's symbols `y` under one quantiser, or under none."""
+
     signal: TransformedSignal
     alphabet: int
     quantiser: Quantiser | None
     x: Samples
     y: Samples
     modelled: bool = False
-    """Whether the pairs are too few to be counted at so many levels."""
+    """This is true if the pairs are too few to be counted at so many levels."""
 
     def pairs(self) -> tuple[Samples, Samples]:
-        """Those that were seen, or more: each value of Bob's with the errors of similar ones."""
+        """Return the pairs of symbols from which to count a table.
+
+        If too few were seen, more are drawn, by giving Bob's values the errors of similar ones.
+        """
         if not self.modelled:
             return self.x, self.y
         assert self.quantiser
@@ -50,16 +56,17 @@ class Quantised:
 
 
 def quantisations(signal: TransformedSignal) -> Iterator[Quantised]:
+    """Yield the values as they are if they are symbols, and then ever finer roundings."""
     alice, bob = signal.alice.ravel(), signal.bob.ravel()
     if alphabet := _own_alphabet(alice, bob):
         yield Quantised(signal, alphabet, None, alice.astype(np.uint8), bob.astype(np.uint8))
         if alphabet == 2:
             return
-    for_alice, for_bob, tried = _Edges(alice), _Edges(bob), set()
+    for_alice, for_bob, tried = _EdgeChooser(alice), _EdgeChooser(bob), set()
     for levels in _LEVELS:
-        few = levels > 2 and levels * _SAMPLES_A_LEVEL > len(alice)
+        few = levels > 2 and levels * _SAMPLES_PER_LEVEL > len(alice)
         smooth = min(for_alice.distinct, for_bob.distinct) >= _FINER * levels
-        if few and not (smooth and levels * _SAMPLES_A_MODELLED_LEVEL <= len(alice)):
+        if few and not (smooth and levels * _SAMPLES_PER_MODELLED_LEVEL <= len(alice)):
             return
         fine = for_bob.at(min(128, max(16, _FINER * levels)), equal_shares=False)
         for equal_shares in (True, False):
@@ -72,7 +79,11 @@ def quantisations(signal: TransformedSignal) -> Iterator[Quantised]:
 
 
 def _own_alphabet(*sides: Array) -> int | None:
-    """The values are symbols already, if the highest is so common that no higher one will come."""
+    """Return the alphabet's size if the values are symbols already.
+
+    They are if they are small whole numbers, and the highest is so common that no higher one will
+    come.
+    """
     top = max(float(values.max()) for values in sides)
     if top > 255 or any(values.dtype.kind == "f" or values.min() < 0 for values in sides):
         return None
@@ -82,8 +93,8 @@ def _own_alphabet(*sides: Array) -> int | None:
     return int(top) + 1 if top == 1 or common else None
 
 
-class _Edges:
-    """Each lies midway between two values that occur."""
+class _EdgeChooser:
+    """This chooses a quantiser's edges, each midway between two values that occur."""
 
     def __init__(self, values: Array) -> None:
         self._sorted = np.sort(values).astype(np.float64)
@@ -92,6 +103,8 @@ class _Edges:
         self._between = (distinct[1:] + distinct[:-1]) / 2
 
     def at(self, levels: int, equal_shares: bool) -> tuple[float, ...]:
+        """Return edges for at most so many levels, which are equally likely or else equally
+        wide."""
         between = self._between
         if len(between) < levels:
             return tuple(between.tolist())

@@ -1,4 +1,4 @@
-"""Calibration recordings, row for row, and what they have in common."""
+"""This holds aligned calibration recordings, and measures what they have in common."""
 
 from dataclasses import KW_ONLY, dataclass
 from math import log, sqrt
@@ -11,32 +11,32 @@ from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.types import Array
 from dyadkey.samples.types import Rows
 
-_FEW_COLUMNS = 16
-_ROWS_TO_FIT = 64
+_FEW_COLUMNS = 16  # Up to this width, a linear map from Bob's columns to Alice's is always tried.
+_ROWS_TO_FIT = 64  # Such a map needs so many rows.
 
 
 @dataclass(frozen=True, repr=False)
 class Recordings:
-    """The rows that all sides have. Each side's are of shape (rows,), or (rows, its own width)."""
+    """These are the rows that all sides have. Each side's shape is (rows,) or (rows, its width)."""
 
     alice: Array
     bob: Array
     eve: "Array | None" = None
     _: KW_ONLY
     index: "Array | None" = None
-    """Where each row stands, rising. None if they follow one another with nothing dropped."""
+    """These are the rows' rising positions, or None if the rows follow on with nothing dropped."""
     public: "Array | None" = None
-    """With --public: Alice's labels, of shape (rows, columns)."""
+    """With --public, these are Alice's labels, of shape (rows, columns)."""
     unshared: Rows | None = None
-    """Alice's rows that Bob lacks, with their `index` on the same scale, and their `public`."""
+    """These are Alice's rows that Bob lacks. Their `index` is on the same scale."""
 
     def __len__(self) -> int:
-        """In rows."""
+        """Return the number of rows."""
         return len(self.alice)
 
     @property
     def samples(self) -> int:
-        """Alice's values, in all rows."""
+        """Return the number of Alice's values in all rows."""
         return int(self.alice.size)
 
     @property
@@ -64,33 +64,33 @@ class Recordings:
 
 
 def columns_of(values: Array) -> Array:
-    """Of shape (rows, width), whatever the width."""
+    """Return the values in the shape (rows, width), even if the width is 1."""
     return values if values.ndim == 2 else values[:, None]
 
 
 def labels(values: Array, most: int) -> Array:
-    """Each value's rank among the distinct ones, or one of `most` classes if there are more."""
+    """Return each value's rank among the distinct ones, or its class if there are over `most`."""
     distinct = np.unique(values)
     return np.searchsorted(distinct, values) if len(distinct) <= most else classes(values, most)
 
 
 def count_pairs(x: Array, y: Array) -> Array:
-    """counts[y, x]"""
+    """Return how often each pair of labels occurs, as counts[y, x]."""
     shape = int(y.max()) + 1, int(x.max()) + 1
     cells = y.astype(np.intp) * shape[1] + x
     return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
 
 def with_previous(recordings: Recordings) -> Recordings:
-    """Alice's rows, each beside the one before it."""
+    """Return recordings that set each of Alice's rows beside the one before it."""
     return Recordings(recordings.alice[1:], recordings.alice[:-1])
 
 
 def paired(recordings: Recordings) -> tuple[Array, Array]:
-    """Alice's values as one series, and beside each, Bob's value that says most about it.
+    """Return Alice's values as one series, and a series of Bob's values that say most about them.
 
-    What a column always holds says nothing, so each is taken about its mean. Where Bob's columns
-    are others than Alice's, as with sensors that are turned, his are mapped onto hers.
+    In wide rows each column is standardised, since its mean says nothing. Where Bob's columns
+    differ from Alice's, as with sensors that are turned, his are mapped onto hers.
     """
     alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
     if alice.shape[1] == bob.shape[1] == 1:
@@ -113,7 +113,7 @@ def _standardised(columns: Array) -> Array:
 
 
 def _mapped(source: Array, target: Array) -> Array:
-    """Each half by the linear map that fits the other, so that a fit to noise shows nothing."""
+    """Map each half by the linear fit of the other half, so that a fit to noise shows nothing."""
     half = len(source) // 2
     halves = slice(half), slice(half, None)
     maps = [np.linalg.lstsq(source[each], target[each], rcond=1e-6)[0] for each in halves]
@@ -121,18 +121,18 @@ def _mapped(source: Array, target: Array) -> Array:
 
 
 def cosine(a: Array, b: Array) -> float:
-    """Without its sign. Of centred values, it is their correlation."""
+    """Return the absolute cosine of two vectors. For centred values, that is their correlation."""
     return abs(float(np.vdot(a, b))) / (float(np.linalg.norm(a) * np.linalg.norm(b)) or 1)
 
 
 def correlation(recordings: Recordings) -> float:
-    """Of the values' ranks, which no outlier can sway. Its sign is dropped."""
+    """Return the absolute correlation of the two sides' ranks, which no outlier can sway."""
     x, y = (centred(labels(values, 256)) for values in paired(recordings))
     return cosine(x.astype(np.float64), y.astype(np.float64))
 
 
 def mutual_information(recordings: Recordings) -> float:
-    """I(X;Y) in bits per sample. It ignores memory, so no safe key rate reaches it.
+    """Return I(X;Y) in bits per sample. It ignores memory, so no safe key rate reaches it.
 
     Counting pairs overstates it, the more so the more cells the table has. That bias is taken off.
     """
@@ -145,14 +145,15 @@ def mutual_information(recordings: Recordings) -> float:
 
 
 def _entropy(counts: Array) -> float:
-    """Grassberger's estimator (2003), which has little bias even where many counts are 0 or 1."""
+    """Return Grassberger's estimate (2003), which has little bias even if many counts are 0 or
+    1."""
     steps = 2 / (2 * np.arange(int(counts.max()) // 2) + 1)
     logs = np.append(0, np.cumsum(steps))[counts // 2] - np.euler_gamma - log(2)
     return (log(counts.sum()) - float((counts * logs).sum() / counts.sum())) / log(2)
 
 
 def are_related(recordings: Recordings) -> bool:
-    """A G-test, at about five standard deviations."""
+    """Return whether a G-test finds the sides dependent, at about five standard deviations."""
     x, y = paired(recordings)
     most = min(32, max(2, int(sqrt(len(x) / 16))))
     counts = count_pairs(labels(x, most), labels(y, most))

@@ -1,4 +1,4 @@
-"""The assessment in figures and in plain words."""
+"""This turns an assessment into its JSON, its plan file and the reasons for its choices."""
 
 from math import ceil
 from pathlib import Path
@@ -150,7 +150,9 @@ def _alphabet(plan: Draft) -> str:
 
 
 def _stretches(plan: Draft, signal: TransformedSignal) -> str:
-    least, usual = (ceil((n or 0) / signal.symbols_a_value) for n in (plan.min_batch, plan.gather))
+    least, usual = (
+        ceil((n or 0) / signal.symbols_per_value) for n in (plan.min_batch, plan.gather)
+    )
     return (
         f"Keys are made once {least:,} samples have arrived. While there are keys in stock, the "
         f"services wait for {usual:,}, which gives more key per sample."
@@ -190,6 +192,7 @@ def _are_bits(signal: TransformedSignal) -> bool:
 
 
 def _qkd(signal: TransformedSignal) -> str:
+    """Tell the user what allowance the bits need if they come from BB84."""
     wrong = int((signal.alice != signal.bob).sum())
     lost = entropy([wrong, signal.alice.size - wrong])
     return (

@@ -1,4 +1,4 @@
-"""What `assess` and `trial` tell the user, for the terminal and for the page alike."""
+"""This words what `assess` and `trial` tell the user, for the terminal and the page alike."""
 
 import textwrap
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
-from dyadkey.assess.diagnosis import TELLING
+from dyadkey.assess.diagnosis import SAMPLES_TO_DIAGNOSE
 from dyadkey.assess.files import MOST_SAMPLES
 from dyadkey.assess.forecast import Forecast
 from dyadkey.assess.recordings import Recordings, correlation, with_previous
@@ -15,7 +15,7 @@ from dyadkey.assess.verdict import Assessment
 from dyadkey.pages import sentence
 from dyadkey.protocol.errors import printable
 
-_TITLES = {"min_batch": "batches", "eve": "eavesdropper", "qkd": "QKD"}
+_TITLES = {"min_batch": "stretches", "eve": "eavesdropper", "qkd": "QKD"}
 _LOSSES = {
     "unpredictable": ("Predictable", "lost"),
     "credited": ("Margin on the estimate", "kept"),
@@ -23,14 +23,15 @@ _LOSSES = {
     "unknown to Eve": ("Eve's allowance", "public"),
     "key": ("Safety margin and one-time keys", "kept"),
 }
-_FORECAST_FOR = 100_000  # samples
+_FORECAST_FOR = 100_000  # The chart of a forecast is drawn for so many samples.
 _INDENT, _COLUMNS = 14, 96
 
 Paragraphs = list[tuple[str, str]]
+"""Each paragraph is a title and a text."""
 
 
 class Flow(NamedTuple):
-    """Where the bits went: each part is a name, a number of bits and a style."""
+    """A flow shows where the bits went. Each part is a name, a number of bits and a style."""
 
     caption: str
     total: int
@@ -39,7 +40,7 @@ class Flow(NamedTuple):
 
 @dataclass
 class Summary:
-    """The wording of a result, which the terminal and the page lay out each in their own way."""
+    """This is the wording of a result, which the terminal and the page both lay out."""
 
     files: Paragraphs
     plan: Paragraphs
@@ -55,10 +56,11 @@ class Summary:
 
     @property
     def text(self) -> str:
-        """Commands are never wrapped, so that they can be copied."""
+        """Return the summary for a terminal. Commands are not wrapped, so they can be copied."""
         warnings = [("warning", f"{sentence(text)}.") for text in self.warnings]
         parts = [self.files, self.plan, warnings + self.results]
-        parts += [[("next", self.advice)]] if self.advice else []
+        if self.advice:
+            parts.append([("next", self.advice)])
         text = "\n\n".join("\n".join(_wrapped(*each) for each in part) for part in parts if part)
         return "\n".join([text, *(f"  {printable(line, 10_000)}" for line in self.commands)])
 
@@ -110,7 +112,9 @@ def _files(assessment: Assessment) -> Paragraphs:
     ]
     lengths = [len(reading.rows) for reading in assessment.readings]
     shared, width = assessment.shared_rows, assessment.calibration.width
-    rows = f"{shared:,} that both sides have" + ", and Eve" * (len(lengths) > 2)
+    rows = f"{shared:,} that both sides have"
+    if len(lengths) > 2:
+        rows += ", and Eve"
     if set(lengths) != {shared}:
         rows += f", of {' and '.join(f'{length:,}' for length in lengths)}"
     if width > 1:
@@ -121,7 +125,11 @@ def _files(assessment: Assessment) -> Paragraphs:
 
 
 def _memory(recordings: Recordings) -> str:
-    if len(recordings) < TELLING or (echo := correlation(with_previous(recordings))) < 0.5:
+    """Return a sentence on how alike neighbouring rows are, or an empty string if they are not."""
+    if (
+        len(recordings) < SAMPLES_TO_DIAGNOSE
+        or (echo := correlation(with_previous(recordings))) < 0.5
+    ):
         return ""
     return f" Each row correlates {echo:.2f} with the one before, and only what is new earns key."
 

@@ -1,4 +1,4 @@
-"""The transforms that are worth trying: means of oversampled rows, and components of wide ones."""
+"""This finds the transforms worth trying: means of oversampled rows, components of wide ones."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,7 +6,12 @@ from math import ceil, inf
 
 import numpy as np
 
-from dyadkey.assess.components import LEAST_ROWS, Components, freedom, shared_components
+from dyadkey.assess.components import (
+    ROWS_TO_PROJECT,
+    Components,
+    count_independent,
+    shared_components,
+)
 from dyadkey.assess.recordings import Recordings, columns_of
 from dyadkey.protocol.entropy.lags import centred
 from dyadkey.protocol.entropy.rows import find_width, fit_rows
@@ -15,22 +20,25 @@ from dyadkey.protocol.plan import MAX_WIDTH, Transform
 from dyadkey.protocol.types import Array
 
 _MEANS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256, 512, 1024)
-_LEAST_RESULTS = 256  # values that a mean must leave of the recording
-_OVERSAMPLED = 0.4  # correlation of a row with the next
-_SHORTLIST = 3
-_JUDGED = 2**16  # values
+_LEAST_RESULTS = 256  # A mean must leave so many values of the recording.
+_OVERSAMPLED = 0.4  # A source is oversampled if each row correlates more than this with the next.
+_SHORTLIST = 3  # So many of the best transforms are kept.
+_JUDGED = 2**16  # A transform is rated on about so many values.
 
 
 @dataclass(frozen=True, repr=False)
 class TransformedSignal:
-    """Both sides' rows after one transform, as the quantiser would get them."""
+    """This holds both sides' rows after one transform or none, as the quantiser would get them."""
 
-    source: Recordings  # before it; rows that came flattened have been cut to their width
+    source: Recordings
+    """These are the rows before the transform. Flattened rows have been cut to their width."""
     transform: Transform | None
     alice: Array
     bob: Array
     flattened: bool = False
-    dependent: int = 0  # components that were left out since they follow from the others
+    """This is true if the files hold wide rows as one run of single values."""
+    dependent: int = 0
+    """So many components were left out, because they follow from the others."""
 
     @property
     def width(self) -> int:
@@ -41,14 +49,18 @@ class TransformedSignal:
         return self.transform.mean_of if self.transform else 1
 
     @property
-    def symbols_a_value(self) -> float:
+    def symbols_per_value(self) -> float:
+        """Return how many symbols Alice gets for each value that she reads."""
         rows = -(-FLAT_ROWS // self.mean_of) * self.mean_of
         used = rows / (rows + 1) if self.flattened else 1
         return used * self.width / (self.source.width * self.mean_of)
 
 
 def signals(recordings: Recordings, transforms: bool) -> list[TransformedSignal]:
-    """The values as they are, unless they would mislead the predictors, and the best others."""
+    """Return the values as they are, followed by the best few transforms of them.
+
+    The values as they are, and their means, are left out if they would mislead the predictors.
+    """
     alice, bob = columns_of(recordings.alice), columns_of(recordings.bob)
     plain = [TransformedSignal(recordings, None, alice, bob)] if alice.shape == bob.shape else []
     if not transforms:
@@ -59,25 +71,29 @@ def signals(recordings: Recordings, transforms: bool) -> list[TransformedSignal]
     if any(signal.dependent for signal in projected) or any(map(_is_redundant, usable)):
         plain = means = []
     # Weights that were fitted to few rows seem better than they are, so they must clearly help.
-    needed = max((_promise(signal) for signal in plain + means), default=-inf)
-    usable = [s for s in usable if _promise(s) * (1 - 2 * s.width / len(s.alice)) > needed]
-    return plain + sorted(means + usable, key=_promise, reverse=True)[:_SHORTLIST]
+    needed = max((_rough_rate(signal) for signal in plain + means), default=-inf)
+    usable = [s for s in usable if _rough_rate(s) * (1 - 2 * s.width / len(s.alice)) > needed]
+    return plain + sorted(means + usable, key=_rough_rate, reverse=True)[:_SHORTLIST]
 
 
 def _means(recordings: Recordings) -> list[int]:
-    """A mean of samples that are not oversampled could only hide how they depend on each other."""
+    """Return the numbers of rows that are worth averaging. The first is always 1.
+
+    A mean of samples that are not oversampled could only hide how they depend on each other.
+    """
     rows = columns_of(recordings.alice)[-_JUDGED:].astype(np.float64)
     rows -= rows.mean(axis=0)
     alike = np.vdot(rows[1:], rows[:-1]) > _OVERSAMPLED * np.vdot(rows, rows)
     if recordings.public is not None or not alike:
         return [1]
-    # Where a reading is held, a shorter mean would give more results than there are readings.
-    held = ceil(0.97 / (rows[1:] != rows[:-1]).any(axis=1).mean())
-    most = min(recordings.samples // _LEAST_RESULTS, len(recordings) // LEAST_ROWS)
-    return [1, *(mean_of for mean_of in _MEANS[1:] if held <= mean_of <= most)]
+    # Where each reading repeats, a shorter mean would give more results than there are readings.
+    repeats = ceil(0.97 / (rows[1:] != rows[:-1]).any(axis=1).mean())
+    most = min(recordings.samples // _LEAST_RESULTS, len(recordings) // ROWS_TO_PROJECT)
+    return [1, *(mean_of for mean_of in _MEANS[1:] if repeats <= mean_of <= most)]
 
 
 def _signal(source: Recordings, mean_of: int, found: Components | None = None) -> TransformedSignal:
+    """Take means of so many rows, and project them if components are given."""
     alice, bob = _averaged(source, mean_of)
     if found is None:
         return TransformedSignal(source, Transform(mean_of=mean_of), alice, bob)
@@ -94,27 +110,28 @@ def _averaged(source: Recordings, mean_of: int) -> tuple[Array, Array]:
 
 
 def _projected(recordings: Recordings) -> Iterator[TransformedSignal]:
+    """Yield the rows' shared components, under each of the best few lengths of mean."""
     flattened = recordings.alice.ndim == recordings.bob.ndim == 1
     source = _in_rows(recordings) if flattened else recordings
-    if source is None or len(source) < LEAST_ROWS or len(np.unique(source.alice[-4096:])) <= 2:
+    if source is None or len(source) < ROWS_TO_PROJECT or len(np.unique(source.alice[-4096:])) <= 2:
         return
     if max(source.width, columns_of(source.bob).shape[1]) > MAX_WIDTH:
         return
     options = [
         (mean_of, shared_components(*_averaged(source, mean_of))) for mean_of in _means(source)
     ]
-    options.sort(key=lambda option: -_promise(_signal(source, *option)))
+    options.sort(key=lambda option: -_rough_rate(_signal(source, *option)))
     for mean_of, found in options[:_SHORTLIST]:
-        free = freedom(found, *_averaged(source, mean_of))
+        free = count_independent(found, *_averaged(source, mean_of))
         signal = _signal(source, mean_of, found.first(free))
         yield replace(signal, flattened=flattened, dependent=len(found.bits) - free)
 
 
 def _in_rows(recordings: Recordings) -> Recordings | None:
-    """Single values that are wide rows one after another, cut where the rows start."""
+    """Cut a run of single values into the wide rows that it consists of, or return None."""
     values = centred(recordings.alice - recordings.alice.mean())
     width = find_width(values / (values.std() or 1))
-    if width == 1 or recordings.public is not None or len(values) < (LEAST_ROWS + 1) * width:
+    if width == 1 or recordings.public is not None or len(values) < (ROWS_TO_PROJECT + 1) * width:
         return None
     # A row starts where the values before it suddenly stop predicting.
     values = values[: len(values) - len(values) % width] / values.std()
@@ -131,9 +148,9 @@ def _in_rows(recordings: Recordings) -> Recordings | None:
 
 
 def _finds_its_rows(signal: TransformedSignal) -> bool:
-    """Whether each side, by itself, tells where the flattened rows start, time after time."""
+    """Return whether each side, by itself, reliably tells where the flattened rows start."""
     assert signal.transform and signal.transform.alice and signal.transform.bob
-    length = LEAST_ROWS * signal.source.width
+    length = ROWS_TO_PROJECT * signal.source.width
     for rows, projection in (
         (signal.source.alice, signal.transform.alice),
         (signal.source.bob, signal.transform.bob),
@@ -145,8 +162,11 @@ def _finds_its_rows(signal: TransformedSignal) -> bool:
 
 
 def _is_redundant(signal: TransformedSignal) -> bool:
-    """Whether a few components make up the rows. The key from all their values would then be a
-    small difference of large numbers, and a small error in the credit would be much of it."""
+    """Return whether a few components make up the rows.
+
+    The key from all their values would then be a small difference of large numbers, and a small
+    error in the credit would be much of it.
+    """
     if 2 * signal.width > signal.source.width:
         return False
     rows = _averaged(signal.source, signal.mean_of)[0]
@@ -155,13 +175,13 @@ def _is_redundant(signal: TransformedSignal) -> bool:
     return bool(rest.var() < 0.1 * rows.var())
 
 
-def _promise(signal: TransformedSignal) -> float:
-    """Roughly the key bits a value: how much better Bob guesses Alice's results than their past."""
-    rows = max(LEAST_ROWS, _JUDGED // signal.width)
+def _rough_rate(signal: TransformedSignal) -> float:
+    """Estimate the key bits a value, from how much better Bob predicts Alice than her past does."""
+    rows = max(ROWS_TO_PROJECT, _JUDGED // signal.width)
     x, y = (side[-rows:] - side[-rows:].mean() for side in (signal.alice, signal.bob))
     x /= x.std() / 100 or 1
     fit = fit_rows(x.ravel().astype(np.float32), signal.width)
     unforeseen = np.abs(x - fit.guess.reshape(x.shape)).mean(axis=0)
     errors = np.abs(x - y * np.vdot(x, y) / (np.vdot(y, y) or 1)).mean()
-    bits = np.log2((unforeseen + 1e-3) / (errors + 1)) + fit.flattery
-    return float((bits - (0.45 * bits).clip(0, 0.35)).mean() * signal.symbols_a_value)
+    bits = np.log2((unforeseen + 1e-3) / (errors + 1)) + fit.overfit_penalty
+    return float((bits - (0.45 * bits).clip(0, 0.35)).mean() * signal.symbols_per_value)

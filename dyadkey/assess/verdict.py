@@ -1,4 +1,4 @@
-"""The choice of a plan, or the reason why there is none."""
+"""This chooses a plan for aligned recordings, or gives the reason why there is none."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,17 +7,17 @@ from math import ceil, isfinite, sqrt
 from typing import Any, Literal
 
 from dyadkey.assess.diagnosis import why_unusable
-from dyadkey.assess.eve import granted, measure_eve, strongest
+from dyadkey.assess.eve import measure_eve, stated_allowance, strongest
 from dyadkey.assess.files import FileReading, InputFile
 from dyadkey.assess.forecast import (
     Forecast,
     by_hashing,
     equivocation_of,
-    estimated,
     joint_of,
     symbol_entropy,
+    with_estimated_cost,
 )
-from dyadkey.assess.memory import FinePast, Memory, against_independence, find_memory
+from dyadkey.assess.memory import Memory, UnroundedPast, against_independence, find_memory
 from dyadkey.assess.quantisers import quantisations
 from dyadkey.assess.recordings import Recordings, mutual_information, paired
 from dyadkey.assess.slips import slips
@@ -27,49 +27,50 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Predictors
 from dyadkey.protocol.sizing import WORTH_GATHERING
 
-LEAST_ROWS = 2048  # counted in values, where rows are wide
+SAMPLES_TO_JUDGE = 2048  # No plan is made from fewer values.
 _KEY_BITS = 256
-_LEAST_RATE = 0.01  # bits a symbol
-_NOISE = 4.5  # over √symbols: about three standard errors of a forecast
+_LEAST_RATE = 0.01  # A plan must give so many key bits a symbol.
+_NOISE = 4.5  # Divided by √symbols, this is about three standard errors of a forecast.
+# So many candidates get the full estimate, and so many of those a trial run.
 _FINALISTS, _TRIED = 4, 3
-_EXACTNESS = 0.98  # `hashed` under `iid` needs no ε, and so wins a near tie
-_SIMPLICITY = 0.97  # and so do the values as they are
+_HASHED_TIE = 0.98  # `hashed` under `iid` needs no ε, so it wins a near tie.
+_TRANSFORM_TIE = 0.97  # The values as they are win a near tie with a transform.
 
 
 @dataclass(frozen=True)
 class Assertions:
-    """What the user states about the source, because no recording can show it."""
+    """The user states these facts about the source, because no recording can show them."""
 
     static: bool | None = None
     assume: Literal["bounded", "iid"] | None = None
     eve_bits: float | None = None
-    """The bits that Eve may know of each value that is read."""
+    """Eve may know so many bits of each value that is read."""
     secret: tuple[str, ...] = ()
-    """Columns that Eve does not know, although both sides have them."""
+    """Eve does not know these columns, although both sides have them."""
 
 
 @dataclass(frozen=True, repr=False)
 class Assessment:
-    """The result of `assess`. The plan file, the JSON, the text and the page all come from it."""
+    """This is the result of `assess`, from which its plan, JSON, text and page are all made."""
 
     calibration: Recordings
-    """The rows that were judged."""
+    """These are the rows that were judged."""
     assertions: Assertions
     refusal: str = ""
-    """The reason why there is no plan. It is empty if there is one."""
+    """This says why there is no plan. It is empty if there is one."""
     rows_needed: int | None = None
-    """How many more rows to record, if the refusal is for too little data."""
+    """If there is too little data, so many more rows must be recorded."""
     memory: Memory | None = None
     forecast: Forecast | None = None
-    """The best candidate for a plan, even if it was refused."""
+    """This is the best candidate for a plan, even if it was refused."""
 
     # `judge` sees only rows. `examine` adds what follows, from the files.
     readings: Sequence[FileReading] = ()
     shared_rows: int = 0
-    """The number of rows that all files have, including those after the calibration."""
+    """All files have so many rows in common, including those after the calibration."""
     warnings: Sequence[str] = ()
     better_files: list[InputFile] | None = None
-    """The same files with other flags, under which they would do better."""
+    """These are the same files with other flags, under which they would do better."""
 
     @cached_property
     def plan(self) -> Draft | None:
@@ -88,7 +89,7 @@ class Assessment:
         """Return how many values Alice must read for one key. There must be a plan."""
         assert self.plan and self.forecast
         symbols = max(self.plan.min_batch or 0, self.forecast.samples_for(_KEY_BITS))
-        return ceil(symbols / self.forecast.data.signal.symbols_a_value)
+        return ceil(symbols / self.forecast.data.signal.symbols_per_value)
 
 
 def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
@@ -98,8 +99,8 @@ def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
     _check_options(recordings, assume, eve_bits)
     if reason := why_unusable(recordings):
         return assessment(reason)
-    if recordings.samples < LEAST_ROWS:
-        return _too_little(assessment(), LEAST_ROWS, "to test a source")
+    if recordings.samples < SAMPLES_TO_JUDGE:
+        return _too_little(assessment(), SAMPLES_TO_JUDGE, "to test a source")
     if recordings.eve is not None and slips(*paired(Recordings(recordings.alice, recordings.eve))):
         return assessment(
             "Eve's recording slips against Alice's, so what she knows cannot be measured. "
@@ -118,7 +119,7 @@ def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
         fields["width"] = recordings.width
     if recordings.public is not None:
         fields["public"] = recordings.public[:1].size
-    forecast, memory = _best([_Search(signal, fields, eve_bits) for signal in found])
+    forecast, memory = _best([_PlanSearch(signal, fields, eve_bits) for signal in found])
     return _unless_unsure(assessment(memory=memory, forecast=forecast))
 
 
@@ -133,8 +134,8 @@ def _check_options(recordings: Recordings, assume: str | None, eve_bits: float |
         raise InputError("--eve-bits must be a number of bits from 0 up")
 
 
-class _Search:
-    """The plans for one transform: all of them roughly, and then any one of them in full."""
+class _PlanSearch:
+    """This forecasts the plans for one transform: all of them roughly, and a chosen one in full."""
 
     def __init__(
         self, signal: TransformedSignal, fields: dict[str, Any], eve_bits: float | None
@@ -142,17 +143,18 @@ class _Search:
         self.signal, self.memory = signal, find_memory(signal.alice, signal.source.public)
         lags = tuple(self.memory.lags)
         self._fields = fields | {"transform": signal.transform, "predictors": Predictors(lags=lags)}
-        self._past = FinePast(signal, lags) if fields["assumption"] == "bounded" else None
+        self._past = UnroundedPast(signal, lags) if fields["assumption"] == "bounded" else None
         self._eve_bits = eve_bits
 
     def rough(self) -> Iterator[Forecast]:
+        """Yield a quick forecast under `correlated` for each quantiser."""
         for data in quantisations(self.signal):
             draft = Draft(
                 scheme="correlated",
                 alphabet=data.alphabet,
                 joint=tuple(joint_of(*data.pairs())),
                 quantiser=data.quantiser,
-                eve=granted(self._eve_bits / self.signal.symbols_a_value, data)
+                eve=stated_allowance(self._eve_bits / self.signal.symbols_per_value, data)
                 if self._eve_bits
                 else None,
                 **self._fields,
@@ -161,8 +163,9 @@ class _Search:
             yield Forecast(draft, data, cost, equivocation_of(data))
 
     def in_full(self, forecast: Forecast) -> Forecast:
+        """Refine a forecast with the service's predictors, and set the margin that it needs."""
         if self._past:
-            forecast = estimated(forecast)
+            forecast = with_estimated_cost(forecast)
         if self._past and forecast.data.quantiser:
             margin = self._past.margin(forecast.data.x, forecast.data.alphabet, forecast.cost)
             predictors = forecast.draft.predictors.model_copy(update={"margin": margin})
@@ -170,7 +173,8 @@ class _Search:
         return forecast
 
 
-def _best(searches: list[_Search]) -> tuple[Forecast, Memory]:
+def _best(searches: list[_PlanSearch]) -> tuple[Forecast, Memory]:
+    """Return the best forecast of any transform, quantiser and scheme, and its signal's memory."""
     options = [(option, search) for search in searches for option in search.rough()]
     options.sort(key=lambda pair: -_merit(pair[0]))
     # Rounding may only seem to do better than symbols as they are, by hiding what they show.
@@ -180,22 +184,29 @@ def _best(searches: list[_Search]) -> tuple[Forecast, Memory]:
         if place < _FINALISTS or option.data.quantiser is None
     ]
     leading = sorted(finalists, key=_merit)[-_TRIED:]
-    best = max((_against_eve(option).tried() for option in leading), key=_merit)
+    best = max((_against_eve(option).after_trial_run() for option in leading), key=_merit)
     for option in finalists:
-        needed = best.rate * (_EXACTNESS if option.draft.assumption == "iid" else 1)
+        needed = best.rate * (_HASHED_TIE if option.draft.assumption == "iid" else 1)
         if option.data.quantiser is None and (hashing := by_hashing(option)).rate >= needed > 0:
-            best = hashing if (hashing := _against_eve(hashing)).rate >= needed else best
+            hashing = _against_eve(hashing)
+            if hashing.rate >= needed:
+                best = hashing
     return best, next(each.memory for each in searches if each.signal is best.data.signal)
 
 
 def _merit(forecast: Forecast) -> float:
-    """A plan that yields nothing is not better for yielding it more rarely."""
+    """Return the score by which forecasts are ranked.
+
+    Plans that yield nothing are ranked by their loss a symbol, so that a transform cannot win by
+    making fewer symbols.
+    """
     if forecast.symbol_rate < _LEAST_RATE:
-        return min(0, forecast.symbol_rate) - bool(forecast.draft.transform)
-    return forecast.rate * (_SIMPLICITY if forecast.draft.transform else 1)
+        return min(0, forecast.symbol_rate) - (1 if forecast.draft.transform else 0)
+    return forecast.rate * (_TRANSFORM_TIE if forecast.draft.transform else 1)
 
 
 def _against_eve(forecast: Forecast) -> Forecast:
+    """Add the allowance that Eve's recording calls for, if there is such a recording."""
     if forecast.data.signal.source.eve is None:
         return forecast
     stated = [forecast.draft.eve] if forecast.draft.eve else []
@@ -203,10 +214,12 @@ def _against_eve(forecast: Forecast) -> Forecast:
 
 
 def _with(forecast: Forecast, **fields: object) -> Forecast:
+    """Return the forecast with these fields of its plan replaced."""
     return replace(forecast, draft=forecast.draft.model_copy(update=fields))
 
 
 def _unless_unsure(assessment: Assessment) -> Assessment:
+    """Add a refusal if the forecast is too low to be told from no key at all."""
     forecast, memory = assessment.forecast, assessment.memory
     assert forecast and memory
     rate, symbols = forecast.symbol_rate, len(forecast.data.x)
@@ -225,11 +238,15 @@ def _unless_unsure(assessment: Assessment) -> Assessment:
 
 
 def _possibly_missed(forecast: Forecast) -> float:
-    """The more of a pattern the predictors have found, the more they may have missed."""
+    """Return the bits a symbol that the predictors may have missed.
+
+    The more of a pattern they have found, the more they may have missed.
+    """
     return 0.15 * (symbol_entropy(forecast.data) - forecast.cost) + 0.05 * forecast.cost
 
 
 def _too_little(assessment: Assessment, needed: int, purpose: str) -> Assessment:
+    """Add a refusal that says how many more samples to record."""
     recordings = assessment.calibration
     more = needed - recordings.samples
     refusal = (

@@ -1,4 +1,4 @@
-"""The `dyadkey` command: flags and printing only. Each command imports its machinery late."""
+"""The `dyadkey` command only parses flags and prints. Each command imports its machinery late."""
 
 import sys
 from collections.abc import Callable
@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-    pretty_exceptions_enable=False,  # they would print local variables, and so keys
+    pretty_exceptions_enable=False,  # They would print local variables, and so keys.
 )
 
 
@@ -69,5 +69,5 @@ def main() -> None:
 
 
 def run_alone(role: str) -> None:
-    """`python -m alice ARGUMENTS` is `dyadkey alice ARGUMENTS`, and likewise for Bob."""
+    """Run `python -m alice ARGUMENTS` as `dyadkey alice ARGUMENTS`, and likewise for Bob."""
     run_command(lambda: app([role, *sys.argv[1:]], prog_name="dyadkey"))

@@ -1,4 +1,4 @@
-"""`dyadkey trial` and `assess`"""
+"""These are the commands `trial` and `assess`."""
 
 import json
 import shlex
@@ -23,9 +23,11 @@ _output = flags_under("Output")
 _eve = flags_under("What the eavesdropper, Eve, knows")
 _source = flags_under("What you know about the source")
 
-Alice = Annotated[Path, Argument(metavar="A_FILE", help="Alice's recording.")]
-Bob = Annotated[Path, Argument(metavar="B_FILE", help="Bob's recording, made at the same time.")]
-Eve = Annotated[
+AliceArgument = Annotated[Path, Argument(metavar="A_FILE", help="Alice's recording.")]
+BobArgument = Annotated[
+    Path, Argument(metavar="B_FILE", help="Bob's recording, made at the same time.")
+]
+EveFlag = Annotated[
     Path | None,
     _eve(
         metavar="FILE",
@@ -33,7 +35,7 @@ Eve = Annotated[
         "subtracted from the key.",
     ),
 ]
-EveBits = Annotated[
+EveBitsFlag = Annotated[
     float | None,
     _eve(
         min=0,
@@ -42,21 +44,21 @@ EveBits = Annotated[
         "assumed to measure nothing herself.",
     ),
 ]
-Secret = Annotated[
+SecretFlag = Annotated[
     list[str] | None,
     _eve(
         metavar="COL",
         help="Eve cannot know this column, although both sides have it. You can repeat it.",
     ),
 ]
-Static = Annotated[
+StaticFlag = Annotated[
     bool | None,
     _source(
         help="Say whether the source is a fixed physical state, such as SRAM. A pair accepts only "
         "one recording of a static source."
     ),
 ]
-Assume = Annotated[
+AssumeFlag = Annotated[
     Literal["bounded", "iid"] | None,
     _source(
         metavar="MODEL",
@@ -64,7 +66,7 @@ Assume = Annotated[
         "The default, bounded, estimates how predictable they are.",
     ),
 ]
-Json = Annotated[bool, _output("--json", help="Print the result as JSON.")]
+JsonFlag = Annotated[bool, _output("--json", help="Print the result as JSON.")]
 
 _SIDES = ("alice", "bob", "eve")
 _PLAN, _PAGE = "plan.toml", "report.html"
@@ -72,17 +74,17 @@ _PLAN, _PAGE = "plan.toml", "report.html"
 
 @sample_flags(*_SIDES)
 def trial(
-    alice: Alice,
-    bob: Bob,
+    alice: AliceArgument,
+    bob: BobArgument,
     out: Annotated[
         Path | None, _output(metavar="DIR", help=f"Keep {_PLAN} and {_PAGE} in this folder.")
     ] = None,
-    as_json: Json = False,
-    eve: Eve = None,
-    eve_bits: EveBits = None,
-    static: Static = None,
-    assume: Assume = None,
-    secret: Secret = None,
+    as_json: JsonFlag = False,
+    eve: EveFlag = None,
+    eve_bits: EveBitsFlag = None,
+    static: StaticFlag = None,
+    assume: AssumeFlag = None,
+    secret: SecretFlag = None,
     *,
     reading: SampleFlags,
 ) -> None:
@@ -106,7 +108,7 @@ def trial(
     files = _files(reading, alice, bob, eve)
     assertions = _assertions(static, assume, eve_bits, secret)
     if out:
-        _make_room(out)
+        _prepare_folder(out)
     start_logging("trial")
     assessment, run = run_trial(files, assertions, lambda options: shlex.split(as_flags(options)))
     if out and (out / _PLAN).exists():  # An earlier trial wrote it.
@@ -125,18 +127,18 @@ def trial(
 
 @sample_flags(*_SIDES)
 def assess(
-    alice: Alice,
-    bob: Bob,
+    alice: AliceArgument,
+    bob: BobArgument,
     out: Annotated[
         Path | None, _output("-o", "--out", metavar="FILE", help="Write the plan to this file.")
     ] = None,
     html: Annotated[Path | None, _output(metavar="FILE", help="Write a report with plots.")] = None,
-    as_json: Json = False,
-    eve: Eve = None,
-    eve_bits: EveBits = None,
-    static: Static = None,
-    assume: Assume = None,
-    secret: Secret = None,
+    as_json: JsonFlag = False,
+    eve: EveFlag = None,
+    eve_bits: EveBitsFlag = None,
+    static: StaticFlag = None,
+    assume: AssumeFlag = None,
+    secret: SecretFlag = None,
     *,
     reading: SampleFlags,
 ) -> None:
@@ -182,15 +184,12 @@ def _files(reading: SampleFlags, *paths: Path | None) -> list["InputFile"]:
 
     if paths[-1] is None and reading.options("eve") != reading.options("nobody"):
         raise InputError("a flag says how to read Eve's file, but there is none: give --eve FILE")
-    return [
-        InputFile(s, path, reading.options(s))
-        for s, path in zip(_SIDES, paths, strict=True)
-        if path
-    ]
+    sides = zip(_SIDES, paths, strict=True)
+    return [InputFile(side, path, reading.options(side)) for side, path in sides if path]
 
 
 def _assertions(
-    static: bool | None, assume: Assume, eve_bits: float | None, secret: list[str] | None
+    static: bool | None, assume: AssumeFlag, eve_bits: float | None, secret: list[str] | None
 ) -> "Assertions":
     from dyadkey.assess.verdict import Assertions
 
@@ -199,8 +198,8 @@ def _assertions(
     return Assertions(static, assume, eve_bits, tuple(secret or ()))
 
 
-def _make_room(folder: Path) -> None:
-    """A trial replaces only what a trial wrote."""
+def _prepare_folder(folder: Path) -> None:
+    """Create the folder, and refuse it if a trial would replace a file that no trial wrote."""
     folder.mkdir(parents=True, exist_ok=True)
     for path in (folder / _PLAN, folder / _PAGE):
         if path.exists():
@@ -249,13 +248,17 @@ def _advise(summary: "Summary", name: str, assessment: "Assessment", plan: Path 
 
 
 def _service(file: "InputFile") -> str:
+    """Return the command that runs this side's service on a new file of the same kind."""
     samples = shlex.quote("NEW" + "".join(file.path.suffixes[-2:]))
     start = f"dyadkey {file.side} pair/{file.side} --samples {samples}"
     return f"{start} {as_flags(file.options)}".strip()
 
 
 def _command(name: str, files: list["InputFile"], assertions: "Assertions") -> str:
-    """A flag that all files share stands once, and the others with their side in front."""
+    """Return the command line that runs `trial` or `assess` on these files.
+
+    A flag that all files share stands once. The others have their side in front.
+    """
     words = ["dyadkey", name, str(files[0].path), str(files[1].path)]
     words += [word for file in files[2:] for word in ("--eve", str(file.path))]
     for field in fields(ReadOptions):

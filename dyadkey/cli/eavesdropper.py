@@ -1,4 +1,4 @@
-"""`dyadkey broker`, `record` and `audit`"""
+"""These are the commands `broker`, `record` and `audit`."""
 
 import os
 from pathlib import Path
@@ -15,10 +15,10 @@ _access = flags_under("TLS and logins")
 _checks = flags_under("What to check")
 _output = flags_under("Output")
 
-LogFile = Annotated[
+LogFileFlag = Annotated[
     Path, _log("--log", metavar="FILE", help="Write the log to this file, or continue it.")
 ]
-RotateBytes = Annotated[
+RotateBytesFlag = Annotated[
     int,
     _log(
         min=4096,
@@ -27,13 +27,13 @@ RotateBytes = Annotated[
         show_default=f"{2**30} (1 GiB)",
     ),
 ]
-KeyFile = Annotated[
+KeyFileFlag = Annotated[
     Path | None, _access(metavar="FILE", help="The private key of that certificate.")
 ]
 
 
 def broker(
-    log_file: LogFile,
+    log_file: LogFileFlag,
     listen: Annotated[
         str,
         _network(
@@ -44,7 +44,7 @@ def broker(
     cert_file: Annotated[
         Path | None, _access(metavar="FILE", help="Use TLS, with this server certificate.")
     ] = None,
-    key_file: KeyFile = None,
+    key_file: KeyFileFlag = None,
     ca_file: Annotated[
         Path | None,
         _access(metavar="FILE", help="Admit only clients with a certificate from this CA."),
@@ -63,7 +63,7 @@ def broker(
             show_default=f"{2**21} (2 MiB)",
         ),
     ] = 2**21,
-    rotate_bytes: RotateBytes = 2**30,
+    rotate_bytes: RotateBytesFlag = 2**30,
 ) -> None:
     """Run an MQTT broker that logs every message.
 
@@ -101,7 +101,7 @@ def record(
             "the flag to record several brokers. You can set DYADKEY_BROKER instead.",
         ),
     ],
-    log_file: LogFile,
+    log_file: LogFileFlag,
     topic: Annotated[
         str,
         _network(metavar="FILTER", help="Subscribe to these topics.", show_default="#, for all"),
@@ -112,7 +112,7 @@ def record(
     cert_file: Annotated[
         Path | None, _access(metavar="FILE", help="Log in with this client certificate.")
     ] = None,
-    key_file: KeyFile = None,
+    key_file: KeyFileFlag = None,
     username: Annotated[
         str | None,
         _access(
@@ -131,7 +131,7 @@ def record(
     client_id: Annotated[
         str | None, _network(metavar="ID", help="Use this MQTT client ID instead of a random one.")
     ] = None,
-    rotate_bytes: RotateBytes = 2**30,
+    rotate_bytes: RotateBytesFlag = 2**30,
 ) -> None:
     """Log the messages that pass through another broker.
 

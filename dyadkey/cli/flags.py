@@ -1,4 +1,4 @@
-"""The flags that say how to read samples, declared once for every command that takes them."""
+"""The flags for reading samples are declared here once, for every command that takes them."""
 
 import functools
 import inspect
@@ -11,7 +11,7 @@ from dyadkey.cli.help import flags_under
 from dyadkey.samples.formats import FORMATS
 from dyadkey.samples.options import Format, ReadOptions
 
-Command = Callable[..., None]
+CommandFunction = Callable[..., None]
 
 
 class _Flag(NamedTuple):
@@ -66,15 +66,20 @@ _SIDE_NOTE = (
 
 @dataclass(frozen=True)
 class SampleFlags:
+    """This holds the flags for reading samples that a command was given."""
+
     given: dict[str, Any]
-    """By parameter name, such as `column` or `alice_column`."""
+    """The keys are parameter names, such as `column` or `alice_column`."""
 
     def settings(self) -> dict[str, Any]:
-        """Only the flags that were given, so that the others can come from the settings."""
+        """Return only the flags that were given, so that the others can come from the settings."""
         return self._of("")
 
     def options(self, side: str) -> ReadOptions:
-        """A side's own flag overrides the common one, or adds to it if it may be repeated."""
+        """Return the options for one side's file.
+
+        A side's own flag overrides the common one, or adds to it if it may be repeated.
+        """
         flags = self._of("")
         for name, value in self._of(f"{side}_").items():
             flags[name] = flags.get(name, ()) + value if isinstance(value, tuple) else value
@@ -89,11 +94,11 @@ class SampleFlags:
         }
 
 
-def sample_flags(*sides: str) -> Callable[[Command], Command]:
-    """Adds the flags to a command, which gets them in its parameter `reading: SampleFlags`."""
+def sample_flags(*sides: str) -> Callable[[CommandFunction], CommandFunction]:
+    """Add the flags to a command, which gets them in its parameter `reading: SampleFlags`."""
     added = [_parameter(name, side) for side in (None, *sides) for name in _FLAGS]
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: CommandFunction) -> CommandFunction:
         @functools.wraps(command)
         def with_flags(**arguments: Any) -> None:
             given = {parameter.name: arguments.pop(parameter.name) for parameter in added}
@@ -109,7 +114,7 @@ def sample_flags(*sides: str) -> Callable[[Command], Command]:
 
 
 def as_flags(options: ReadOptions) -> str:
-    """What to type in a shell to read a file with these options."""
+    """Return what to type in a shell to read a file with these options."""
     words = []
     for name, value in asdict(options).items():
         if value is True:

@@ -1,4 +1,4 @@
-"""The layout of `--help`: what a command does, its examples, and its flags under headings.
+"""This lays out `--help`: what a command does, its examples, and its flags under headings.
 
 Typer's own layout shows Python's types beside the flags, and reflows examples so that they cannot
 be pasted. Here a docstring is prose, then the line "Examples:", then lines kept as written.
@@ -16,14 +16,14 @@ from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
 # Typer has used Click's classes in some releases and its own copies in others.
 Context: TypeAlias = Any
 Formatter: TypeAlias = Any
-Entry = tuple[str, str, str]
-"""A heading, a term, and its explanation. Without a term, it is a note under the heading."""
+HelpEntry = tuple[str, str, str]
+"""An entry is a heading, a term and its explanation. Without a term, it is a note."""
 
 _TERM_WIDTH = 24
 
 
 def flags_under(heading: str) -> Callable[..., Any]:
-    """Like `typer.Option`, for flags that the help lists under this heading."""
+    """Return a `typer.Option` for flags that the help lists under this heading."""
     return partial(Option, rich_help_panel=heading)
 
 
@@ -43,7 +43,7 @@ class Group(TyperGroup):
         return ["COMMAND", "[ARGUMENTS]"]
 
     def parse_args(self, ctx: Context, args: list[str]) -> list[str]:
-        if not args:  # Click would write this to standard error, past a pager
+        if not args:  # Click would write this to standard error, past a pager.
             print(self.get_help(ctx))
             raise Exit(2)
         return super().parse_args(ctx, args)
@@ -58,7 +58,7 @@ class Group(TyperGroup):
         formatter.write(_page(self, ctx, [*commands, *_parameters(self), asking]))
 
 
-def _page(command: Command | Group, ctx: Context, entries: list[Entry]) -> str:
+def _page(command: Command | Group, ctx: Context, entries: list[HelpEntry]) -> str:
     width = min(max(shutil.get_terminal_size().columns, 60), 100) - 1
     prose, _, examples = (command.help or "").partition("\n\nExamples:\n")
     usage = " ".join(["Usage:", ctx.command_path, *command.collect_usage_pieces(ctx)])
@@ -72,8 +72,8 @@ def _page(command: Command | Group, ctx: Context, entries: list[Entry]) -> str:
     return "\n\n".join(parts)
 
 
-def _parameters(command: Command | Group) -> list[Entry]:
-    """A hidden flag is left out, but its help text stands as a note."""
+def _parameters(command: Command | Group) -> list[HelpEntry]:
+    """Return the entries for arguments and flags. A hidden flag's help text stands as a note."""
     entries = []
     for each in command.params:
         if isinstance(each, TyperArgument):
@@ -85,6 +85,7 @@ def _parameters(command: Command | Group) -> list[Entry]:
 
 
 def _term(parameter: TyperArgument | TyperOption) -> str:
+    """Return an argument or a flag as the help shows it, such as `-o, --out FILE`."""
     if isinstance(parameter, TyperArgument):
         return str(parameter.metavar)
     names = ", ".join([*sorted(parameter.opts, key=len), *parameter.secondary_opts])
@@ -100,6 +101,7 @@ def _sentences(flag: TyperOption) -> Iterable[str]:
 
 
 def _entry(term: str, text: str, column: int, width: int) -> str:
+    """Lay out a term, with its explanation from this column on."""
     if not term:
         return _fill(text, width, "  ")
     lines = _fill(text, width, " " * column)
@@ -113,6 +115,6 @@ def _fill(text: str, width: int, indent: str = "") -> str:
         width,
         initial_indent=indent,
         subsequent_indent=indent,
-        break_on_hyphens=False,  # or a flag would be cut in two
+        break_on_hyphens=False,  # Otherwise a flag could be cut in two.
         break_long_words=False,
     )

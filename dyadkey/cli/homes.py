@@ -1,4 +1,4 @@
-"""The commands on one home: `status`, `take` and `replan`."""
+"""These are the commands that work on one home: `status`, `take` and `replan`."""
 
 import json
 import sys
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from dyadkey.cli.help import flags_under
-from dyadkey.cli.service import Home
+from dyadkey.cli.service import HomeArgument
 from dyadkey.protocol.errors import DyadkeyError, InputError, printable
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ _LEDGER = {
 
 
 def status(
-    home: Home,
+    home: HomeArgument,
     as_json: Annotated[bool, _output("--json", help="Print the status as JSON.")] = False,
     watch: Annotated[bool, _output("--watch", help="Print it again every second.")] = False,
 ) -> None:
@@ -89,7 +89,7 @@ _MAX_INPUT = 2**28
 
 
 def take(
-    home: Home,
+    home: HomeArgument,
     count: Annotated[
         int | None, _which(min=1, metavar="N", help="Take this many new keys.", show_default="1")
     ] = None,
@@ -131,7 +131,7 @@ def take(
         print(json.dumps(key_container(keys)), flush=True)
     except OSError as error:
         with suppress(OSError):
-            sys.stdout.close()  # or Python would try again at exit
+            sys.stdout.close()  # Otherwise Python would try again at exit.
         raise DyadkeyError(
             f"standard output: {error.strerror}. The keys ({len(keys):,}) are already erased "
             "here, so those that did not arrive are lost"
@@ -157,7 +157,7 @@ def _read_ids() -> list[str]:
 
 
 def replan(
-    home: Home,
+    home: HomeArgument,
     plan: Annotated[Path, _required(metavar="FILE", help="The new plan.")],
 ) -> None:
     """Give a home a new plan, and keep its keys.

@@ -1,4 +1,4 @@
-"""`dyadkey pair`"""
+"""This is the command `pair`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -13,12 +13,14 @@ _keys = flags_under("Keys")
 _network = flags_under("Network")
 _api = flags_under("Key API (ETSI GS QKD 014)")
 
-Folder = Annotated[Path, Argument(metavar="DIR", help="Write the homes DIR/alice and DIR/bob.")]
-PlanFile = Annotated[
+FolderArgument = Annotated[
+    Path, Argument(metavar="DIR", help="Write the homes DIR/alice and DIR/bob.")
+]
+PlanFlag = Annotated[
     Path,
     _required(metavar="FILE", help="The plan, from `assess`, `trial` or `simulate`, or your own."),
 ]
-Brokers = Annotated[
+PairBrokersFlag = Annotated[
     list[str],
     _required(
         metavar="URL",
@@ -26,24 +28,24 @@ Brokers = Annotated[
         "flag for failover.",
     ),
 ]
-Originator = Annotated[
+OriginatorFlag = Annotated[
     Originate,
     _keys(
         metavar="SIDE",
         help="The side that may take new keys: alice, bob or both. Its peer fetches them by ID.",
     ),
 ]
-KeyBits = Annotated[
+KeyBitsFlag = Annotated[
     int, _keys(metavar="BITS", help="The size of each key: a multiple of 8, from 64 to 8192.")
 ]
-Hybrid = Annotated[
+HybridFlag = Annotated[
     bool,
     _keys(
         help="Mix a ChaCha20 keystream into the keys, in case the samples are less secret than "
         "the plan assumes. This is on by default. Turn it off to test the keys for bias."
     ),
 ]
-Topic = Annotated[
+TopicFlag = Annotated[
     str | None,
     _network(
         "--topic", metavar="TOPIC", help="The pair's MQTT topic.", show_default="dyadkey/PAIR_ID"
@@ -52,13 +54,13 @@ Topic = Annotated[
 
 
 def pair(
-    folder: Folder,
-    plan: PlanFile,
-    broker: Brokers,
-    originate: Originator = "both",
-    key_bits: KeyBits = 256,
-    hybrid: Hybrid = True,
-    topic: Topic = None,
+    folder: FolderArgument,
+    plan: PlanFlag,
+    broker: PairBrokersFlag,
+    originate: OriginatorFlag = "both",
+    key_bits: KeyBitsFlag = 256,
+    hybrid: HybridFlag = True,
+    topic: TopicFlag = None,
     alice_api: Annotated[
         str | None, _api(metavar="HOST:PORT", help="Alice's service serves the API there.")
     ] = None,

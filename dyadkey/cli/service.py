@@ -1,4 +1,4 @@
-"""The command line of a service, shared by `dyadkey alice` and `python -m alice`, and Bob's."""
+"""These are the commands `alice` and `bob`, which `python -m alice` and `python -m bob` run too."""
 
 import signal
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from dyadkey.cli.help import flags_under
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import PEER, Role
 
-Home = Annotated[
+HomeArgument = Annotated[
     Path, Argument(metavar="HOME", help="One side's folder, which `dyadkey pair` made.")
 ]
 
@@ -21,7 +21,7 @@ _used = flags_under("Skipping samples that were used before")
 _agreement = flags_under("Key agreement")
 _network = flags_under("Network")
 
-Samples = Annotated[
+SamplesFlag = Annotated[
     str | None,
     _source(
         metavar="SOURCE",
@@ -29,18 +29,20 @@ Samples = Annotated[
         "MQTT topic (mqtt://HOST:PORT/TOPIC). Give - for standard input.",
     ),
 ]
-Follow = Annotated[bool, _source("--follow", help="Keep reading as the file grows or is rotated.")]
-Once = Annotated[bool, _source("--once", help="Exit when either side's samples are used up.")]
-Timeout = Annotated[
+FollowFlag = Annotated[
+    bool, _source("--follow", help="Keep reading as the file grows or is rotated.")
+]
+OnceFlag = Annotated[bool, _source("--once", help="Exit when either side's samples are used up.")]
+TimeoutFlag = Annotated[
     float | None, _source(metavar="SECONDS", help="With --once, give up after this long.")
 ]
-MaxKeys = Annotated[
+MaxKeysFlag = Annotated[
     int | None,
     _agreement(
         metavar="N", help="Pause while the pool holds this many keys.", show_default="10000000"
     ),
 ]
-Brokers = Annotated[
+BrokersFlag = Annotated[
     list[str] | None,
     _network(
         metavar="URL",
@@ -48,28 +50,30 @@ Brokers = Annotated[
         "mqtts://, ws:// or wss://. Repeat the flag for failover.",
     ),
 ]
-ClientId = Annotated[
+ClientIdFlag = Annotated[
     str | None, _network(metavar="ID", help="Use this MQTT client ID instead of a random one.")
 ]
-MaxPayload = Annotated[
+MaxPayloadFlag = Annotated[
     int | None,
     _network(
         metavar="BYTES",
         help="The largest message that the broker accepts. By default the service finds it out.",
     ),
 ]
-Api = Annotated[
+ApiFlag = Annotated[
     str | None, _network(metavar="HOST:PORT", help="Serve the ETSI GS QKD 014 key API there.")
 ]
-Metrics = Annotated[
+MetricsFlag = Annotated[
     str | None, _network(metavar="HOST:PORT", help="Serve /metrics and /health there.")
 ]
-Replaces = Annotated[
+ReplacesFlag = Annotated[
     Path | None,
     _used(metavar="OLD_HOME", help="After pairing again, skip the rows that the old home used."),
 ]
-FromEnd = Annotated[bool, _used("--from-end", help="Skip all the rows that the file holds now.")]
-SkipRows = Annotated[
+FromEndFlag = Annotated[
+    bool, _used("--from-end", help="Skip all the rows that the file holds now.")
+]
+SkipRowsFlag = Annotated[
     int | None,
     _used(
         metavar="N",
@@ -102,32 +106,33 @@ Examples:
 
 
 def service_command(role: Role) -> Callable[..., None]:
+    """Return the command that runs this side's service."""
 
     @sample_flags()
     def command(
-        home: Home,
-        samples: Samples = None,
-        follow: Follow = False,
-        once: Once = False,
-        timeout: Timeout = None,
+        home: HomeArgument,
+        samples: SamplesFlag = None,
+        follow: FollowFlag = False,
+        once: OnceFlag = False,
+        timeout: TimeoutFlag = None,
         effort: Annotated[
             Literal["auto", "speed", "yield"] | None, _agreement(metavar="MODE", help=_EFFORT[role])
         ] = None,
-        max_keys: MaxKeys = None,
-        broker: Brokers = None,
-        client_id: ClientId = None,
-        max_payload: MaxPayload = None,
-        api: Api = None,
-        metrics: Metrics = None,
-        replaces: Replaces = None,
-        from_end: FromEnd = False,
-        skip_rows: SkipRows = None,
+        max_keys: MaxKeysFlag = None,
+        broker: BrokersFlag = None,
+        client_id: ClientIdFlag = None,
+        max_payload: MaxPayloadFlag = None,
+        api: ApiFlag = None,
+        metrics: MetricsFlag = None,
+        replaces: ReplacesFlag = None,
+        from_end: FromEndFlag = False,
+        skip_rows: SkipRowsFlag = None,
         *,
         reading: SampleFlags,
     ) -> None:
         if follow and once:
             raise InputError("--follow and --once exclude each other")
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the service can reload
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # The service cannot reload yet.
         from dyadkey.service.daemon import run_service
 
         flags = {

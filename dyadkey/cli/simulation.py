@@ -1,4 +1,4 @@
-"""`dyadkey demo` and `simulate`"""
+"""These are the commands `demo` and `simulate`."""
 
 import json
 from dataclasses import asdict
@@ -13,7 +13,7 @@ from dyadkey.cli.help import flags_under
 from dyadkey.protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from dyadkey.trials.demo import Result
+    from dyadkey.trials.demo import DemoResult
 
 _output = flags_under("Output")
 _samples = flags_under("Samples")
@@ -47,7 +47,7 @@ def demo(
     raise Exit(0 if result.pools_match and result.audit_passed else 1)
 
 
-def _describe(result: "Result") -> str:
+def _describe(result: "DemoResult") -> str:
     bounds = (
         f"Theorem 2 promises {result.theorem_bound:.2f}; I(X;Y) is {result.mutual_information:.2f}"
     )
@@ -64,7 +64,7 @@ def _describe(result: "Result") -> str:
     return "\n" + "\n".join(f"{name:<21}{value}" for name, value in rows.items())
 
 
-Name = Literal[
+SimulationName = Literal[
     "bits",
     "blocks",
     "common",
@@ -77,11 +77,11 @@ Name = Literal[
     "eavesdropped",
     "unrelated",
 ]
-_NAMES = f"The source to simulate: {', '.join(get_args(Name))}."
+_NAMES = f"The source to simulate: {', '.join(get_args(SimulationName))}."
 
 
 def simulate(
-    name: Annotated[Name, Argument(metavar="SOURCE", help=_NAMES)],
+    name: Annotated[SimulationName, Argument(metavar="SOURCE", help=_NAMES)],
     out: Annotated[
         Path, _output(metavar="DIR", help="Write plan.toml and each side's file to this folder.")
     ],

@@ -1,1 +1,1 @@
-"""Runs on one machine: simulated sources, and the demo."""
+"""This package runs both sides on one machine, for the demo and `trial`, and simulates sources."""

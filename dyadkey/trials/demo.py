@@ -1,4 +1,4 @@
-"""The demo, from pairing to audit."""
+"""The demo pairs two homes, agrees keys from a simulated source, and audits the messages."""
 
 import hashlib
 import json
@@ -24,7 +24,9 @@ _SAMPLES = 400_000
 
 
 @dataclass(frozen=True)
-class Result:
+class DemoResult:
+    """The fields of this result are the keys of `demo --json`."""
+
     samples_used: int
     keys_agreed: int
     key_bits: int
@@ -32,7 +34,7 @@ class Result:
     theorem_bound: float
     mutual_information: float
     digests: dict[Role, str]
-    """SHA-256 of each side's keys and their IDs."""
+    """Each side's digest is the SHA-256 of its keys and their IDs."""
     pools_match: bool
     audit_passed: bool
     audit: str
@@ -40,7 +42,8 @@ class Result:
     folder: str
 
 
-def run_demo(folder: Path | None) -> Result:
+def run_demo(folder: Path | None) -> DemoResult:
+    """Run the demo in this folder, which must be empty, or in a new temporary one."""
     folder = folder or Path(tempfile.mkdtemp(prefix="dyadkey-demo-"))
     folder.mkdir(parents=True, exist_ok=True)
     if any(folder.iterdir()):
@@ -53,7 +56,7 @@ def run_demo(folder: Path | None) -> Result:
     from dyadkey.eavesdropper.report.html import write_page
 
     with tempfile.TemporaryDirectory() as scratch:
-        for role in PEER:  # the homes keep their keys, for the user to take
+        for role in PEER:  # The homes keep their keys, for the user to take.
             shutil.copytree(folder / role, Path(scratch, role))
         keys = drain(Path(scratch))
         keys_file = Path(scratch, "keys.json")
@@ -61,7 +64,7 @@ def run_demo(folder: Path | None) -> Result:
         report = audit_log(folder / BROKER_LOG, keys=keys_file)
     write_page(report, folder / "audit.html")
     bound, information = table_rates(plan)
-    return Result(
+    return DemoResult(
         samples_used=status.samples_used,
         keys_agreed=status.keys_agreed,
         key_bits=status.key_bits,

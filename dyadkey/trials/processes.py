@@ -1,4 +1,4 @@
-"""A broker and both services as child processes on loopback, for `demo` and `trial`."""
+"""This runs a broker and both services as child processes on loopback, for `demo` and `trial`."""
 
 import ctypes
 import os
@@ -21,10 +21,11 @@ from dyadkey.service.status import Status, read_status
 
 BROKER_LOG = "eve.jsonl"
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_GRACE = 5.0  # seconds from SIGTERM to SIGKILL
+_GRACE = 5.0  # A child has so many seconds to end by itself.
 _PR_SET_PDEATHSIG = 1
 
 Pause = Callable[[float], None]
+"""A pause sleeps for so many seconds, and then exits if a signal has come."""
 
 
 @contextmanager
@@ -43,28 +44,29 @@ def deferred_signals() -> Iterator[Pause]:
     before = {
         number: signal.signal(number, lambda number, _: received.append(number))
         for number in _STOPPING
-        if signal.getsignal(number) != signal.SIG_IGN  # as under nohup
+        if signal.getsignal(number) != signal.SIG_IGN  # A signal stays ignored, as under nohup.
     }
     try:
         yield pause
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-        pause(0)  # Ctrl-C reaches the children too, and their failure is not the news
+        pause(0)  # Ctrl-C ends the children too, so it takes precedence over their failure.
 
 
 def agree(
     folder: Path, plan: Plan, flags: Mapping[Role, Sequence[str]], samples: int, pause: Pause
 ) -> tuple[Status, str]:
-    """Pair two homes in the folder, and run their services until about `samples` are used up.
+    """Pair two homes in the folder, and run their services until their samples are used up.
 
-    Returns Alice's status, and the error that a service ended with, if one did.
+    Return Alice's status, and the error that a service ended with, if one did. `samples` is the
+    expected number, for showing progress.
     """
     with ExitStack() as stack:
         listening = ("--listen", "127.0.0.1:0", "--log", str(folder / BROKER_LOG))
         broker = stack.enter_context(_child(folder, "broker", *listening))
         address = broker.line_after("listening on ", pause)
-        make_pair(folder, plan, f"mqtt://{address}", hybrid=False)  # the floor would hide a bias
+        make_pair(folder, plan, f"mqtt://{address}", hybrid=False)  # The floor would hide a bias.
         log.info(f"Alice and Bob talk through the logging broker on {address}")
         services = [
             stack.enter_context(_child(folder, role, str(folder / role), *flags[role], "--once"))
@@ -74,7 +76,7 @@ def agree(
 
 
 def drain(folder: Path) -> dict[Role, list[Key]]:
-    """Take every key of both homes, which erases it."""
+    """Take and return every key of both homes, which erases them there."""
     with ExitStack() as stack:
         stores = {role: stack.enter_context(open_keys(folder / role)) for role in PEER}
         taken = {role: stores[role].take(None) for role in PEER}
@@ -84,6 +86,8 @@ def drain(folder: Path) -> dict[Role, list[Key]]:
 
 @dataclass(frozen=True)
 class _Child:
+    """This is a dyadkey command that runs as a child process, and prints to a file."""
+
     name: str
     process: "subprocess.Popen[bytes]"
     output: Path
@@ -94,21 +98,24 @@ class _Child:
 
     @property
     def failure(self) -> str:
+        """Return why the process failed, or an empty string if it runs or ended well."""
         if (code := self.process.poll() or 0) < 0:
             return f"{self.name} was ended by signal {-code}"
         last_line = self._printed().strip().rpartition("\n")[2] if code else ""
         return last_line and f"{self.name}: {last_line.removeprefix('error: ')}"
 
-    def insist(self) -> None:
+    def check_running(self) -> None:
+        """Raise an error if the process has ended."""
         if not self.running:
             raise DyadkeyError(self.failure or f"{self.name} ended early")
 
     def line_after(self, prefix: str, pause: Pause) -> str:
+        """Wait for a line of output that starts with the prefix, and return the rest of it."""
         while True:
             for line in self._printed().splitlines(keepends=True):
                 if line.startswith(prefix) and line.endswith("\n"):
                     return line.removeprefix(prefix).strip()
-            self.insist()
+            self.check_running()
             pause(0.02)
 
     def _printed(self) -> str:
@@ -117,7 +124,7 @@ class _Child:
 
 @contextmanager
 def _child(folder: Path, command: str, *arguments: str) -> Iterator[_Child]:
-    """Runs a dyadkey command, and stops it on leaving. It ignores the user's DYADKEY_* settings."""
+    """Run a dyadkey command without the user's DYADKEY_* settings, and stop it on leaving."""
     output = folder / f"{command}.log"
     environment = {k: v for k, v in os.environ.items() if not k.upper().startswith("DYADKEY_")}
     with output.open("wb") as file:
@@ -140,7 +147,7 @@ def _child(folder: Path, command: str, *arguments: str) -> Iterator[_Child]:
 
 
 def _end_with_parent() -> Callable[[], object] | None:
-    """On Linux, a child ends even if its parent is killed outright."""
+    """Return a hook that makes a child end even if its parent is killed. Only Linux has one."""
     prctl = getattr(ctypes.CDLL(None), "prctl", None)
     return (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None
 
@@ -148,22 +155,24 @@ def _end_with_parent() -> Callable[[], object] | None:
 def _watch(
     broker: _Child, services: list[_Child], home: Path, samples: int, pause: Pause
 ) -> tuple[Status, str]:
+    """Show progress until the services end or stall. Return Alice's status and any error."""
     quarters, failed_at = 0, None
     with open_keys(home) as keys, progress_bar("agreeing") as update:
         while True:
             running = any(service.running for service in services)
             status = read_status(keys)
             if any(service.failure for service in services):
-                failed_at = failed_at or time.monotonic()  # its peer may know more of the cause
+                failed_at = failed_at or time.monotonic()  # Its peer may know more of the cause.
             if not running or (failed_at and time.monotonic() > failed_at + _GRACE):
                 worst = max(services, key=lambda service: abs(service.process.returncode or 0))
                 return status, worst.failure
-            if status.state == "pool full":  # the services would wait for room for ever
+            if status.state == "pool full":  # The services would wait for room for ever.
                 return status, status.reason
-            broker.insist()
+            broker.check_running()
             done = min(1.0, status.samples_used / max(samples, 1))
             words = f"{status.samples_used:,} samples taken up"
-            words += f", {status.keys_agreed:,} keys so far" * bool(status.keys_agreed)
+            if status.keys_agreed:
+                words += f", {status.keys_agreed:,} keys so far"
             update(done, words)
             if int(4 * done) > quarters:
                 quarters = int(4 * done)

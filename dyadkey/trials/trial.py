@@ -1,4 +1,4 @@
-"""A trial: a plan from the first rows of two recordings, and the real services on the rest."""
+"""A trial makes a plan from the first rows of two recordings, and runs the services on the rest."""
 
 import tempfile
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from dyadkey.assess.examination import examine
 from dyadkey.assess.files import InputFile
 from dyadkey.assess.recordings import Recordings
 from dyadkey.assess.summary import Flow, Summary, summarise
-from dyadkey.assess.verdict import LEAST_ROWS, Assertions, Assessment
+from dyadkey.assess.verdict import SAMPLES_TO_JUDGE, Assertions, Assessment
 from dyadkey.pages import sentence
 from dyadkey.protocol.errors import DyadkeyError, InputError
 from dyadkey.protocol.measurement import Measurement
@@ -22,48 +22,55 @@ from dyadkey.service.console import log
 from dyadkey.trials.processes import agree, deferred_signals, drain
 
 FlagsFor = Callable[[ReadOptions], list[str]]
-"""A function that turns options for reading a file into a service's flags."""
+"""This function turns the options for reading a file into a service's flags."""
 
 
 @dataclass(frozen=True)
-class Run:
+class TrialRun:
+    """This says what the services achieved. Its fields are keys of `trial --json`."""
+
     keys_agreed: int = 0
     key_bits: int = 256
     rows_used: int = 0
-    """Rows that both sides have and the services spent. No calibration row is among them."""
+    """The services spent so many rows that both sides have. No calibration row is among them."""
     samples_used: int = 0
-    """The values in those rows."""
+    """Those rows hold so many values."""
     symbol_bits: int = 0
-    """What those fill after the transform and the quantiser."""
+    """Those values fill so many bits after the transform and the quantiser."""
     ledger: dict[str, int] = field(default_factory=dict)
     failure: str | None = None
-    """Why the services agreed no key, or stopped early."""
+    """This says why the services agreed no key, or stopped early."""
 
 
 def run_trial(
     files: list[InputFile], assertions: Assertions, flags_for: FlagsFor
-) -> tuple[Assessment, Run]:
+) -> tuple[Assessment, TrialRun]:
+    """Assess the files' first rows and, if they give a plan, run the services on the rest."""
     for file in files:
         if str(file.path) == "-" or file.path.is_fifo() or file.path.is_char_device():
             raise InputError(f"{file.path}: a trial reads each recording twice, so it needs a file")
     log.info("reading the recordings, and calibrating on their first rows")
     assessment = examine(files, assertions, _calibration_sizes)
     if assessment.plan is None:
-        return assessment, Run()
+        return assessment, TrialRun()
     return assessment, _run(assessment, assessment.plan, flags_for)
 
 
 def _calibration_sizes(recordings: Recordings) -> list[int]:
-    """Every calibration row is one less for keys, so more are taken only after a refusal."""
-    rows, least = len(recordings), ceil(LEAST_ROWS / recordings.width)
+    """Return the numbers of rows to calibrate on, in the order in which to try them.
+
+    Every calibration row is one less for keys, so more are taken only after a refusal.
+    """
+    rows, least = len(recordings), ceil(SAMPLES_TO_JUDGE / recordings.width)
     if rows < 2 * least:
-        return [rows]  # too few for any key. All of them tell best how many more it takes.
+        return [rows]  # They give no key, and all of them tell best how many more it takes.
     half = ceil(rows / 2)
     first = max(ceil(rows / 5), min(rows // 3, 2 * least), least)
     return [first, half] if first < 0.8 * half else [first]
 
 
-def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> Run:
+def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> TrialRun:
+    """Run the services on the rows after the calibration, compare their keys, and delete them."""
     width, calibrated = assessment.calibration.width, len(assessment.calibration)
     left = assessment.shared_rows - calibrated
     needed = ceil(assessment.samples_for_first_key / width)
@@ -72,7 +79,7 @@ def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> Run:
         f"{max(needed - left, needed // 2):,} more"
     )
     if not left:
-        return Run(failure=too_few)
+        return TrialRun(failure=too_few)
     flags = {
         role: [
             f"--samples={reading.file.path.absolute()}",
@@ -82,9 +89,9 @@ def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> Run:
         for role, reading in zip(PEER, assessment.readings, strict=False)
     }
     measurement = Measurement(draft, "alice", width)
-    symbols_a_row = measurement.group_symbols / measurement.group_rows
-    symbols = int(left * symbols_a_row)
-    # A service would wait for a batch that is well worth its commit, but no more rows will come.
+    symbols_per_row = measurement.group_symbols / measurement.group_rows
+    symbols = int(left * symbols_per_row)
+    # A service would wait for a stretch that is well worth its commit, but no more rows will come.
     least = min(draft.min_batch or MIN_BATCH, max(MIN_BATCH, symbols // 2))
     plan = complete_and_check(draft.model_copy(update={"min_batch": least}))
     with deferred_signals() as pause, tempfile.TemporaryDirectory(prefix="dyadkey-trial-") as name:
@@ -92,10 +99,10 @@ def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> Run:
         keys = drain(Path(name)) if status.keys_agreed and not failure else None
     if keys and not (keys["alice"] == keys["bob"] and len(keys["bob"]) == status.keys_agreed):
         raise DyadkeyError("the two pools differ. That is a fault in dyadkey: please report it")
-    rows = ceil(status.samples_used / symbols_a_row)
+    rows = ceil(status.samples_used / symbols_per_row)
     if not status.keys_agreed and not failure:
         failure = too_few
-    return Run(
+    return TrialRun(
         keys_agreed=status.keys_agreed,
         key_bits=status.key_bits,
         rows_used=rows,
@@ -106,7 +113,8 @@ def _run(assessment: Assessment, draft: Draft, flags_for: FlagsFor) -> Run:
     )
 
 
-def summarise_trial(assessment: Assessment, run: Run) -> Summary:
+def summarise_trial(assessment: Assessment, run: TrialRun) -> Summary:
+    """Return the assessment's summary, with the services' results added."""
     summary = summarise(assessment)
     calibrated = len(assessment.calibration)
     summary.files.insert(-1, ("calibration", f"The first {calibrated:,} of those rows."))
@@ -134,7 +142,7 @@ def summarise_trial(assessment: Assessment, run: Run) -> Summary:
     return summary
 
 
-def _flow(run: Run) -> Flow:
+def _flow(run: TrialRun) -> Flow:
     ledger = run.ledger
     parts = [
         ("Predictable, dropped or set aside", run.symbol_bits - ledger["credit"], "lost"),

@@ -1,1 +1,1 @@
-"""Entropy estimation: the credit that samples earn under `bounded`."""
+"""This package estimates entropy, and so the credit that samples earn under `bounded`."""

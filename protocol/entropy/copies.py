@@ -1,4 +1,4 @@
-"""Passages that are noisy copies of earlier ones: as they were, inverted, rescaled or reversed.
+"""This finds noisy copies of earlier passages: as they were, inverted, rescaled or reversed.
 
 The search is that of sequence alignment: look up a short seed, and extend it both ways.
 """
@@ -14,17 +14,17 @@ from dyadkey.protocol.entropy.window import Window
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array, Bits, Samples
 
-NAMING = 56  # bits that a passage must save, since it was picked in hindsight
-_SEED = 24  # bits
-_STRIDE = 8  # between the seeds that are stored
+_LEAST_SAVING = 56  # A passage must save so many bits, since it was picked in hindsight.
+_SEED = 24  # A seed has so many bits.
+_STRIDE = 8  # A seed is stored every so many bits.
 _AGREES, _DIFFERS = float(np.log2(0.9)), float(np.log2(0.1))
-_GIVE_UP = 16.0  # bits below the best score
-_ORDER = 4  # of the context that says how surprising a bit is anyway
-_PASSAGE = 2**11  # samples with one gain and offset, at most
+_GIVE_UP = 16.0  # An extension stops when it falls so many bits below its best score.
+_ORDER = 4  # So many earlier bits say how surprising a bit is anyway.
+_PASSAGE = 2**11  # At most so many samples share one gain and offset.
 
 
 class Copy(NamedTuple):
-    """Sample start + i resembles sample source + step·i, which is an earlier one."""
+    """In a copy, sample start + i resembles the earlier sample source + step·i."""
 
     start: int
     stop: int
@@ -32,18 +32,19 @@ class Copy(NamedTuple):
     step: int
 
     def within(self, start: int, stop: int) -> "Copy":
+        """Return the part of the copy that lies in this range, which may be empty."""
         first = max(start, self.start)
         source = self.source + self.step * (first - self.start)
         return Copy(first, max(first, min(stop, self.stop)), source, self.step)
 
 
 def mirrored(mirror: int) -> Copy:
-    """Of samples that are reflected about mirror / 2."""
+    """Return the copy that reflects the samples about mirror / 2."""
     return Copy(mirror // 2 + 1, mirror + 1, mirror - mirror // 2 - 1, -1)
 
 
 def find_copies(series: Samples, size: int, alphabet: int) -> list[Copy]:
-    """Among the last `size` samples, in order, and without overlap."""
+    """Return the copies among the last `size` samples, in order and without overlap."""
     if len(series) < 4 * _SEED:
         return []
     bits = _signs(series, alphabet)
@@ -56,7 +57,7 @@ def find_copies(series: Samples, size: int, alphabet: int) -> list[Copy]:
 
 
 def sources_of(copies: Sequence[Copy]) -> tuple[Array, Array]:
-    """The places of all their samples, and those of the samples that they resemble."""
+    """Return the places of all samples in the copies, and of the samples that they resemble."""
     start, stop, source, step = np.array(copies).T
     lengths = stop - start
     offsets = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
@@ -64,7 +65,7 @@ def sources_of(copies: Sequence[Copy]) -> tuple[Array, Array]:
 
 
 def discount_copies(each: Array, window: Window, copies: Sequence[Copy]) -> None:
-    """Lowers the costs of the window's last samples where a copy clearly predicts them better."""
+    """Lower the costs of the window's last samples where a copy clearly predicts them better."""
     stop = len(window.series)
     passages = [
         copy.within(at, at + _PASSAGE)
@@ -84,15 +85,15 @@ def discount_copies(each: Array, window: Window, copies: Sequence[Copy]) -> None
     original -= sums(original) / counts
     guess = sums(x) / counts + original * sums(x * original) / (sums(original**2) + 1e-6)
     spread = np.sqrt(sums((x - guess) ** 2) / counts)
-    at = places - stop  # from the end
+    at = places - stop  # These count from the end.
     for predictor in by_guess(window, guess, spread, at):
         cheaper = costs(predictor, window.alphabet)
-        clear = sums(each[at] - cheaper) > NAMING / 2
+        clear = sums(each[at] - cheaper) > _LEAST_SAVING / 2
         each[at[clear]] = cheaper[clear]
 
 
 def _signs(series: Samples, alphabet: int) -> Bits:
-    """A bit for each sample that survives noise, an offset, a gain and reversal."""
+    """Return a bit for each sample that survives noise, an offset, a gain and reversal."""
     if alphabet <= 4:
         return (series >= alphabet // 2).view(np.uint8)
     x = np.pad(series, 2, "edge").astype(np.int16)
@@ -102,7 +103,10 @@ def _signs(series: Samples, alphabet: int) -> Bits:
 
 @kernel
 def _search(bits: Bits, surprise: Array, seeds: Array) -> Array:
-    """`surprise` covers the bits that are searched. `seeds` is an empty hash table."""
+    """Return a row of start, stop, source and step for each copy among the last bits.
+
+    `surprise` has the cost of each bit that is searched. `seeds` is an empty hash table.
+    """
     first, ones = len(bits) - len(surprise), (1 << _SEED) - 1
     found = np.empty((len(surprise) // _SEED + 1, 4), np.int64)
     count, covered, resume = 0, first, first
@@ -129,7 +133,7 @@ def _search(bits: Bits, surprise: Array, seeds: Array) -> Array:
             source = end if step == 1 else end - _SEED + 1
             after, score, resume = _extend(bits, surprise, i, source, step, 1, len(bits))
             before, more, _ = _extend(bits, surprise, i, source, step, -1, covered - 1)
-            if score + more > NAMING and after - before >= _SEED:
+            if score + more > _LEAST_SAVING and after - before >= _SEED:
                 found[count, 0], found[count, 1] = before, after + 1
                 found[count, 2], found[count, 3] = source - step * (i - before), step
                 count, covered, resume = count + 1, after + 1, after + 1
@@ -141,6 +145,7 @@ def _search(bits: Bits, surprise: Array, seeds: Array) -> Array:
 
 @kernel
 def _either_sign(seed: int) -> int:
+    """Return the same number for a seed and for its inverse."""
     return seed ^ (seed & 1) * ((1 << _SEED) - 1)
 
 
@@ -153,7 +158,10 @@ def _slot(seed: int, slots: int) -> int:
 def _extend(
     bits: Bits, surprise: Array, at: int, source: int, step: int, way: int, limit: int
 ) -> tuple[int, float, int]:
-    """From a bit that agrees: the best end, the bits saved up to it, and where it gave up."""
+    """Extend a match from one bit, forwards if `way` is 1 and backwards if it is -1.
+
+    Return the best end, the bits saved up to it, and the place where the search gave up.
+    """
     first, inverted = len(bits) - len(surprise), bits[at] ^ bits[source]
     end, best, score = at, 0.0, 0.0
     while score > best - _GIVE_UP:

@@ -1,4 +1,4 @@
-"""The credit under `bounded`: what the samples cost under the best predictor, less a margin.
+"""The credit under `bounded` is what the samples cost under the best predictor, less a margin.
 
 Only Alice computes it, and she sends the result. So floats are safe here.
 """
@@ -24,19 +24,18 @@ from dyadkey.protocol.plan import Draft, Predictors
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Mask, Samples
 
-WINDOW = 2**18  # samples that one fit covers
+WINDOW = 2**18  # One fit covers at most so many samples.
 _ECHOES = 4
-_CLEARLY = 0.75  # of the best cost so far
-_HELPS = 0.99  # likewise
-_QUICK_STEPS = 240  # of the network's training
-# A block is low-entropy below this part of what the best cost, or below this many bits a sample.
+_CLEAR_WIN = 0.75  # Contexts clearly win if they cost under this share of the best so far.
+_NETWORK_WIN = 0.99  # The network helps if it lowers the cost to under this share.
+_QUICK_STEPS = 240  # A quick try trains the network for so many steps.
+# A block has low entropy below this share of a good block's cost, or so many bits a sample.
 _LOW_PART, _LOW_RATE = 0.25, 0.01
-_STALL = 12  # bits of surprise, beyond those of the longest run that chance would bring
+_STALL = 12  # A stall is so many bits more surprising than the longest run that chance would bring.
 
 
 def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
-    """The cost in bits of each sample that is to be discussed, given all before it and all that
-    is public."""
+    """Return each discussed sample's cost in bits, given its past and all that is public."""
     if plan.public:
         plan.check_public(0 if stretch.public is None else stretch.public[:1].size)
     series, first = np.concatenate([stretch.history, stretch.rows]), len(stretch.history)
@@ -44,13 +43,15 @@ def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
     copies = find_copies(series, len(each), plan.alphabet) if len(each) else []
     # A long stretch shows that time is short. The network then gets a quick try on every second
     # window, and its full time wherever it has won.
-    spans, learnt = _evenly(0, len(each), WINDOW), False
+    spans, network_helped = _evenly(0, len(each), WINDOW), False
     efforts = repeat(FULL_STEPS) if len(each) <= 1.5 * WINDOW else cycle((_QUICK_STEPS, 0))
     for (start, stop), steps in zip(spans, efforts, strict=False):
         window, mirrors = window_on(series[: first + stop], stop - start, plan, stretch.width)
         window = with_public(window, stretch, start)
         passages = [copies, *([one] for one in mirrors)]
-        each[start:stop], learnt = window_costs(window, passages, FULL_STEPS if learnt else steps)
+        each[start:stop], network_helped = window_costs(
+            window, passages, FULL_STEPS if network_helped else steps
+        )
     for symbols in stretch.worthless:
         each[symbols] = 0
     each = each[stretch.used]
@@ -60,20 +61,26 @@ def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
 
 
 def credit(cost: float, terms: Predictors, share_bits: int) -> int:
-    """A predictor that saves d bits on average saves over d + 2√(k·d) + k about once in 2^k."""
+    """Return the bits that samples of this total cost earn, after the margin.
+
+    A better predictor that saves d bits on average saves over d + 2√(k·d) + k about once in 2^k.
+    """
     saved = terms.margin * cost
     return max(0, floor(cost - saved - 2 * sqrt(share_bits * saved) - share_bits))
 
 
 def high_entropy_blocks(each: Array, block: int) -> Mask:
-    """Which blocks are worth discussing, from their samples' costs."""
+    """Return which blocks are worth discussing, given their samples' costs."""
     rates = each.reshape(-1, block).mean(axis=1)
     high_entropy: Mask = rates > max(_LOW_RATE, _LOW_PART * np.quantile(rates, 0.9))
     return high_entropy
 
 
 def window_on(series: Samples, size: int, plan: Draft, width: int) -> tuple[Window, list[Copy]]:
-    """With the plan's lags and those that the samples show. Also their mirror images."""
+    """Return a window on the last `size` samples, and the mirror images found in them.
+
+    The window has the plan's lags and those that the samples show.
+    """
     found = echoes(series, min(len(series), WINDOW), _ECHOES)
     lags = list(dict.fromkeys([*found.lags[:1], *plan.predictors.lags, *found.lags[1:]]))
     if plan.transform and plan.transform.alice:
@@ -85,8 +92,10 @@ def window_on(series: Samples, size: int, plan: Draft, width: int) -> tuple[Wind
 def window_costs(
     window: Window, copies: Sequence[Sequence[Copy]], steps: int
 ) -> tuple[Array, bool]:
-    """Each sample's cost in bits, and whether the network helped. `copies` are lists of passages
-    that do not overlap."""
+    """Return each sample's cost in bits, and whether the network helped.
+
+    Each list in `copies` has passages that do not overlap. `steps` is the network's training.
+    """
     size = window.size
     if 2 * size > WINDOW or len(window.series) == size:
         return _fitted_costs(window, copies, steps)
@@ -99,7 +108,10 @@ def window_costs(
 
 
 def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -> Array:
-    """Contexts and weighted sums, each also with the public labels. Returns the best guesses."""
+    """Offer the predictors from contexts and weighted sums, each also with the public labels.
+
+    Return the linear prediction of each sample.
+    """
     guess = linear_prediction(window.values, features)
     guesses, contexts = list(by_guess(window, guess)), by_context(window)
     for predictor in chain(guesses, by_guess(window, local_prediction(window))):
@@ -114,7 +126,7 @@ def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -
     for predictor in chain(simplest, contexts, informed):
         each = costs(predictor, window.alphabet)
         # Where contexts clearly win, the source has rules, and Eve need not learn them as we do.
-        if each.sum() < _CLEARLY * least.total:
+        if each.sum() < _CLEAR_WIN * least.total:
             each = costs(predictor, window.alphabet, hindsight=True)
         least.offer(each)
     return guess
@@ -123,6 +135,7 @@ def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -
 def _fitted_costs(
     window: Window, copies: Sequence[Sequence[Copy]], steps: int
 ) -> tuple[Array, bool]:
+    """Fit every predictor to the window. Return the least costs, and whether the network helped."""
     least, features = LeastCosts(window.size), features_of(window)
     guess = offer_counts(least, window, features)
     offer_rows(least, window)
@@ -131,22 +144,23 @@ def _fitted_costs(
     # On bits it adds little to the search for parities, so it runs only with time to spare.
     if steps == FULL_STEPS or (steps and window.alphabet > 2):
         offer_network(least, window, [guess, *features], steps)
-    learnt = least.total < _HELPS * before
+    network_helped = least.total < _NETWORK_WIN * before
     each = _without_stalls(window.samples, least.each)
     each[generated] = 0
     for passages in copies:
         discount_copies(each, window, passages)
     each *= 1 - missed_share(window, each)
-    return each, learnt
+    return each, network_helped
 
 
 def _evenly(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:
+    """Split a range into the fewest equal parts that are no longer than `most`."""
     count = -(-(stop - start) // most)
     return pairwise(start + (stop - start) * i // max(1, count) for i in range(count + 1))
 
 
 def _without_stalls(samples: Samples, each: Array) -> Array:
-    """A run of one value that is too surprising to be chance is a stall, and costs nothing."""
+    """Set the cost of stalls to zero. A stall is a run of one value that is too long for chance."""
     rarity = np.log2(len(samples) / np.bincount(samples).clip(1))
     starts = np.flatnonzero(np.append(True, samples[1:] != samples[:-1]))
     lengths = np.diff(starts, append=len(samples))

@@ -1,4 +1,4 @@
-"""The search for the distances at which samples echo earlier ones, and for periodic parts.
+"""This searches for the distances at which samples echo earlier ones, and for periodic parts.
 
 What it finds is only a guess. The predictors and the health tests decide what a guess is worth.
 """
@@ -12,15 +12,19 @@ from dyadkey.protocol.correlation import spectrum, sums_by_lag
 from dyadkey.protocol.kernel import count_ones, kernel
 from dyadkey.protocol.types import Array, Mask
 
-SHORT = 32  # lags up to this are not echoes: the linear predictor has them anyway
-_STANDS_OUT = 6.0  # standard deviations: among a million lags, chance does this once in 500
-_PROMISING = 4.5  # likewise, among a few thousand
-_LINE = 24.0  # times the median power nearby, which chance does once in 2^24
-_GLANCES = 16  # excerpts at a time, which fit in the cache
-_BAND = 256  # frequencies
+SHORT = 32  # Lags up to this are not echoes, since the linear predictor has them anyway.
+# Among a million lags, chance reaches so many standard deviations once in 500 times.
+_SIGNIFICANT = 6.0
+_PROMISING = 4.5  # This is the same threshold for a few thousand lags.
+# A spectral line has so many times the median power nearby. Chance gives that once in 2^24.
+_LINE_POWER = 24.0
+_EXCERPTS_AT_ONCE = 16  # So many excerpts fit in the cache at a time.
+_BAND = 256  # The median power is taken over so many frequencies.
 
 
 class Echoes(NamedTuple):
+    """These are the ways in which samples resemble distant earlier ones."""
+
     lags: list[int]
     """Sample i resembles sample i − lag, or its inverse. The first lag is the likely period."""
     mirrors: list[int]
@@ -28,13 +32,14 @@ class Echoes(NamedTuple):
 
 
 def centred(values: Array) -> Array:
+    """Return the values less their mean, as float32."""
     signal = values.astype(np.float32)
     signal -= signal.mean(dtype=np.float64)
     return signal
 
 
 def echoes(series: Array, size: int, most: int) -> Echoes:
-    """What the last `size` samples echo, beyond what the short lags say.
+    """Return the echoes in the last `size` samples, beyond what the short lags explain.
 
     Older samples are folded onto the length of one transform. That adds a little noise, and leaves
     each lag known only up to a multiple of that length, which a few dot products settle.
@@ -45,7 +50,7 @@ def echoes(series: Array, size: int, most: int) -> Echoes:
         return Echoes([], [])
     length = 1 << (size - 1).bit_length()
     own = spectrum(recent, length)
-    older = spectrum(_folded(series[:first], length), length) if first else 0 * own
+    older = spectrum(_folded(series[:first], length), length) if first else np.zeros_like(own)
     probe = own * np.abs(spectrum(_whitener(recent), length)) ** 2
 
     def strengths(other: Array) -> Array:
@@ -53,7 +58,7 @@ def echoes(series: Array, size: int, most: int) -> Echoes:
         return sizes
 
     near = strengths(own.conj())[: length // 2 + 1]
-    threshold = _STANDS_OUT * near[0] / size**0.5
+    threshold = _SIGNIFICANT * near[0] / size**0.5
     near[: SHORT + 1] = 0
     period = [int(np.argmax(near > max(threshold, 0.8 * near.max())))]
     peaks = [*period, *_peaks(near, most, threshold)] if near.max() > threshold else []
@@ -64,19 +69,19 @@ def echoes(series: Array, size: int, most: int) -> Echoes:
     if not choices and not reflected:
         return Echoes([], [])
 
-    fresh = np.fft.irfft(probe, norm="ortho")[:size]
+    innovations = np.fft.irfft(probe, norm="ortho")[:size]
 
     def likeness(later: Array, earlier: Array) -> float:
         return abs(float(later @ (earlier - np.float32(mean))))
 
     def at_lag(lag: int) -> float:
         earlier = series[max(0, first - lag) : max(0, len(series) - lag)]
-        return likeness(fresh[size - len(earlier) :], earlier)
+        return likeness(innovations[size - len(earlier) :], earlier)
 
     def at_mirror(mirror: int) -> float:
         start, stop = max(first, mirror // 2 + 1), min(len(series), mirror + 1)
         earlier = series[mirror - stop + 1 : max(0, mirror - start + 1)][::-1]
-        return likeness(fresh[start - first : stop - first], earlier) if start < stop else 0
+        return likeness(innovations[start - first : stop - first], earlier) if start < stop else 0
 
     lags = dict.fromkeys(max(each, key=at_lag) for each in choices if each)
     places = (range((peak + 2 * first) % length, 2 * len(series), length) for peak in reflected)
@@ -85,8 +90,11 @@ def echoes(series: Array, size: int, most: int) -> Echoes:
     )
 
 
-def telling_lags(series: Array, most: int = 3) -> dict[int, float]:
-    """Short lags at which the correlation peaks, and long ones, with their correlations."""
+def significant_lags(series: Array, most: int = 3) -> dict[int, float]:
+    """Return the short lags at which the correlation peaks, and the echoes' lags.
+
+    Each comes with its correlation, and the strongest comes first.
+    """
     signal = centred(series)
     power = float(signal @ signal) / len(signal) or 1
 
@@ -107,11 +115,14 @@ def telling_lags(series: Array, most: int = 3) -> dict[int, float]:
 
 
 def likeliest_lags(excerpts: Array) -> list[list[int]]:
-    """A glance at many short excerpts at once: for each, its strongest lag if that stands out."""
+    """Return the candidates for each short excerpt's strongest lag, or none if it is weak.
+
+    The correlation is circular, so each peak gives two candidates.
+    """
     size, found = excerpts.shape[1], []
     length = min(2**12, 2 << size.bit_length())
-    for start in range(0, len(excerpts), _GLANCES):
-        signals = excerpts[start : start + _GLANCES].astype(np.float32)
+    for start in range(0, len(excerpts), _EXCERPTS_AT_ONCE):
+        signals = excerpts[start : start + _EXCERPTS_AT_ONCE].astype(np.float32)
         signals -= signals.mean(axis=1, keepdims=True)
         spectra = spectrum(signals, length)
         spectra *= spectra.conj()
@@ -119,17 +130,17 @@ def likeliest_lags(excerpts: Array) -> list[list[int]]:
         lags = sums[:, 1:].argmax(axis=1) + 1
         promising = sums[np.arange(len(sums)), lags] > _PROMISING * sums[:, 0] / size**0.5
         pairs = zip(lags.tolist(), promising.tolist(), strict=True)
-        found += [[lag, length - lag] * ok for lag, ok in pairs]
+        found += [[lag, length - lag] if ok else [] for lag, ok in pairs]
     return found
 
 
 def periodic_part(signal: Array) -> Array:
-    """The sum of the signal's spectral lines. It is fitted in hindsight, as if Eve knew them."""
+    """Return the sum of the signal's spectral lines, fitted in hindsight as if Eve knew them."""
     size = 1 << max(1, len(signal) - 1).bit_length()
     amplitudes = spectrum(signal, size)
     power = np.abs(amplitudes[1:]) ** 2
     bands = power.reshape(-1, min(_BAND, len(power)))
-    lines = bands > _LINE * np.sort(bands)[:, bands.shape[1] // 2, None]
+    lines = bands > _LINE_POWER * np.sort(bands)[:, bands.shape[1] // 2, None]
     if not lines.any():
         return np.zeros_like(signal)
     amplitudes[1:] *= lines.ravel()
@@ -137,12 +148,15 @@ def periodic_part(signal: Array) -> Array:
 
 
 def whitened(signal: Array) -> Array:
-    """What is left after the best linear prediction from the short lags."""
+    """Return the errors of the best linear prediction from the short lags.
+
+    The first SHORT samples have no prediction, and are left out.
+    """
     return np.convolve(signal, _whitener(signal), "valid")
 
 
 def _whitener(signal: Array) -> Array:
-    """By the equations of Yule and Walker."""
+    """Return the filter that gives those errors, by the equations of Yule and Walker."""
     recent = signal[-(2**17) :].astype(np.float64)
     lags = np.arange(SHORT + 1)
     sums = np.array([recent[lag:] @ recent[: len(recent) - lag] for lag in lags])
@@ -151,15 +165,18 @@ def _whitener(signal: Array) -> Array:
 
 
 def _peaks(sums: Array, most: int, threshold: float | None = None) -> list[int]:
-    """The highest first. By default, they must stand out from the others."""
+    """Return the places of the highest sums above the threshold, from the highest down.
+
+    The default threshold is what stands out from the other sums.
+    """
     if threshold is None:
-        threshold = _STANDS_OUT * float(np.median(sums[:: len(sums) // 4096 | 1])) / 0.6745
+        threshold = _SIGNIFICANT * float(np.median(sums[:: len(sums) // 4096 | 1])) / 0.6745
     peaks = np.flatnonzero(sums > threshold)
     return [int(peak) for peak in peaks[np.argsort(-sums[peaks])[:most]]]
 
 
 def _folded(older: Array, length: int) -> Array:
-    """The sum of the pieces of this length, counted back from the end."""
+    """Cut the centred samples into pieces of this length from the end, and return their sum."""
     mean, odd = np.float32(older[:: len(older) // 2**16 | 1].mean()), len(older) % length
     pieces = older[odd:].reshape(-1, length)
     folded: Array = pieces.sum(axis=0, dtype=np.float32) - len(pieces) * mean
@@ -167,29 +184,30 @@ def _folded(older: Array, length: int) -> Array:
     return folded
 
 
-# Where a short string of bits fits best in a long one.
+# The rest finds where a short string of bits fits best in a long one.
 
-PROBE = 256
+PROBE = 256  # The short string has so many bits.
 
 
 class Haystack:
-    """At least PROBE bits, packed for any number of searches."""
+    """This packs a string of at least PROBE bits for any number of searches."""
 
     def __init__(self, bits: Mask) -> None:
         self._places = len(bits) - PROBE + 1
         self._words = bit_words(bits)
 
     def nearest(self, probe: Mask) -> tuple[int, int]:
-        """The place at which the fewest of PROBE bits differ, and how many do."""
+        """Return the place at which the fewest of the probe's bits differ, and how many do."""
         distances = np.empty((64, len(self._words) - PROBE // 64), np.uint16)
         _measure(self._words, bit_words(probe), distances)
-        distances[(self._places - 1) % 64 + 1 :, -1] = PROBE + 1  # these reach past the end
+        distances[(self._places - 1) % 64 + 1 :, -1] = PROBE + 1  # These reach past the end.
         shift, word = divmod(int(distances.argmin()), distances.shape[1])
         return 64 * word + shift, int(distances[shift, word])
 
 
 @kernel
 def _measure(words: Array, probe: Array, distances: Array) -> None:
+    """Set distances[shift, word] to the probe's Hamming distance at bit 64·word + shift."""
     u = np.uint64
     for shift in range(64):
         for word in range(len(words) - PROBE // 64):

@@ -1,4 +1,4 @@
-"""The least-squares prediction of each sample from the samples before it."""
+"""This predicts each sample from the samples before it, by least squares."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,22 +9,26 @@ from dyadkey.protocol.entropy.lags import SHORT, periodic_part
 from dyadkey.protocol.entropy.window import Window
 from dyadkey.protocol.types import Array
 
-_GOLDEN_STEP = 2_654_435_761  # a prime near 2³² / φ
-_MEANS = (4, 16, 64, 256, 1024, 4096)  # lengths of running means
-_PERIODS = 16  # that are averaged into one feature
+_GOLDEN_STEP = 2_654_435_761  # This is a prime near 2³² / φ.
+_MEANS = (4, 16, 64, 256, 1024, 4096)  # Running means of these lengths are features.
+_PERIODS = 16  # So many earlier periods are averaged into one feature.
 _FIT_SIZE = 2**15
-_SAMPLES_A_WEIGHT = 32
-_SKEWED = 0.2
+_SAMPLES_PER_WEIGHT = 32
+_SKEWED = 0.2  # Values with less skew are taken to be neither decibels nor magnitudes.
 _LOCAL_LAGS, _LOCAL_PIECE = 12, 1024
 
 
 def scattered(count: int, size: int) -> Array:
-    """Places all over a series. A fixed stride could keep in step with the signal."""
+    """Return `count` places all over a series. A fixed stride could keep in step with the
+    signal."""
     return np.arange(count) * _GOLDEN_STEP % size
 
 
 def features_of(window: Window) -> list[Array]:
-    """The most useful first, for a short window takes only a few."""
+    """Return the series from which to predict the window's samples.
+
+    The most useful come first, since a short window takes only a few.
+    """
     size, reach = window.size, _MEANS[-1]
     recent = window.with_past(reach)
     sums = np.zeros(len(recent) + 1)
@@ -52,10 +56,11 @@ def features_of(window: Window) -> list[Array]:
             total += window.earlier(multiple)
         features.append((total - total.mean()) / _PERIODS)
     features += [earlier(lag) for lag in range(2, SHORT + 1) if lag not in window.lags]
-    return features[: len(window.features) + 2 + size // _SAMPLES_A_WEIGHT]
+    return features[: len(window.features) + 2 + size // _SAMPLES_PER_WEIGHT]
 
 
 def linear_prediction(target: Array, features: Sequence[Array]) -> Array:
+    """Return the weighted sum of the features that is closest to the target."""
     size = len(target)
     some = np.sort(scattered(min(size, _FIT_SIZE), size))
     design = np.empty((len(features) + 1, len(some)))
@@ -73,7 +78,10 @@ def linear_prediction(target: Array, features: Sequence[Array]) -> Array:
 
 
 def local_prediction(window: Window) -> Array:
-    """From a few short lags, fitted afresh for each piece. It follows a wave that changes pitch."""
+    """Predict each sample from a few short lags, with weights fitted afresh for each piece.
+
+    That follows a wave that changes pitch.
+    """
     pieces = max(1, window.size // _LOCAL_PIECE)
     length = -(-window.size // pieces)
     values = window.with_past(pieces * length - window.size + _LOCAL_LAGS)
@@ -89,13 +97,14 @@ def local_prediction(window: Window) -> Array:
 
 
 def power_predictions(window: Window) -> Iterator[Array]:
-    """Of a fading signal it is the power that is band-limited, not the decibels or the magnitude.
+    """Yield a prediction made on the scale of power, if the values may be decibels or magnitudes.
 
-    Their skew shows which of those the values may be.
+    The power of a fading signal is band-limited, and those are not. The values' skew shows which of
+    the two they may be.
     """
     some = window.values[:: window.size // 2**14 | 1]
     skew = float(np.mean(some**3) / (some.std() ** 3 or 1))
-    if abs(skew) < _SKEWED or window.alphabet <= 4 or window.size < _SAMPLES_A_WEIGHT * SHORT:
+    if abs(skew) < _SKEWED or window.alphabet <= 4 or window.size < _SAMPLES_PER_WEIGHT * SHORT:
         return
     edges = np.array(window.edges) if len(window.edges) else np.arange(window.alphabet - 1) + 0.5
     step, centres = np.median(np.diff(edges)), window.values_of(np.arange(window.alphabet))
@@ -109,7 +118,10 @@ def power_predictions(window: Window) -> Iterator[Array]:
 
 
 def running_mean(values: Array, length: int) -> Array:
-    """Of the `length` values before each one, with zeros before the first. A power of two."""
+    """Return the mean of the `length` values before each one, with zeros before the first.
+
+    `length` must be a power of two.
+    """
     sums = np.concatenate([np.zeros(length, np.float32), values[:-1]], dtype=np.float32)
     for doubling in range(length.bit_length() - 1):
         sums = sums[1 << doubling :] + sums[: -(1 << doubling)]

@@ -1,4 +1,4 @@
-"""Linear recurrences over bits: a bit is the xor of some earlier ones, as in a test pattern."""
+"""This finds linear recurrences, in which a bit is the xor of earlier ones, as in test patterns."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,20 +13,23 @@ from dyadkey.protocol.entropy.window import PIECE, LeastCosts, Window, by_sample
 from dyadkey.protocol.kernel import count_ones, kernel
 from dyadkey.protocol.types import Array, Bits, Mask, Samples
 
-Taps = tuple[int, ...]  # lags
+Taps = tuple[int, ...]  # These are the lags of a recurrence.
 
-_PROBE_EVERY = 2**16  # bits
-_SPARSE = ((640, 256, 1), (128, 2048, 1), (SHORT, 256, 2))  # longest lag, bits, lags in each half
-_STANDS_OUT = 6.0  # standard deviations
-_RESTART = 256  # bits between runs of Berlekamp and Massey's algorithm
-_CONFIRMED = 20  # bits that a recurrence must get right beyond those that it was made from
-_LONG = 1024  # bits for the one run that has no limit of 62 lags
-_HOLDS = 0.25  # bias in a piece: eight standard deviations
+_PROBE_EVERY = 2**16  # Sparse recurrences are sought once in so many bits.
+# Each search has a longest lag, a number of bits, and a number of lags in each half.
+_SPARSE = ((640, 256, 1), (128, 2048, 1), (SHORT, 256, 2))
+_SIGNIFICANT = 6.0  # A recurrence must exceed chance by so many standard deviations.
+_RESTART = 256  # Berlekamp and Massey's algorithm starts afresh every so many bits.
+_CONFIRMED = 20  # A recurrence must get so many bits right beyond those that it was made from.
+_LONG = 1024  # One run has no limit of 62 lags, and covers so many bits.
+_HOLDS = 0.25  # A recurrence holds in a piece above this bias, which is eight standard deviations.
 
 
 def offer_parities(least: LeastCosts, window: Window) -> Mask:
-    """Returns the samples that come from a shift register. Their noise is all that is random in
-    them, and the sides do not share that."""
+    """Offer the predictors from recurrences, and return which samples come from a shift register.
+
+    Their noise is all that is random in those samples, and the sides do not share that.
+    """
     generated = np.zeros(-(-window.size // PIECE), np.bool_)
     for bits in planes_of(window.samples, window.alphabet):
         found = find_recurrences(bits, _PROBE_EVERY * (1 if window.alphabet == 2 else 4))
@@ -42,7 +45,10 @@ def offer_parities(least: LeastCosts, window: Window) -> Mask:
 
 
 def planes_of(samples: Samples, alphabet: int) -> list[Bits]:
-    """A register may supply the bits of each symbol, or switch between two levels."""
+    """Return the series of bits in which a register may show.
+
+    It may supply the bits of each symbol, or switch between two levels.
+    """
     if alphabet == 2:
         return [samples.astype(np.uint8, copy=False)]
     halves = (alphabet + 1) // 2
@@ -50,7 +56,7 @@ def planes_of(samples: Samples, alphabet: int) -> list[Bits]:
 
 
 def parity(bits: Bits, taps: Taps) -> Bits:
-    """For each bit, the xor of those at these lags, with zeros before the first."""
+    """Return, for each bit, the xor of the bits at these lags, with zeros before the first."""
     result = np.zeros_like(bits)
     for lag in taps:
         result[lag:] ^= bits[:-lag]
@@ -58,7 +64,10 @@ def parity(bits: Bits, taps: Taps) -> Bits:
 
 
 def find_recurrences(bits: Bits, probe_every: int = _PROBE_EVERY) -> list[Taps]:
-    """A few that may hold somewhere: sparse ones in spite of much noise, and any with little."""
+    """Return a few recurrences that may hold somewhere in the bits.
+
+    Sparse ones are found in spite of much noise, and others only where there is little.
+    """
     masks = Counter(_short_registers(bits).tolist())
     del masks[0]
     found = [_taps_of(mask) for mask, _ in masks.most_common(3)]
@@ -66,12 +75,13 @@ def find_recurrences(bits: Bits, probe_every: int = _PROBE_EVERY) -> list[Taps]:
     for probe in range(1, probes + 1):
         found += _sparse(bits[: len(bits) * probe // probes])
     mask, length = shortest_register(bits[-_LONG:])
-    found += [_taps_of(mask)] if 2 * (length + _CONFIRMED) < len(bits[-_LONG:]) else []
+    if 2 * (length + _CONFIRMED) < len(bits[-_LONG:]):
+        found.append(_taps_of(mask))
     return [taps for taps in dict.fromkeys(found) if taps]
 
 
 def _from_a_register(bits: Bits, taps: Taps) -> Mask:
-    """The pieces in which the recurrence holds although no lag says anything by itself.
+    """Return the pieces in which the recurrence holds although no lag says anything by itself.
 
     A register's bits also obey it with all lags doubled. Where noise enters the recurrence itself,
     and so is true entropy, each doubling weakens it.
@@ -94,18 +104,18 @@ def _from_a_register(bits: Bits, taps: Taps) -> Mask:
 
 
 def _sparse(bits: Bits) -> Iterator[Taps]:
-    """Tries every recurrence of up to two long lags, and of up to four short ones, on the end."""
+    """Try all recurrences of up to two long or four short lags on the last bits. Yield the best."""
     for reach, size, half in _SPARSE:
         size = min(size, (len(bits) - reach) // 64 * 64)
         if size <= 0:
             continue
         lagged = sliding_window_view(bits[-reach - size :], size)[::-1]
         words = np.ascontiguousarray(np.packbits(lagged, axis=1)).view(np.uint64)
-        target, words[0] = words[0].copy(), 0  # lag 0 stands for no lag
+        target, words[0] = words[0].copy(), 0  # Lag 0 stands for no lag.
         halves = _PAIRS if half == 2 else np.c_[np.arange(reach + 1), np.zeros(reach + 1, int)]
         rows = np.ascontiguousarray((words[halves[:, 0]] ^ words[halves[:, 1]]).T)
         first, second, bias = _most_biased_pair(target, rows)
-        if bias > _STANDS_OUT * size**0.5:
+        if bias > _SIGNIFICANT * size**0.5:
             yield tuple(sorted(({*halves[first].tolist()} ^ {*halves[second].tolist()}) - {0}))
 
 
@@ -117,7 +127,10 @@ def _taps_of(mask: int) -> Taps:
 
 
 def shortest_register(bits: Bits) -> tuple[int, int]:
-    """Berlekamp and Massey's algorithm. Bit k of the mask stands for lag k. Also the length."""
+    """Return the mask and length of the shortest register, by Berlekamp and Massey's algorithm.
+
+    Bit k of the mask stands for lag k.
+    """
     mask, previous, length, recent = 1, 1, 0, 0
     for seen, bit in enumerate(bits.tolist()):
         recent, previous = recent << 1 | bit, previous << 1
@@ -130,7 +143,10 @@ def shortest_register(bits: Bits) -> tuple[int, int]:
 
 @kernel
 def _short_registers(bits: Bits) -> Array:
-    """The same in one word, from many starts: the mask that is confirmed after each, or 0."""
+    """Run `shortest_register` in one machine word, from many starts.
+
+    Return the mask that is confirmed after each start, or 0 where there is none.
+    """
     masks = np.zeros(len(bits) // _RESTART, np.int64)
     for run in range(len(masks)):
         mask, previous, length, recent = 1, 1, 0, 0
@@ -150,7 +166,8 @@ def _short_registers(bits: Bits) -> Array:
 
 @kernel
 def _most_biased_pair(target: Array, rows: Array) -> tuple[int, int, int]:
-    """The two columns whose xor with the target has the most of one bit, and by how many."""
+    """Return the two columns whose xor with the target is most biased, and its excess of one
+    bit."""
     words, count = rows.shape
     best, ones = (0, 0, 0), np.zeros(count, np.int64)
     for first in range(1, count):

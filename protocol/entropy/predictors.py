@@ -1,4 +1,4 @@
-"""Predictors that sort samples into contexts, and count what follows each."""
+"""These predictors sort samples into contexts, and count which symbols follow each context."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,22 +13,25 @@ from dyadkey.protocol.entropy.window import Window
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array, Samples
 
-MAX_CELLS = 2**20
+MAX_CELLS = 2**20  # A predictor counts at most so many pairs of context and symbol.
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
-_SAMPLES_A_CELL = 64
+_SAMPLES_PER_CELL = 64
 _PAIR_SAMPLES = 2**13
 _CHOSEN_LAGS = 8
-_SPREADS = 16  # classes of half an octave each
+_SPREADS = 16  # The sizes of errors fall into so many classes, of half an octave each.
 
 
 @dataclass(frozen=True, repr=False)
 class Predictor:
-    contexts: "Array | int"  # of each sample, below `count`
+    """A predictor gives each sample a context, and predicts it by the frequencies in that
+    context."""
+
+    contexts: "Array | int"  # Each sample's context is a number below `count`.
     count: int
-    symbols: Array  # the samples, or a relabelling of them that the past decides
+    symbols: Array  # These are the samples, or a relabelling of them that the past decides.
 
     def given(self, labels: Array, alphabet: int) -> Iterator["Predictor"]:
-        """The same with each context split by a label, unless that makes too many."""
+        """Yield this predictor with each context split by a label, unless that makes too many."""
         count = int(labels.max()) + 1
         if self.count * count * alphabet <= MAX_CELLS:
             contexts = np.asarray(self.contexts, np.int32) * count + labels
@@ -36,7 +39,10 @@ class Predictor:
 
 
 def by_context(window: Window) -> Iterator[Predictor]:
-    """Frequencies, short contexts, long lags, the place in a period, and the best two lags."""
+    """Yield predictors from plain frequencies, short and long lags, and the place in a period.
+
+    Except for bits, the last ones use the best pair of short lags.
+    """
     samples, base = window.samples, window.alphabet
     yield Predictor(0, 1, samples)
     yield from _by_lags(window, range(1, _ORDERS[-1] + 1))
@@ -46,34 +52,38 @@ def by_context(window: Window) -> Iterator[Predictor]:
         yield from _by_lags(window, multiples[:4])
         if period * base <= MAX_CELLS:
             yield Predictor(places(window.size, period), period, samples)
-    if base > 2 and window.size > 4 * SHORT:  # bits have the search for parities
+    if base > 2 and window.size > 4 * SHORT:  # Bits have the search for parities.
         yield from _by_pair(window)
 
 
 def by_guess(
     window: Window, guess: Array, spread: "Array | None" = None, at: "Array | slice" = np.s_[:]
 ) -> Iterator[Predictor]:
-    """From guesses at the values `at` some places, and how far off each is likely to be."""
+    """Yield predictors from a guess at each value, and from how far off it is likely to be.
+
+    The guesses are for the samples `at` some places. Without a `spread`, recent errors stand for
+    it.
+    """
     samples = window.samples[at]
-    count = int(np.clip(len(samples) // (2 * _SAMPLES_A_CELL * window.alphabet), 4, 64))
+    count = int(np.clip(len(samples) // (2 * _SAMPLES_PER_CELL * window.alphabet), 4, 64))
     level = classes(guess, count)
     yield Predictor(level, count, samples)
     if spread is None:
-        kinds, unrest = 4, classes(running_mean(np.abs(window.values[at] - guess), 16), 4)
+        kinds, error_class = 4, classes(running_mean(np.abs(window.values[at] - guess), 16), 4)
     else:
         octaves = np.log2(spread.clip(1 / 8)) + 3
-        kinds, unrest = _SPREADS, (2 * octaves).clip(0, _SPREADS - 1).astype(np.int32)
-    yield Predictor((level >> 1) * kinds + unrest, (count // 2 + 1) * kinds, samples)
-    if window.alphabet > 4:  # the guess may be finer than any number of classes
+        kinds, error_class = _SPREADS, (2 * octaves).clip(0, _SPREADS - 1).astype(np.int32)
+    yield Predictor((level >> 1) * kinds + error_class, (count // 2 + 1) * kinds, samples)
+    if window.alphabet > 4:  # The guess may be finer than any number of classes.
         steps = np.arange(window.alphabet + 1)
         quarters = ranks(guess, np.interp(np.arange(1, 4 * steps[-1]) / 4, steps, window.bounds))
         misses = samples - (quarters >> 2)
-        misses += (misses >> 31) & window.alphabet
-        yield Predictor((quarters & 3) * kinds + unrest, 4 * kinds, misses.astype(np.uint8))
+        misses += (misses >> 31) & window.alphabet  # This is a fast `misses %= alphabet`.
+        yield Predictor((quarters & 3) * kinds + error_class, 4 * kinds, misses.astype(np.uint8))
 
 
 def by_more_lags(window: Window, lags: Sequence[int]) -> Predictor:
-    """Of bits: these lags, and one by one the short lags that add most to them."""
+    """Return a predictor of bits from these lags, and from the short lags that add most to them."""
     some = scattered(min(_PAIR_SAMPLES, window.size), window.size)
     lagged = {lag: window.earlier(lag)[some] for lag in {*lags, *range(1, SHORT + 1)}}
     own = window.samples[some]
@@ -95,18 +105,18 @@ def by_more_lags(window: Window, lags: Sequence[int]) -> Predictor:
 
 
 def places(size: int, period: int) -> Array:
-    """Of each sample in its period, counted so that the last sample ends one."""
+    """Return each sample's place in its period, counted so that the last sample ends a period."""
     return np.tile(np.arange(period, dtype=np.int32), size // period + 1)[-size:]
 
 
 def classes(scores: Array, count: int) -> Array:
-    """Sorts scores into `count` classes of about equal size."""
+    """Sort scores into `count` classes of about equal size, and return each one's class."""
     some = np.sort(scores[:: len(scores) // 2**14 | 1])
     return ranks(scores, some[np.arange(1, count) * len(some) // count])
 
 
 def ranks(scores: Array, edges: Array) -> Array:
-    """How many of the rising edges are below each score."""
+    """Return how many of the rising edges are below each score."""
     if scores.dtype != np.float32:
         return np.searchsorted(edges, scores).astype(np.int32)
     padded = np.full(1 << len(edges).bit_length(), np.inf, np.float32)
@@ -115,11 +125,11 @@ def ranks(scores: Array, edges: Array) -> Array:
 
 
 def costs(predictor: Predictor, alphabet: int, hindsight: bool = False) -> Array:
-    """-log2 of each sample's frequency in its context.
+    """Return each sample's cost in bits, which is -log2 of its frequency in its context.
 
-    Counting a sample towards its own prediction flatters the predictor, and so errs on the safe
-    side. Where samples are too thinly spread for that to mean anything, each is left out,
-    unless `hindsight` is set.
+    Counting a sample towards its own prediction lowers its cost, and so errs on the safe side.
+    Where samples are too thinly spread for that to mean anything, each is left out of its own
+    count, unless `hindsight` is set.
     """
     cells = np.asarray(predictor.contexts, np.int32) * np.int32(alphabet) + predictor.symbols
     cells = cells.astype(np.int32, copy=False).view(np.uint32)
@@ -130,7 +140,7 @@ def costs(predictor: Predictor, alphabet: int, hindsight: bool = False) -> Array
     count, contexts = counts[seen], seen // alphabet
     total = np.bincount(contexts, count)[contexts]
     table = np.zeros(len(counts), np.float32)
-    if hindsight or predictor.count == 1 or len(seen) * _SAMPLES_A_CELL <= len(cells):
+    if hindsight or predictor.count == 1 or len(seen) * _SAMPLES_PER_CELL <= len(cells):
         table[seen] = np.log2(total / count)
     else:
         table[seen] = np.log2(total / (count - 1 + 1 / alphabet))
@@ -138,7 +148,7 @@ def costs(predictor: Predictor, alphabet: int, hindsight: bool = False) -> Array
 
 
 def _by_lags(window: Window, lags: Sequence[int]) -> Iterator[Predictor]:
-    """Contexts of ever more of these lags."""
+    """Yield predictors whose contexts are the samples at ever more of these lags."""
     contexts, count = np.zeros(window.size, np.int32), 1
     for order, lag in enumerate(lags, 1):
         count *= window.alphabet
@@ -151,7 +161,8 @@ def _by_lags(window: Window, lags: Sequence[int]) -> Iterator[Predictor]:
 
 
 def _by_pair(window: Window) -> Iterator[Predictor]:
-    """The two short lags that say most together. Each may say nothing by itself."""
+    """Yield predictors from the two short lags that say most together, even if neither does
+    alone."""
     base = window.alphabet
     coarse = (np.arange(base) * min(base, 16) // base).astype(np.uint8)
     some = SHORT + scattered(min(_PAIR_SAMPLES, window.size - SHORT), window.size - SHORT)
@@ -165,7 +176,10 @@ def _by_pair(window: Window) -> Iterator[Predictor]:
 
 @kernel
 def _agreement(lagged: Array, pairs: Array) -> Array:
-    """For each pair of rows, how often row 0 is as it was when those two last were as they are."""
+    """Count, for each pair of rows, how often row 0 repeats what it had at the pair's last match.
+
+    The last match is the latest earlier column in which both rows had the same values as here.
+    """
     hits = np.zeros(len(pairs), np.int64)
     for pair in range(len(pairs)):
         near, far, last = lagged[pairs[pair, 0]], lagged[pairs[pair, 1]], np.zeros(256, np.uint8)
@@ -180,7 +194,7 @@ def _agreement(lagged: Array, pairs: Array) -> Array:
 
 @kernel
 def _bisect(scores: Array, edges: Array) -> Array:
-    """np.searchsorted without branches, which noise would mispredict."""
+    """Compute np.searchsorted without branches, which noise would make the processor mispredict."""
     found = np.zeros(len(scores), np.int32)
     step = len(edges) // 2
     while step:

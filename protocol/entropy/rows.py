@@ -1,4 +1,5 @@
-"""Rows: each place has its own mean, and its own weights for the places and the row before it."""
+"""These predictors give each place in a row its own mean, and its own weights for earlier
+values."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,62 +15,68 @@ from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.types import Array
 
 MAX_WIDTH = 2**12
-_SEARCHED = 2**16  # samples
-LEAST_ROWS = 8
-_MOST_PLACES = 256  # that are fitted together
+_SEARCHED = 2**16  # The width is sought in so many samples.
+LEAST_ROWS = 8  # No weights are fitted to fewer rows.
+_MOST_PLACES = 256  # At most so many places are fitted together.
 _FIT_ROWS = 2**13
 
 
 class RowFit(NamedTuple):
+    """This is a linear prediction of each sample, with weights for its place in the row."""
+
     guess: Array
-    spread: Array  # of the errors at each sample's place
-    flattery: float  # bits a sample that so many weights would seem to save on noise
+    spread: Array  # This is the size of the errors at each sample's place.
+    overfit_penalty: float  # Even on noise, the weights would seem to save so many bits a sample.
 
 
 def offer_rows(least: LeastCosts, window: Window) -> None:
+    """Offer the predictors that know a sample's place in its row, for each likely width."""
     for width in widths_of(window, least.each):
         for predictor in by_place(window, width):
             least.offer(costs(predictor, window.alphabet))
         fit = fit_rows(window.values, width)
         for predictor in by_guess(window, fit.guess, fit.spread):
-            least.offer(costs(predictor, window.alphabet), 1.25 * fit.flattery)
+            least.offer(costs(predictor, window.alphabet), 1.25 * fit.overfit_penalty)
 
 
 def widths_of(window: Window, *traits: Array) -> list[int]:
-    """The one that is known, and one that the samples show."""
+    """Return the known width and the one that the samples show, if they give enough wide rows."""
     widths = {window.width, find_width(window.values, *traits)}
     return [width for width in widths if 1 < width <= window.size // LEAST_ROWS]
 
 
 def by_place(window: Window, width: int) -> Iterator[Predictor]:
+    """Yield predictors from the place in the row, alone and with earlier samples."""
     place = Predictor(0, 1, window.samples).given(places(window.size, width), window.alphabet)
     for predictor in place:
         yield predictor
         for lag in (1, width):
             yield from predictor.given(window.earlier(lag), window.alphabet)
-        if window.alphabet == 2:  # a check bit after each byte
+        if window.alphabet == 2:  # There may be a check bit after each byte.
             byte = sum(window.earlier(lag) << lag - 1 for lag in range(1, 9))
             yield from predictor.given(np.asarray(byte), 2)
 
 
 def find_width(values: Array, *others: Array) -> int:
-    """The period of the samples' mean, unpredictability or likeness to their neighbours, or 1.
+    """Return the period of the samples' mean, unpredictability or likeness to their neighbours.
 
-    `others` are further traits of each sample, such as its cost.
+    Return 1 if there is none. `others` are further traits of each sample, such as its cost.
     """
     signal = centred(values[-_SEARCHED:])
     most = min(MAX_WIDTH, len(signal) // (2 * LEAST_ROWS))
     if len(signal) < 8 * SHORT or not signal.any():
         return 1
-    fresh, widths = whitened(signal), np.arange(1, most + 1)
-    traits = [fresh, np.abs(fresh)] + [fresh * signal[SHORT - lag : -lag] for lag in (1, 2)]
-    traits += [trait[-len(fresh) :] for trait in others]
+    innovations, widths = whitened(signal), np.arange(1, most + 1)
+    traits = [innovations, np.abs(innovations)] + [
+        innovations * signal[SHORT - lag : -lag] for lag in (1, 2)
+    ]
+    traits += [trait[-len(innovations) :] for trait in others]
     series = np.array([whitened(centred(trait)) for trait in traits])
     size = series.shape[1]
     series /= np.linalg.norm(series, axis=1, keepdims=True).clip(1e-20)
     columns = series.T
     likeness = cross_correlation(columns, columns)
-    # How much more the places' means vary than chance has them do: χ², less its expectation.
+    # The excess is how much more the places' means vary than by chance: χ², less its expectation.
     excess = 2 * widths * _sums_at_multiples(likeness[:size], most)
     merit = excess - 6 * np.sqrt(2 * len(traits) * widths) - 20
     # Multiples of the width do as well as it does, give or take their noise.
@@ -78,7 +85,7 @@ def find_width(values: Array, *others: Array) -> int:
 
 @kernel
 def _sums_at_multiples(values: Array, most: int) -> Array:
-    """For each width from 1 to `most`: values[width] + values[2·width] + ..."""
+    """Return values[width] + values[2·width] + ... for each width from 1 to `most`."""
     sums = np.zeros(most)
     for width in range(1, most + 1):
         total = 0.0
@@ -89,7 +96,7 @@ def _sums_at_multiples(values: Array, most: int) -> Array:
 
 
 def fit_rows(values: Array, width: int, fitted: slice = slice(None)) -> RowFit:
-    """Predicts all rows with weights from the `fitted` ones. The last value ends a row.
+    """Predict all rows with weights from the `fitted` ones. The last value ends a row.
 
     Each place is predicted from at least a row's length before it, so rows may start anywhere.
     Where rows are too few for so many weights, places are fitted in blocks.
@@ -113,14 +120,17 @@ def fit_rows(values: Array, width: int, fitted: slice = slice(None)) -> RowFit:
         own = slice(start, start + size)
         guess[:, own], spread[:, own] = _regressions(design, size, fitted)
         weights += size * (design.shape[1] - (size - 1) / 2) / width
-    flattery = -np.log2(1 - min(0.9, weights / min(rows, _FIT_ROWS))) / 2
-    return RowFit(guess.ravel()[-len(values) :], spread.ravel()[-len(values) :], float(flattery))
+    overfit_penalty = -np.log2(1 - min(0.9, weights / min(rows, _FIT_ROWS))) / 2
+    return RowFit(
+        guess.ravel()[-len(values) :], spread.ravel()[-len(values) :], float(overfit_penalty)
+    )
 
 
 def _regressions(design: Array, size: int, fitted: slice) -> tuple[Array, Array]:
-    """Each of the last `size` columns as those before it predict it, and the size of its errors.
+    """Predict each of the last `size` columns from those before it.
 
-    One Cholesky factor of the covariance holds all of these regressions.
+    Return the predictions and the size of their errors. One Cholesky factor of the covariance holds
+    all of these regressions.
     """
     some = design[fitted]
     some = some[:: -(-len(some) // _FIT_ROWS)].astype(np.float64)

@@ -1,4 +1,4 @@
-"""The samples that one fit covers, with their past and with what else Eve knows of them."""
+"""A window holds the samples that one fit covers, their past, and what else Eve knows of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,21 +8,21 @@ import numpy as np
 
 from dyadkey.protocol.types import Array, Samples
 
-PIECE = 2**10  # samples for which one predictor is chosen
+PIECE = 2**10  # The best predictor is chosen afresh for every so many samples.
 
 
 @dataclass(frozen=True, repr=False)
 class Window:
-    """The last `size` samples of a series. The rest is their past."""
+    """A window is the last `size` samples of a series. The rest of the series is their past."""
 
     series: Samples
     size: int
     alphabet: int
-    lags: Sequence[int] = ()  # the first is taken for a period
-    edges: Sequence[float] = ()  # of the quantiser, if there is one
-    width: int = 1  # symbols in a row, as far as that is known
-    features: Sequence[Array] = ()  # public numbers, one for each sample
-    labels: Sequence[Array] = ()  # public classes, likewise
+    lags: Sequence[int] = ()  # The first lag is taken for a period.
+    edges: Sequence[float] = ()  # These are the quantiser's edges, if there is one.
+    width: int = 1  # A row has so many symbols, as far as that is known.
+    features: Sequence[Array] = ()  # Each feature is a public number for each sample.
+    labels: Sequence[Array] = ()  # Each of these is a public class for each sample.
 
     @property
     def samples(self) -> Samples:
@@ -30,7 +30,7 @@ class Window:
 
     @cached_property
     def bounds(self) -> Array:
-        """The values that each symbol stands for lie between two of these. A step is about 1."""
+        """Return the bounds of the symbols' bins, less the window's mean. A bin is about 1 wide."""
         edges = np.array(self.edges) if len(self.edges) > 1 else np.arange(self.alphabet - 1.0)
         steps = np.diff(edges) if len(edges) > 1 else np.ones(1)
         bounds = np.r_[edges[0] - 1.5 * steps[0], edges, edges[-1] + 1.5 * steps[-1]]
@@ -40,7 +40,7 @@ class Window:
         return np.asarray(bounds - mean, np.float32)
 
     def values_of(self, symbols: Array) -> Array:
-        """The centres of their bins, less the window's mean."""
+        """Return the centres of the symbols' bins, less the window's mean."""
         values: Array = ((self.bounds[1:] + self.bounds[:-1]) / 2)[symbols]
         return values
 
@@ -49,14 +49,15 @@ class Window:
         return self.values_of(self.samples)
 
     def with_past(self, reach: int) -> Array:
-        """The values, behind the `reach` before them. Zeros stand for those that are unknown."""
+        """Return the `reach` values before the window, and then its own. Unknown values are
+        zero."""
         past = self.values_of(self.series[: -self.size][-reach:])
         return np.concatenate([np.zeros(reach - len(past), np.float32), past, self.values])
 
     def earlier(self, lag: int) -> Samples:
-        """For each sample, the one `lag` places before it, or failing that, after it.
+        """Return the sample `lag` places before each one, or failing that, `lag` places after it.
 
-        So the first period of a pattern earns no more than the others, which tell about it.
+        So the first period of a pattern earns no more than the later ones, which tell about it.
         """
         stop = max(0, len(self.series) - lag)
         known = self.series[max(0, stop - self.size) : stop]
@@ -69,15 +70,17 @@ class Window:
 
 
 def piece_sums(each: Array) -> Array:
+    """Return the sum over each piece of PIECE samples."""
     return np.add.reduceat(each, np.arange(0, len(each), PIECE), dtype=np.float32)
 
 
 def by_sample(pieces: Array, size: int) -> Array:
+    """Repeat each piece's value for all of its samples."""
     return np.repeat(pieces, PIECE)[:size]
 
 
 class LeastCosts:
-    """For each piece of the last `size` samples, their costs under its best predictor so far."""
+    """This keeps the costs of `size` samples, each piece's under its best predictor so far."""
 
     def __init__(self, size: int) -> None:
         self.each = np.zeros(size, np.float32)
@@ -87,12 +90,15 @@ class LeastCosts:
     def total(self) -> float:
         return float(self._sums.sum())
 
-    def offer(self, costs: Array, flattery: float = 0.0) -> None:
-        """A rich fit seems to save `flattery` bits a sample even on noise. It must save more than
-        that to count, and then counts in full: the cost of learning a real pattern is no secret."""
+    def offer(self, costs: Array, overfit_penalty: float = 0.0) -> None:
+        """Keep these costs for each piece in which they are lower by more than the penalty.
+
+        A rich fit seems to save `overfit_penalty` bits a sample even on noise. If it saves more, it
+        counts in full, since the cost of learning a real pattern is no secret.
+        """
         each = costs[-len(self.each) :]
         sums = piece_sums(each)
-        better = sums + flattery * min(PIECE, len(each)) < self._sums
+        better = sums + overfit_penalty * min(PIECE, len(each)) < self._sums
         if better.any():
             np.copyto(self.each, each, where=by_sample(better, len(each)))
             self._sums[better] = sums[better]

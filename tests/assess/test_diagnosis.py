@@ -28,16 +28,16 @@ def test_the_mutual_information_is_not_overstated(generator, samples, noise):
     assert found == pytest.approx(log2(1 + noise**-2) / 2, abs=2 / samples**0.5)
 
 
-@pytest.mark.parametrize("mark", [127, 0, -105, -999])
+@pytest.mark.parametrize("placeholder", [127, 0, -105, -999])
 @pytest.mark.parametrize("together", [True, False])
-def test_a_mark_of_a_lost_reading_is_named(generator, mark, together):
+def test_a_placeholder_of_a_lost_reading_is_named(generator, placeholder, together):
     sides, lost = rssi(generator), generator.random((2, 12_000)) < 0.05
     for side, where in zip(sides, lost, strict=True):
-        side[lost[0] if together else where] = mark
-    assert f"--missing {mark} " in why_unusable(Recordings(*sides))
+        side[lost[0] if together else where] = placeholder
+    assert f"--missing {placeholder} " in why_unusable(Recordings(*sides))
 
 
-def test_a_mark_among_the_usual_values_is_named(generator):
+def test_a_placeholder_among_the_usual_values_is_named(generator):
     x, y = (
         np.round(30 * (side + 70) + generator.normal(0, 9, len(side))) for side in rssi(generator)
     )
@@ -46,7 +46,7 @@ def test_a_mark_among_the_usual_values_is_named(generator):
     assert "--missing 0 " in why_unusable(Recordings(x, y))
 
 
-def test_a_mark_is_named_if_the_sides_share_nothing_else(generator):
+def test_a_placeholder_is_named_if_the_sides_share_nothing_else(generator):
     x, y = generator.integers(1, 4, (2, 12_000))
     lost = generator.random(len(x)) < 0.2
     x[lost], y[lost] = 0, 4

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dyadkey.assess.eve import granted, measure_eve
+from dyadkey.assess.eve import measure_eve, stated_allowance
 from dyadkey.assess.forecast import by_hashing
 from dyadkey.assess.recordings import Recordings
 from dyadkey.assess.report import as_json
@@ -116,6 +116,6 @@ def test_a_stated_allowance_covers_an_eve_who_hears_every_bit_through_noise(ones
     joint = prior[:, None] * np.array([[1 - noise, noise], [noise, 1 - noise]])
     gains = np.log2(joint / joint.sum(axis=0) / prior[:, None])
     mean = (joint * gains).sum()
-    eve = granted(mean, SimpleNamespace(x=np.arange(1000) < 1000 * ones, alphabet=2))
+    eve = stated_allowance(mean, SimpleNamespace(x=np.arange(1000) < 1000 * ones, alphabet=2))
     assert eve.most >= gains.max()
     assert eve.deviation**2 >= (joint * (gains - mean) ** 2).sum()

@@ -3,7 +3,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from dyadkey.cli.simulation import Name
+from dyadkey.cli.simulation import SimulationName
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reader import read_recording
 from dyadkey.service.home.plan_file import load_draft
@@ -12,7 +12,7 @@ from tests.support.processes import DYADKEY, Process, dyadkey, wait_until
 
 
 def test_the_command_offers_every_source():
-    assert get_args(Name) == tuple(SOURCES)
+    assert get_args(SimulationName) == tuple(SOURCES)
 
 
 @pytest.mark.parametrize(("name", "suffix"), [("eavesdropped", "bin"), ("table", "txt")])
