@@ -54,8 +54,7 @@ class Trial:
     rounds: int
     failed_rounds: int
     ledger: dict[str, int]
-    """This has the bits of credit, disclosed, allowance and safety, or zeros if round lengths
-    vary."""
+    """Credit, disclosed, allowance and safety are in bits, and zero where round lengths vary."""
 
 
 def run_scheme(

@@ -30,7 +30,8 @@ def cross_correlation(a: Array, b: Array) -> Array:
     for start in range(0, len(first), group):
         of_a = spectrum(first[start : start + group], length)
         of_b = of_a if b is a else spectrum(second[start : start + group], length)
-        products += (of_a.conj() * of_b).sum(axis=0)
+        for own, other in zip(of_a, of_b, strict=True):
+            products += own.conj() * other
     return sums_by_lag(products, length)
 
 

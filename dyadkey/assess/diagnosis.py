@@ -137,8 +137,7 @@ def _varying(values: Array) -> Array:
 
 
 def _outlying_value(values: Array) -> float | None:
-    """Return a frequent value that lies far from all others or towers over its neighbours, if
-    any."""
+    """Return any frequent value that lies far from all others or towers over its neighbours."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3:
         return None

@@ -76,8 +76,7 @@ def _matched(x: Array, y: Array, block: int) -> Mask:
 
 
 def _aligned_estimates(signal: TransformedSignal) -> Array:
-    """Return Eve's estimates, shifted to line up with Alice's symbols. The likeliest comes
-    first."""
+    """Return Eve's estimates, shifted to line up with Alice's symbols, the likeliest first."""
     x = signal.alice.ravel()
     series = [
         np.roll(each, -shift)
@@ -172,8 +171,7 @@ def _eve_features(values: Array, heard: Array) -> Iterator[Array]:
 
 
 def _gains(earned: Array, hers: Array) -> Array:
-    """Return the bits that Eve's recording saves her on each sample that is kept, a group to a
-    row."""
+    """Return the bits that Eve's recording saves her on each kept sample, in rows of _GROUP."""
     earned = earned[: len(earned) // _GROUP * _GROUP]
     gains: Array = (earned - hers[: len(earned)]).reshape(-1, _GROUP)
     high_entropy = high_entropy_blocks(earned, _GROUP)

@@ -58,8 +58,7 @@ def unnamed_public_columns(aligned: Aligned, secret: Collection[str]) -> Iterato
 
 
 def _shared_rows(reading: FileReading, rows: int, ignored: set[str]) -> dict[str, Array]:
-    """Return the unnamed columns that are not in `ignored`, at the first rows that all files
-    have."""
+    """Return the unnamed columns that are not ignored, at the first rows that all files have."""
     shared = reading.shared[:rows]
     columns = reading.other_columns(int(shared.max()) + 1)
     return {

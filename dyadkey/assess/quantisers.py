@@ -103,8 +103,7 @@ class _EdgeChooser:
         self._between = (distinct[1:] + distinct[:-1]) / 2
 
     def at(self, levels: int, equal_shares: bool) -> tuple[float, ...]:
-        """Return edges for at most so many levels, which are equally likely or else equally
-        wide."""
+        """Return edges for at most so many levels, of equal shares or else of equal widths."""
         between = self._between
         if len(between) < levels:
             return tuple(between.tolist())

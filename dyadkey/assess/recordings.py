@@ -145,8 +145,7 @@ def mutual_information(recordings: Recordings) -> float:
 
 
 def _entropy(counts: Array) -> float:
-    """Return Grassberger's estimate (2003), which has little bias even if many counts are 0 or
-    1."""
+    """Return the entropy by Grassberger (2003), which has little bias even for small counts."""
     steps = 2 / (2 * np.arange(int(counts.max()) // 2) + 1)
     logs = np.append(0, np.cumsum(steps))[counts // 2] - np.euler_gamma - log(2)
     return (log(counts.sum()) - float((counts * logs).sum() / counts.sum())) / log(2)

@@ -183,8 +183,7 @@ def from_table(joint: list[tuple[int, int, int]]) -> Callable[[Generator], Simul
 
 
 def _measured(description: str, signal: Callable[[Generator, Array], Array]) -> SimulatedSource:
-    """Return a source in which each side adds its own noise to a signal, and rounds to 16
-    levels."""
+    """Return a source whose sides add their own noise to a signal, and round to 16 levels."""
 
     def stream(random: Generator) -> SimulatedStream:
         for start in count(0, CHUNK):

@@ -19,8 +19,7 @@ _LOCAL_LAGS, _LOCAL_PIECE = 12, 1024
 
 
 def scattered(count: int, size: int) -> Array:
-    """Return `count` places all over a series. A fixed stride could keep in step with the
-    signal."""
+    """Return `count` places all over a series. A fixed stride could follow its period."""
     return np.arange(count) * _GOLDEN_STEP % size
 
 

@@ -166,8 +166,7 @@ def _short_registers(bits: Bits) -> Array:
 
 @kernel
 def _most_biased_pair(target: Array, rows: Array) -> tuple[int, int, int]:
-    """Return the two columns whose xor with the target is most biased, and its excess of one
-    bit."""
+    """Return the two columns whose xor with the target is most biased, and |ones − zeros|."""
     words, count = rows.shape
     best, ones = (0, 0, 0), np.zeros(count, np.int64)
     for first in range(1, count):

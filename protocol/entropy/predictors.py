@@ -23,8 +23,7 @@ _SPREADS = 16  # The sizes of errors fall into so many classes, of half an octav
 
 @dataclass(frozen=True, repr=False)
 class Predictor:
-    """A predictor gives each sample a context, and predicts it by the frequencies in that
-    context."""
+    """A predictor gives each sample a context, and predicts by the frequencies there."""
 
     contexts: "Array | int"  # Each sample's context is a number below `count`.
     count: int
@@ -161,8 +160,10 @@ def _by_lags(window: Window, lags: Sequence[int]) -> Iterator[Predictor]:
 
 
 def _by_pair(window: Window) -> Iterator[Predictor]:
-    """Yield predictors from the two short lags that say most together, even if neither does
-    alone."""
+    """Yield predictors from the two short lags that say most together.
+
+    Each may say nothing by itself.
+    """
     base = window.alphabet
     coarse = (np.arange(base) * min(base, 16) // base).astype(np.uint8)
     some = SHORT + scattered(min(_PAIR_SAMPLES, window.size - SHORT), window.size - SHORT)

@@ -1,5 +1,4 @@
-"""These predictors give each place in a row its own mean, and its own weights for earlier
-values."""
+"""These predictors give each place in a row its own mean and its own weights for the past."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -49,8 +49,7 @@ class Window:
         return self.values_of(self.samples)
 
     def with_past(self, reach: int) -> Array:
-        """Return the `reach` values before the window, and then its own. Unknown values are
-        zero."""
+        """Return the `reach` values before the window, zero if unknown, and then its own."""
         past = self.values_of(self.series[: -self.size][-reach:])
         return np.concatenate([np.zeros(reach - len(past), np.float32), past, self.values])
 
