@@ -6,7 +6,12 @@ import numpy as np
 
 from dyadkey.alice.reconciliation import credit_of, reconcile, spendable
 from dyadkey.protocol.blocks.rounds import Blocks, plain_tags
-from dyadkey.protocol.counting import COUNT_BITS, drift_penalty, min_entropy
+from dyadkey.protocol.counting import (
+    COUNT_BITS,
+    drift_penalty,
+    min_entropy,
+    min_entropy_given_facts,
+)
 from dyadkey.protocol.entropy.credit import high_entropy_blocks, stretch_costs
 from dyadkey.protocol.errors import PeerError, SourceError
 from dyadkey.protocol.health.codes import histogram
@@ -71,6 +76,7 @@ async def theorem_2(channel: Channel, work: Work) -> None:
 async def theorem_2_on_blocks(channel: Channel, work: Work) -> None:
     """W1 is each block's histogram, and a tag of its rank among the blocks with that histogram."""
     form = work.scheme.form
+    work.sort_by_label()
     blocks = Blocks(form, work.samples)
     seed = work.random(form.seed_size)
     h = form.hash(seed)
@@ -114,11 +120,14 @@ async def compare_tags(channel: Channel, work: Work) -> None:
 
 
 async def count(channel: Channel, work: Work) -> None:
-    """W1 is the histogram of the samples, from which anyone can work out their min-entropy."""
+    """W1 is the histogram of the samples, from which anyone can bound their min-entropy."""
     alphabet = work.plan.alphabet
     counts = histogram(work.samples, alphabet)
     await channel.send(W1(rounds=1, histograms=pack(counts, COUNT_BITS)))
-    work.min_entropy = max(0, min_entropy(counts) - drift_penalty(work.samples, alphabet))
+    bits = min_entropy(counts)
+    if work.rows is not None:
+        bits = min_entropy_given_facts(work.samples, work.stretch, work.rows)
+    work.min_entropy = max(0, bits - drift_penalty(work.samples, alphabet))
 
 
 async def amplify(channel: Channel, work: Work) -> None:

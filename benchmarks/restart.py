@@ -11,7 +11,7 @@ from benchmarks.figures import Bench
 from dyadkey.protocol.plan import Plan
 from dyadkey.service.home.pairing import make_pair
 from dyadkey.service.home.settings import Settings
-from dyadkey.service.intake.feed import open_feed
+from dyadkey.service.intake.supervisor import SourceSupervisor
 from dyadkey.service.pool.database import Database
 from tests.support.plans import plan_of
 
@@ -41,7 +41,7 @@ def _seconds(folder: Path, plan: Plan, log: Path) -> float:
     settings = Settings(broker=(), topic="t", samples=log, index="1", column="2", from_end=True)
     with closing(Database(folder / "alice")) as database:
         start = time.process_time()
-        feed = open_feed(plan, "alice", settings, database, follow=False, tolerant=True)
-        asyncio.run(feed.fill())
-        feed.reader.close()
+        source = SourceSupervisor(plan, "alice", database, settings, follow=False, once=False)
+        asyncio.run(source.fill())
+        source.close()
         return time.process_time() - start

@@ -62,11 +62,21 @@ class Run:
 
 
 def run_services(
-    files: list[Path], url: str, name: str = "pair", *options: str, program: list[str] = DYADKEY
+    files: list[Path],
+    url: str,
+    name: str = "pair",
+    *options: str,
+    program: list[str] = DYADKEY,
+    earlier: list[Path] | None = None,
 ) -> Run:
+    """With `earlier` files, the homes use those up first, so that the run follows a restart."""
     folder = files[0].parent
     with ExitStack() as stack:
         pair = stack.enter_context(Pair(folder / name, folder / "plan.toml", url, program=program))
+        for service in [
+            pair.start(r, f, "--once") for r, f in zip(ROLES, earlier or (), strict=False)
+        ]:
+            assert service.wait() == 0, service.output
         keys = stack.enter_context(open_keys(pair.homes["bob"]))
         services = [pair.start(r, f, "--once", *options) for r, f in zip(ROLES, files, strict=True)]
         run = _watch(services, keys)
@@ -79,9 +89,9 @@ def run_services(
 def _watch(services: list[Process], keys: KeyStore) -> Run:
     start, run = time.monotonic(), Run(read_status(keys.database.path.parent), 0)
     processes = [psutil.Process(service.popen.pid) for service in services]
-    used, polls = 0.0, count()
+    used, polls, before = 0.0, count(), run.status.samples_used
     while any(service.popen.poll() is None for service in services):
-        spent = read_totals(keys.database).samples
+        spent = read_totals(keys.database).samples - before
         if spent > (run.batches[-1][1] if run.batches else 0):
             run.batches.append((time.monotonic() - start, spent))
             with suppress(psutil.NoSuchProcess):  # the last batch may be over already

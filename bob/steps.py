@@ -71,6 +71,7 @@ async def theorem_2(channel: Channel, work: Work) -> None:
 async def theorem_2_on_blocks(channel: Channel, work: Work) -> None:
     """W2 = e if his own W1 would differ, else the level of his block's rank."""
     form = work.scheme.form
+    work.sort_by_label()
     blocks = Blocks(form, work.samples)
     w1 = await channel.receive(W1)
     h = form.hash(w1.seed)

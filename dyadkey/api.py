@@ -110,7 +110,6 @@ def _symbols(samples: "ArrayLike", plan: "Draft", role: Role) -> "tuple[Samples,
 
     from dyadkey.protocol.measurement import Measurement
     from dyadkey.samples.symbols import Symbols
-    from dyadkey.samples.types import Piece
 
     values = np.asarray(samples)
     if (
@@ -123,7 +122,7 @@ def _symbols(samples: "ArrayLike", plan: "Draft", role: Role) -> "tuple[Samples,
             f"{role}: the samples must be one row of finite numbers, or a table of them"
         )
     try:
-        list(Symbols.of(plan, role).check([Piece(values.ravel())]))
+        Symbols.of(plan, role).check(values.ravel())
         measurement = Measurement(plan, role, values.shape[1] if values.ndim == 2 else 1)
     except InputError as error:
         raise InputError(f"{role}: {error}") from None

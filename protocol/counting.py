@@ -1,13 +1,16 @@
 """The min-entropy of independent samples, from their histogram alone.
 
 Whatever their distribution, all M arrangements of a histogram are equally likely. So given the
-histogram, the samples have exactly log2 M bits of min-entropy.
+histogram, the samples have exactly log2 M bits of min-entropy. That holds for each class of
+samples by itself, if their distribution depends on something public.
 """
 
 from math import ceil, floor, lgamma, log
 
 import numpy as np
 
+from dyadkey.protocol.conditioning import class_histograms, label_classes, refine, timing_classes
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Samples
 
 COUNT_BITS = 32
@@ -15,15 +18,25 @@ _ROUNDING = 0.01  # bits: far more than floats lose here, so the result is never
 _PIECE = 1024  # samples
 
 
-def min_entropy(histogram: Array) -> int:
-    """log2 M, rounded down."""
-    counts = histogram.tolist()
-    nats = lgamma(sum(counts) + 1) - sum(lgamma(count + 1) for count in counts)
+def min_entropy(histograms: Array) -> int:
+    """Return log2 M, rounded down, of one histogram or of one in each row."""
+    totals, counts = np.atleast_1d(histograms.sum(axis=-1)), histograms[histograms > 1]
+    nats = sum(lgamma(n + 1) for n in totals.tolist()) - sum(lgamma(n + 1) for n in counts.tolist())
     return max(0, floor(nats / log(2) - _ROUNDING))
 
 
+def min_entropy_given_facts(samples: Samples, stretch: Stretch, rows: Array) -> int:
+    """Return the min-entropy of samples from these rows, with a histogram for each class.
+
+    Those histograms are not sent. The one that is sent is their sum, so it tells Eve no more.
+    """
+    classes = refine(samples, label_classes(stretch, rows), timing_classes(stretch, rows))
+    bits = min_entropy(class_histograms(samples, classes.of_sample))
+    return max(0, bits - ceil(classes.deduction))
+
+
 def drift_penalty(samples: Samples, alphabet: int) -> int:
-    """The bits that Eve would save by knowing how the frequencies change along the stretch.
+    """Return the bits that Eve saves by knowing how the frequencies change along the stretch.
 
     A drift breaks the assumption, but a slight one passes the health tests. It makes the counts of
     the stretch's pieces differ from their mean by more than chance does.
@@ -47,7 +60,7 @@ def _histograms(pieces: Samples, alphabet: int) -> Array:
 
 
 def _saved_by_chance(means: Array) -> float:
-    """On average in one piece of independent samples, where each count is binomial."""
+    """Return the mean saving in one piece of independent samples, whose counts are binomial."""
     means = means[(means > 0) & (means < _PIECE)]
     chances, counts = means[:, None] / _PIECE, np.arange(_PIECE + 1)
     ways = np.concatenate([[0], np.log(counts[:0:-1] / counts[1:]).cumsum()])

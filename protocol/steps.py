@@ -11,9 +11,12 @@ from functools import cached_property
 from math import exp, log2
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
 from dyadkey.protocol.amplification import RawKey, amplified_ledger
 from dyadkey.protocol.blocks.rounds import BlockFormat
+from dyadkey.protocol.conditioning import label_classes
 from dyadkey.protocol.errors import DyadkeyError, PeerError, SourceError
 from dyadkey.protocol.plan import Plan, StepName, equivocation, marginal_entropy
 from dyadkey.protocol.reconciliation.rates import expected_disclosure
@@ -160,6 +163,7 @@ class Work:
     disclosed: int = 0
     rounds: int = 0
     failed: int = 0
+    rows: "Array | None" = None  # of each sample in play, if the stretch has public facts
     costs: "Array | None" = None  # after "estimate", Alice's estimate for each sample in play
     min_entropy: int | None = None  # after "count", of all the samples in play
     guessed: tuple[Array, Array] | None = None  # after "guess": symbols, and bits revealed of each
@@ -172,7 +176,18 @@ class Work:
     def keep(self, kept: Mask) -> None:
         if not kept.all():
             self.samples = self.samples[kept]
+            self.rows = None if self.rows is None else self.rows[kept]
             self.costs = None if self.costs is None else self.costs[kept]
+
+    def sort_by_label(self) -> None:
+        """Put the samples of each label together, and keep only whole blocks of them."""
+        if self.rows is None or self.stretch.public is None:
+            return
+        labels = label_classes(self.stretch, self.rows)
+        order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+        self.samples, self.rows = self.samples[order], self.rows[order]
+        ends = np.cumsum(sizes) - sizes % self.plan.block
+        self.keep(np.arange(len(order)) < np.repeat(ends, sizes))
 
     def compared(self, rounds: int, failed: int) -> None:
         """Record the mismatches, unless an earlier step has already compared the sides' samples."""
@@ -232,6 +247,8 @@ class Half:
         effort: Effort = "speed",
     ) -> Work:
         work = Work(self.scheme, self._random, stretch, stretch.samples, effort)
+        if stretch.has_facts:
+            work.rows = stretch.rows_of_samples()
         for name in steps:
             await self.halves[name](_Metered(channel, name, work), work)
         return work

@@ -1,8 +1,9 @@
 """One side's samples for one discussion."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -23,13 +24,38 @@ class Stretch:
     worthless: Sequence[slice] = ()
     """Symbols that repeat earlier ones, and so earn no credit."""
     width: int = 1
-    """Symbols in a row. The three arrays below have one entry for each row, and Eve knows them."""
+    """The symbols in a row. The arrays below have an entry for each row, and Eve knows them."""
     index: "Array | None" = None
     """Rising positions, whose gaps show the rows that this side lost."""
     shared: "Mask | None" = None
     """Whether the peer has the row too."""
     public: "Array | None" = None
-    """The values of the public columns, as whole-number labels: one column for each."""
+    """The whole-number labels of --public and --match, with a column for each."""
+    timing: "Array | None" = None
+    """Columns of numbers that tell exactly when each side measured the row."""
+
+    @property
+    def has_facts(self) -> bool:
+        """Whether anything public tells its rows apart."""
+        lost_by_peer = self.shared is not None and not self.shared.all()
+        return lost_by_peer or self.public is not None or self.timing is not None
+
+    def with_facts(
+        self, ticks: "Array | None", labels: "Array | None", timing: "Array | None", group_rows: int
+    ) -> Self:
+        """Return the stretch with the facts of measured rows, `group_rows` of which make one."""
+        groups = len(self.rows) // self.width
+        if ticks is not None:
+            ticks = ticks[::group_rows] - (group_rows - 1) * np.arange(groups)
+        if labels is not None:
+            labels = labels.reshape(groups, -1)
+        if timing is not None and group_rows > 1:
+            timing = timing.reshape(groups, group_rows, -1).mean(axis=1)
+        return replace(self, index=ticks, public=labels, timing=timing)
+
+    def rows_of_samples(self) -> Array:
+        """Return the number of the row that each discussed sample is from."""
+        return np.arange(len(self.rows), dtype=np.int32)[self.used] // self.width
 
     @cached_property
     def samples(self) -> Samples:
@@ -39,7 +65,7 @@ class Stretch:
 
 
 def _selected(values: Samples, mask: Mask) -> Samples:
-    """values[mask], but several times as fast where the mask seldom changes."""
+    """Return values[mask], but several times as fast where the mask seldom changes."""
     changes = change_words(np.require(mask, requirements=["C", "W"]).view(np.uint8))
     if count_bits(changes) >= len(mask) // _LONG_PART:
         return values[mask]

@@ -9,7 +9,7 @@ import numpy as np
 from dyadkey.assess.recordings import Recordings, columns_of
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.alignment import align
+from dyadkey.samples.alignment import align_recordings
 from dyadkey.samples.description import Description
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reader import DescribedRows, read_columns, read_recording
@@ -78,22 +78,20 @@ class Aligned:
 
 
 def read_aligned(files: list[InputFile], limit: int = MOST_SAMPLES) -> Aligned:
-    """`limit` counts rows. Of wide ones, no more are kept than hold MOST_SAMPLES."""
+    """Read up to `limit` rows of each file, and keep the first MOST_SAMPLES that all share."""
     read = [read_recording(file.path, file.options, limit) for file in files]
     if any(rows.values.ndim == 1 for rows in read):
         read = [_flat(file, rows) for file, rows in zip(files, read, strict=True)]
-    alignment = align(read)
-    readings = [FileReading(*each) for each in zip(files, read, alignment.rows, strict=True)]
+    shared, facts = align_recordings(read)
+    readings = [FileReading(*each) for each in zip(files, read, shared, strict=True)]
     values = [_values(reading.file, reading.rows, reading.shared) for reading in readings]
-    alice, unshared = read[0], None
-    if len(alignment.unshared):
-        unshared = Rows(
-            _values(files[0], alice, alignment.unshared),
-            alignment.unshared_index,
-            public=_public(alice, alignment.unshared),
-        )
-    public = _public(alice, alignment.rows[0])
-    recordings = Recordings(*values, index=alignment.index, public=public, unshared=unshared)
+    recordings = Recordings(
+        *values,
+        index=facts.ticks,
+        public=facts.labels,
+        timing=facts.timing,
+        matched=read[0].match is not None,
+    )
     return Aligned(readings, recordings.first(max(1, MOST_SAMPLES // recordings.width)))
 
 
@@ -113,7 +111,3 @@ def _values(file: InputFile, rows: Rows, chosen: Array) -> Array:
             f"{file.path}: a value is beyond ±10^15: check --column and --word, or scale them down"
         )
     return values[:, 0] if values.shape[1] == 1 else values
-
-
-def _public(rows: Rows, chosen: Array) -> "Array | None":
-    return None if rows.public is None else rows.public[chosen]

@@ -13,6 +13,7 @@ from dyadkey.assess.transforms import TransformedSignal
 from dyadkey.bob.steps import BobHalf
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.amplification import amplified_ledger
+from dyadkey.protocol.counting import min_entropy, min_entropy_given_facts
 from dyadkey.protocol.entropy.credit import credit, stretch_costs
 from dyadkey.protocol.entropy.predictors import Predictor, costs
 from dyadkey.protocol.health.codes import fitted_cost
@@ -172,15 +173,27 @@ def equivocation_of(data: Quantised) -> float:
 
 
 def last_stretch(symbols: Samples, signal: TransformedSignal, most: int = TRIAL) -> Stretch:
-    """The end of Alice's symbols, with what is public about them."""
-    rows = slice(-max(1, most // signal.width), None)
-    index, public = (
-        None if each is None else each[:: signal.mean_of][: len(signal.alice)][rows]
-        for each in (signal.source.index, signal.source.public)
+    """Return the last of Alice's symbols, with all that is public about them."""
+    source, groups = signal.source, len(signal.alice)
+    first = max(0, groups - max(1, most // signal.width))
+    rows = slice(first * signal.mean_of, groups * signal.mean_of)
+    ticks, labels, timing = (
+        None if each is None else each[rows]
+        for each in (source.index, source.public, source.timing)
     )
-    first = max(0, len(symbols) + rows.start * signal.width)
-    own, history = symbols[first:], symbols[:first]
-    return Stretch(own, history=history, width=signal.width, index=index, public=public)
+    history, own = np.split(symbols, [first * signal.width])
+    stretch = Stretch(own, history=history, width=signal.width)
+    return stretch.with_facts(ticks, labels, timing, signal.mean_of)
+
+
+def entropy_given_facts(data: Quantised) -> float:
+    """Return the entropy in bits of one of Alice's symbols, given what is public about its row."""
+    stretch = last_stretch(data.x, data.signal)
+    if not stretch.has_facts:
+        return symbol_entropy(data)
+    bits = min_entropy_given_facts(stretch.samples, stretch, stretch.rows_of_samples())
+    lost = min_entropy(np.bincount(stretch.samples)) - bits
+    return symbol_entropy(data) - lost / len(stretch.samples)
 
 
 def with_estimated_cost(forecast: Forecast) -> Forecast:

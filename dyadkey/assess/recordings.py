@@ -9,7 +9,6 @@ from dyadkey.protocol.entropy.lags import centred
 from dyadkey.protocol.entropy.predictors import classes
 from dyadkey.protocol.health.codes import fitted_cost
 from dyadkey.protocol.types import Array
-from dyadkey.samples.types import Rows
 
 _FEW_COLUMNS = 16  # Up to this width, a linear map from Bob's columns to Alice's is always tried.
 _ROWS_TO_FIT = 64  # Such a map needs so many rows.
@@ -24,11 +23,13 @@ class Recordings:
     eve: "Array | None" = None
     _: KW_ONLY
     index: "Array | None" = None
-    """These are the rows' rising positions, or None if the rows follow on with nothing dropped."""
+    """These are the rows' rising positions, whose gaps show the rows that were dropped."""
     public: "Array | None" = None
-    """With --public, these are Alice's labels, of shape (rows, columns)."""
-    unshared: Rows | None = None
-    """These are Alice's rows that Bob lacks. Their `index` is on the same scale."""
+    """These are Alice's labels, with a column for each --public and last one for --match."""
+    timing: "Array | None" = None
+    """These are columns of numbers that tell exactly when each side measured a row."""
+    matched: bool = False
+    """This is true if the rows were sifted with --match."""
 
     def __len__(self) -> int:
         """Return the number of rows."""
@@ -43,23 +44,23 @@ class Recordings:
     def width(self) -> int:
         return int(columns_of(self.alice).shape[1])
 
+    @property
+    def public_columns(self) -> int:
+        """Return the number of columns that were named with --public."""
+        return 0 if self.public is None else self.public[:1].size - self.matched
+
     def first(self, rows: int) -> "Recordings":
         def cut(values: "Array | None") -> "Array | None":
             return None if values is None else values[:rows]
 
-        unshared = self.unshared
-        if unshared and self.index is not None and rows < len(self):
-            assert unshared.index is not None
-            kept = slice(int(np.searchsorted(unshared.index, self.index[rows])))
-            public = None if unshared.public is None else unshared.public[kept]
-            unshared = Rows(unshared.values[kept], unshared.index[kept], public=public)
         return Recordings(
             self.alice[:rows],
             self.bob[:rows],
             cut(self.eve),
             index=cut(self.index),
             public=cut(self.public),
-            unshared=unshared,
+            timing=cut(self.timing),
+            matched=self.matched,
         )
 
 

@@ -12,8 +12,10 @@ from dyadkey.assess.files import FileReading, InputFile
 from dyadkey.assess.forecast import (
     Forecast,
     by_hashing,
+    entropy_given_facts,
     equivocation_of,
     joint_of,
+    last_stretch,
     symbol_entropy,
     with_estimated_cost,
 )
@@ -23,6 +25,7 @@ from dyadkey.assess.recordings import Recordings, mutual_information, paired
 from dyadkey.assess.slips import slips
 from dyadkey.assess.transforms import TransformedSignal, signals
 from dyadkey.protocol.accounting import COMMIT_BITS
+from dyadkey.protocol.conditioning import bits_told
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Predictors
 from dyadkey.protocol.sizing import WORTH_GATHERING
@@ -117,8 +120,8 @@ def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
     fields: dict[str, Any] = {"assumption": assume or "bounded", "static": bool(assertions.static)}
     if max(recordings.alice.ndim, recordings.bob.ndim) > 1:
         fields["width"] = recordings.width
-    if recordings.public is not None:
-        fields["public"] = recordings.public[:1].size
+    if recordings.public_columns:
+        fields["public"] = recordings.public_columns
     forecast, memory = _best([_PlanSearch(signal, fields, eve_bits) for signal in found])
     return _unless_unsure(assessment(memory=memory, forecast=forecast))
 
@@ -126,9 +129,9 @@ def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
 def _check_options(recordings: Recordings, assume: str | None, eve_bits: float | None) -> None:
     if assume not in (None, "bounded", "iid"):
         raise InputError("--assume takes iid or bounded")
-    if assume == "iid" and recordings.public is not None:
+    if assume == "iid" and recordings.public_columns:
         raise InputError("--public needs the predictors of `bounded`: omit --assume iid")
-    if recordings.public is not None and recordings.public[:1].size > 16:
+    if recordings.public_columns > 16:
         raise InputError("--public takes at most 16 columns")
     if eve_bits is not None and not (isfinite(eve_bits) and eve_bits >= 0):
         raise InputError("--eve-bits must be a number of bits from 0 up")
@@ -159,7 +162,8 @@ class _PlanSearch:
                 else None,
                 **self._fields,
             )
-            cost = self._past.cost(data.x, data.alphabet) if self._past else symbol_entropy(data)
+            past = self._past
+            cost = past.cost(data.x, data.alphabet) if past else entropy_given_facts(data)
             yield Forecast(draft, data, cost, equivocation_of(data))
 
     def in_full(self, forecast: Forecast) -> Forecast:
@@ -187,11 +191,20 @@ def _best(searches: list[_PlanSearch]) -> tuple[Forecast, Memory]:
     best = max((_against_eve(option).after_trial_run() for option in leading), key=_merit)
     for option in finalists:
         needed = best.rate * (_HASHED_TIE if option.draft.assumption == "iid" else 1)
-        if option.data.quantiser is None and (hashing := by_hashing(option)).rate >= needed > 0:
+        if _may_be_hashed(option) and (hashing := by_hashing(option)).rate >= needed > 0:
             hashing = _against_eve(hashing)
             if hashing.rate >= needed:
                 best = hashing
     return best, next(each.memory for each in searches if each.signal is best.data.signal)
+
+
+def _may_be_hashed(forecast: Forecast) -> bool:
+    """Return False for quantised values, and under `iid` for rows whose public facts matter."""
+    data = forecast.data
+    if data.quantiser is None and forecast.draft.assumption == "iid":
+        stretch = last_stretch(data.x, data.signal)
+        return stretch.public is None and bits_told(stretch, given_labels=True) <= 0
+    return data.quantiser is None
 
 
 def _merit(forecast: Forecast) -> float:
@@ -265,6 +278,8 @@ def _why_nothing(forecast: Forecast) -> str:
     if forecast.draft.eve:
         return f"{reason}, while Eve may know {forecast.eve_rate:.2f}"
     if forecast.cost < 0.9 * symbol_entropy(forecast.data):
-        known = " and the public columns" if forecast.draft.public else ""
+        source = forecast.data.signal.source
+        facts = {"the public columns": source.public, "the rows' timing": source.timing}
+        known = "".join(f" and {name}" for name, each in facts.items() if each is not None)
         return f"{reason}. What the two sides share can be foreseen from earlier samples{known}"
     return f"{reason}. The two sides' samples differ too much"

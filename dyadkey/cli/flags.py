@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 from dyadkey.cli.help import flags_under
 from dyadkey.samples.formats import FORMATS
-from dyadkey.samples.options import Format, ReadOptions
+from dyadkey.samples.options import DateOrder, Format, ReadOptions
 
 CommandFunction = Callable[..., None]
 
@@ -45,6 +45,9 @@ _FLAGS = {
     "iq": _Flag(bool, None, "Read the values as I/Q pairs, and use each pair's magnitude."),
     "transpose": _Flag(bool, None, "Read each column of the file as one measurement."),
     "index": _Flag(str, "COL", "Match Alice's rows with Bob's by this packet counter or time."),
+    "dates": _Flag(
+        DateOrder, "ORDER", "Read an index such as 03/04/2030 as day-first or as month-first."
+    ),
     "match": _Flag(
         str,
         "COL",
@@ -127,7 +130,7 @@ def as_flags(options: ReadOptions) -> str:
 
 def _parameter(name: str, side: str | None) -> inspect.Parameter:
     flag = _FLAGS[name]
-    # One note stands for the sides' thirty copies of the flags.
+    # One note stands for the sides' copies of the flags.
     note = _SIDE_NOTE if (side, name) == ("alice", "column") else None
     option = flags_under("Reading the files differently" if side else "Reading samples")(
         f"--{side}-{name}" if side else f"--{name}",

@@ -1,185 +1,201 @@
-"""Which of two sides' ordered rows belong together.
+"""The aligner: which of two sides' rows belong together, decided from public facts alone.
 
-Both services run this on the same public lists, so all that they must agree on is in integers.
-An index becomes a *position*, which rises through wraps and restarts. Rows are paired where
-Alice's position is Bob's plus an *offset*. That is 0 unless the sides count from different laps,
-or one clock has stepped.
+`align` is a pure function of both sides' lists. The services exchange their lists and both call it.
+`assess` and `trial` call it through `align_recordings`. A list holds `PublicFacts` and nothing
+else, and `known_facts` hands those same facts to the credit.
+
+Wherever a list of two stands for the sides, Alice is 0 and Bob is 1.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.protocol.types import Array
-from dyadkey.samples.order import Order, select, usual_gap
+from dyadkey.protocol.plan import MIN_BATCH
+from dyadkey.protocol.types import Array, Mask
+from dyadkey.samples.order import Order
+from dyadkey.samples.timeline import LARGEST, Pairs, Timeline, landmark_shape, locate, movements
 from dyadkey.samples.types import Rows
 
-LARGEST = 2**60  # of a position or an offset, so that sums of a few cannot overflow
-_DAY = 86_400_000_000  # microseconds
-
-LANDMARK_VALUES = 512
-_LANDMARK_ROWS, _LANDMARK_COLUMNS = 16, 32  # at least, and at most
-_SEARCHED_GAPS, _SEARCHED_LAPS = 2**18, 2**12
-_STANDS_OUT = 7  # standard deviations
+_FILE_LENGTH = 2**32  # rows, which is more than a list can have
+_STEADY_ROWS = 2**12  # over which a clock is taken to run at one rate
 
 
-class Timeline:
-    """The positions of Alice's (0) and Bob's (1) rows. Each list starts in lap 0."""
+@dataclass(frozen=True, eq=False)
+class PublicFacts:
+    """All that a side tells of its rows in order to align them."""
 
-    def __init__(self, alice: Array, bob: Array, timed: bool) -> None:
-        indices = [alice, bob]
-        low, high = min(int(i.min()) for i in indices), max(int(i.max()) for i in indices)
-        self.laps = [np.append(0, np.cumsum(index[1:] <= index[:-1])) for index in indices]
-        self.most_laps = max(int(laps[-1]) for laps in self.laps)
-        if (high - low + 1) * (16 * self.most_laps + 1) >= LARGEST:  # only their order can be kept
-            distinct = np.unique(np.concatenate(indices))
-            indices = [np.searchsorted(distinct, index) for index in indices]
-            low, high, timed = 0, len(distinct), False
-        self.gap = usual_gap(*indices)
-        self.tolerance = (self.gap - 1) // 2 if timed else 0
-        self.modulus = _modulus(low, high, self.gap if timed else None) if self.most_laps else 0
-        self.positions = [
-            index - low + laps * self.modulus
-            for index, laps in zip(indices, self.laps, strict=True)
-        ]
+    count: int
+    index: "Array | None" = None
+    timed: bool = False
+    missing: "Mask | None" = None
+    match: "Array | None" = None
+    previous: int | None = None
+    """The index of the row before them, if the side still knows it."""
+    file_starts: Sequence[int] = ()
+    """Without an index, the rows at which later files begin."""
 
-    def nearest_lap(self, offset: int) -> int:
-        """The offset, or a lap more or less if the lists then start closer together."""
-        apart = int(self.positions[0][0]) - int(self.positions[1][0])
-        choices = offset, offset - self.modulus, offset + self.modulus
-        return min(choices, key=lambda choice: abs(apart - choice))
-
-    def pairs(self, offset: int, starts: Sequence[int] = (0, 0)) -> list[Array]:
-        """Each side's rows that are nearest to each other, within the tolerance."""
-        alice, bob = self.positions[0][starts[0] :], self.positions[1][starts[1] :] + offset
-        if not len(alice) or not len(bob):
-            return [np.empty(0, np.int64)] * 2
-        nearest = _nearest(bob, alice)
-        close = np.flatnonzero(np.abs(bob[nearest] - alice) <= self.tolerance)
-        if self.tolerance:
-            close = close[_nearest(alice, bob[nearest[close]]) == close]
-        return [close + starts[0], nearest[close] + starts[1]]
-
-    def rows_through(self, position: int, offset: int) -> list[int]:
-        """How many rows each side has up to one of Alice's positions."""
-        ends = position + self.tolerance, position + self.tolerance - offset
-        return [
-            int(np.searchsorted(positions, end, "right"))
-            for positions, end in zip(self.positions, ends, strict=True)
-        ]
-
-    def offset_from(self, rows: Sequence[int], offset: int) -> int:
-        """The offset for later lists, which start at these rows."""
-        laps = int(self.laps[1][rows[1]]) - int(self.laps[0][rows[0]])
-        return max(-LARGEST, min(offset + laps * self.modulus, LARGEST))
-
-    def ticks(self, positions: Array) -> Array:
-        """The positions counted in usual gaps, so that a step above 1 is a loss."""
-        steps = np.maximum(1, (np.diff(positions) + self.gap // 2) // self.gap)
-        return np.append(0, np.cumsum(steps))[: len(positions)]
-
-
-def _modulus(low: int, high: int, gap: int | None) -> int:
-    """Where the index wraps. Any larger number pairs the same rows, and only widens a gap."""
-    span = high + (gap or 1) - (0 if 0 <= low < high // 2 else low)
-    usual = [_DAY] if gap else [1 << (span - 1).bit_length(), 10 ** len(str(span - 1))]
-    # A clock that is set back does not wrap, so its laps are kept well apart.
-    unusual = 4 * span if gap else span
-    return min((size for size in usual if span <= size <= span + span // 8), default=unusual)
-
-
-def _nearest(rising: Array, wanted: Array) -> Array:
-    above = np.minimum(np.searchsorted(rising, wanted), len(rising) - 1)
-    below = np.maximum(above - 1, 0)
-    return np.where(wanted - rising[below] <= rising[above] - wanted, below, above)
-
-
-# Indices cannot tell how many laps a side has missed, or how far its clock has stepped. Then one
-# side gives up a few rows as a *landmark*, and the other looks for them among its own.
-
-
-def landmark_shape(width: int) -> tuple[int, int]:
-    """Its rows and columns, for the narrower of the sides' rows."""
-    return max(_LANDMARK_ROWS, -(-LANDMARK_VALUES // width)), min(width, _LANDMARK_COLUMNS)
-
-
-def movements(rows: Rows, columns: int) -> Array:
-    """Whether each value rose (1) or fell (-1) since the row before. Slow waves drop out."""
-    values = rows.values.reshape(len(rows), -1)[:, :columns]
-    moves = np.zeros(values.shape, np.int8)
-    moves[1:] = (values[1:] > values[:-1]).astype(np.int8) - (values[1:] < values[:-1])
-    if rows.missing is not None:
-        moves[rows.missing | np.roll(rows.missing, 1)] = 0
-    return moves
-
-
-def locate(
-    timeline: Timeline, side: int, own: Array, landmark: Array, starts: Sequence[int], offset: int
-) -> int | None:
-    """The offset at which the other side's landmark shows in the movements of this side's rows.
-
-    Both begin at their side's entry of `starts`. `offset` is the one in use so far.
-    """
-    here = timeline.positions[side][starts[side] :][: len(own)]
-    there = timeline.positions[1 - side][starts[1 - side] :][: len(landmark)]
-    sign = 1 - 2 * side
-    landmark = landmark - landmark.mean(axis=0)  # or a trend would match everywhere
-    best, spread = _best_shift(timeline, here, own, there, landmark)
-    reach = min(timeline.most_laps + 1, _SEARCHED_LAPS)
-    laps = timeline.modulus * np.arange(-reach, reach + 1)
-    shifts = np.append(np.union1d(laps, laps + sign * offset), best)
-    scores = np.zeros(len(shifts))
-    for position, moves in zip(there, landmark, strict=True):
-        rows = _nearest(here, position + shifts)
-        scores += (np.abs(here[rows] - position - shifts) <= timeline.tolerance) * (
-            own[rows] @ moves
+    @classmethod
+    def of(cls, rows: Rows, previous: int | None = None, file_starts: Sequence[int] = ()) -> Self:
+        return cls(
+            len(rows), rows.index, rows.timed, rows.missing, rows.match, previous, file_starts
         )
-    scores = np.abs(scores)
-    scores[-1] *= 0.8  # where the indices can be believed, they are more exact
-    return sign * int(shifts[scores.argmax()]) if scores.max() > _STANDS_OUT * spread else None
+
+    def first(self, count: int) -> Self:
+        """Return the facts of the first rows alone."""
+        index, missing, match = (
+            None if each is None else each[:count]
+            for each in (self.index, self.missing, self.match)
+        )
+        return replace(self, count=count, index=index, missing=missing, match=match)
+
+    def numbering(self) -> Array:
+        """Return the index. Without one, rows go by their file and their place in it."""
+        if self.index is not None:
+            return self.index
+        numbers = np.arange(self.count)
+        for file, start in enumerate(self.file_starts, 1):
+            numbers[start:] = file * _FILE_LENGTH + np.arange(max(0, self.count - start))
+        return numbers
+
+    def present(self) -> Array:
+        """Return the rows that hold a reading."""
+        return np.arange(self.count) if self.missing is None else np.flatnonzero(~self.missing)
 
 
-def _best_shift(
-    timeline: Timeline, here: Array, own: Array, there: Array, landmark: Array
-) -> tuple[int, float]:
-    """The best of all shifts by whole gaps, and the standard deviation of a wrong one's score."""
-    ticks = [
-        np.append(0, np.cumsum(np.minimum(np.diff(timeline.ticks(positions)), LANDMARK_VALUES)))
-        for positions in (here, there)
-    ]
-    ticks[0] = ticks[0][ticks[0] < _SEARCHED_GAPS]
-    size = 1 << int(ticks[0][-1] + ticks[1][-1] + 1).bit_length()
-    spectrum = np.zeros(size // 2 + 1, np.complex128)
-    for column in range(landmark.shape[1]):
-        grids = np.zeros((2, size))
-        grids[0, ticks[0]], grids[1, ticks[1]] = own[: len(ticks[0]), column], landmark[:, column]
-        spectrum += np.fft.rfft(grids[0]) * np.fft.rfft(grids[1]).conj()
-    scores = np.abs(np.fft.irfft(spectrum, size))
-    by_chance = np.sqrt(np.square(landmark).sum() * own[:_SEARCHED_GAPS].var())
-    spread = max(1.5 * float(np.median(scores[ticks[0]])), float(by_chance), 1.0)
-    _, ours, theirs = np.intersect1d(
-        ticks[0], (ticks[1] + scores.argmax()) % size, return_indices=True
-    )
-    shifts = np.sort(here[ours] - there[theirs])
-    return (int(shifts[len(shifts) // 2]) if len(shifts) else 0), spread
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The pairing of two lists from `starts` on. All rows are counted from the start of a list."""
+
+    lists: Sequence[PublicFacts]
+    least: int
+    """The rows of the shortest stretch. More on both sides without a pair make a hole."""
+    timeline: Timeline
+    lead: int
+    """1 if the timeline begins with the rows before the lists, and otherwise 0."""
+    offset: int
+    starts: Sequence[int] = (0, 0)
+    in_doubt: bool = False
+    """Whether the offset must be checked with landmarks before any pair is used."""
+
+    @cached_property
+    def hole(self) -> tuple[list[int], list[int]] | None:
+        """Where both lists first go on for long without a pair, and where that ends."""
+        bounds = np.array(
+            [
+                np.r_[start - 1, rows, each.count]
+                for start, rows, each in zip(self.starts, self._pairs[:2], self.lists, strict=True)
+            ]
+        )
+        holes = np.flatnonzero((np.diff(bounds) > self.least).all(axis=0))
+        if not len(holes):
+            return None
+        return (bounds[:, holes[0]] + 1).tolist(), bounds[:, holes[0] + 1].tolist()
+
+    @cached_property
+    def shared(self) -> list[Array]:
+        """Each side's rows that may be used. Pairs beyond a hole may be chance, and are not."""
+        count = None if self.hole is None else np.searchsorted(self._pairs.alice, self.hole[0][0])
+        return _sifted([rows[:count] for rows in self._pairs[:2]], self.lists)
+
+    @property
+    def search_from(self) -> list[int] | None:
+        """The rows at which the sides should look for each other with landmarks, if any."""
+        if self.in_doubt:
+            return list(self.starts)
+        return self.hole[0] if self.hole else None
+
+    def has_rows(self, starts: Sequence[int], rows: int) -> bool:
+        """Return whether both lists have so many rows from `starts` on."""
+        return all(s + rows <= each.count for s, each in zip(starts, self.lists, strict=True))
+
+    def last_positions(self, rows: Sequence[int] | None = None) -> list[int]:
+        """Return the position of each side's last row, or of the last of so many.
+
+        Bob's is shifted by the offset, so that the two can be compared.
+        """
+        rows = rows or [each.count for each in self.lists]
+        alice, bob = (
+            int(positions[count - 1 + self.lead])
+            for positions, count in zip(self.timeline.positions, rows, strict=True)
+        )
+        return [alice, bob + self._offset_at(rows[0])]
+
+    def rows_compared(self) -> list[int]:
+        """Return each side's rows as far as both lists go. Later lists cannot pair those."""
+        return self._rows_through(min(self.last_positions()), self._offset_at(self.lists[0].count))
+
+    def offset_after(self, rows: Sequence[int]) -> int:
+        """Return the offset for the lists that follow, once so many rows are spent."""
+        last = [max(0, count + self.lead - 1) for count in rows]
+        return self.timeline.offset_from(last, self._offset_at(rows[0]))
+
+    def locate(self, side: int, own: Array, landmark: Array, starts: Sequence[int]) -> int | None:
+        """Return the offset at which a side finds the other's landmark in its own movements."""
+        places = [start + self.lead for start in starts]
+        return locate(self.timeline, side, own, landmark, places, self._offset_at(starts[0]))
+
+    def after_search(self, found: int | None, published: Sequence[int] | None = None) -> Self:
+        """Return the alignment to go on with. Its `starts` say which rows are given up.
+
+        If landmarks that end at these rows were `published`, both sides give up both of them.
+        """
+        starts = self.search_from or self.starts
+        offset = self._offset_at(starts[0]) if found is None else found
+        if found is None and self.hole and not self.in_doubt:
+            reaches_the_end = self.hole[1] == [each.count for each in self.lists]
+            starts = self.rows_compared() if reaches_the_end else self.hole[1]
+        elif found is not None and published:
+            alice, bob = self.last_positions(published)
+            bob += found - self._offset_at(published[0])
+            starts = self._rows_through(max(alice, bob), found)
+        starts = [max(rows) for rows in zip(starts, published or self.starts, strict=True)]
+        return replace(self, offset=offset, starts=starts, in_doubt=False)
+
+    @cached_property
+    def _pairs(self) -> Pairs:
+        pairs = self.timeline.pairs(self.offset, [start + self.lead for start in self.starts])
+        return Pairs(pairs.alice - self.lead, pairs.bob - self.lead, pairs.offsets)
+
+    def _offset_at(self, rows: int) -> int:
+        """Return the offset as the drift has left it after so many of Alice's rows."""
+        pairs = int(np.searchsorted(self._pairs.alice, rows))
+        return int(self._pairs.offsets[pairs - 1]) if pairs else self.offset
+
+    def _rows_through(self, position: int, offset: int) -> list[int]:
+        return [max(0, rows - self.lead) for rows in self.timeline.rows_through(position, offset)]
 
 
-# Sifting, and all of the above for whole recordings.
+def align(
+    lists: Sequence[PublicFacts],
+    least: int,
+    offset: int = 0,
+    in_step: bool = False,
+    mismatched: bool = False,
+) -> Alignment:
+    """Pair two lists, neither of which is empty. `offset` is the last one that was agreed.
+
+    If the sides are `in_step`, neither has moved since then. The rows before the lists then belong
+    together, and tie the sides' laps to each other. `mismatched` says that their samples differed.
+    """
+    alice, bob = (each.numbering() for each in lists)
+    lead = int(in_step and all(each.previous is not None for each in lists))
+    if lead:
+        alice, bob = np.r_[lists[0].previous, alice], np.r_[lists[1].previous, bob]
+    timeline = Timeline(alice, bob, any(each.timed for each in lists))
+    offset = max(-LARGEST, min(offset, LARGEST))
+    if not lead:
+        offset = timeline.nearest_lap(offset)
+    in_doubt = lists[0].index is not None and (mismatched or (not lead and timeline.most_laps > 0))
+    return Alignment(lists, least, timeline, lead, offset, in_doubt=in_doubt)
 
 
-class Labels(NamedTuple):
-    """What is public about a side's rows besides their index."""
-
-    missing: "Array | None"
-    match: "Array | None"
-
-
-def sifted(pairs: Sequence[Array], sides: Sequence[Labels | Rows]) -> list[Array]:
-    """The pairs in which no reading is lost, and the --match labels are equal."""
+def _sifted(pairs: Sequence[Array], sides: Sequence[PublicFacts]) -> list[Array]:
+    """Return the pairs in which no reading is lost, and the --match labels are equal."""
     keep = np.ones(len(pairs[0]), np.bool_)
     for rows, side in zip(pairs, sides, strict=True):
         if side.missing is not None:
@@ -192,77 +208,109 @@ def sifted(pairs: Sequence[Array], sides: Sequence[Labels | Rows]) -> list[Array
     return [rows[keep] for rows in pairs]
 
 
-@dataclass(frozen=True)
-class Alignment:
-    rows: list[Array]
-    """For each recording, the numbers of the rows that all have in common."""
-    index: "Array | None"
-    """Their rising positions, counted in usual gaps. None if only surplus rows were dropped."""
-    unshared: Array
-    """Alice's other rows, but for her lost readings."""
-    unshared_index: Array
+class KnownFacts(NamedTuple):
+    """What Eve knows of each of one side's rows, as the fields of a `Stretch` hold it."""
+
+    ticks: Array
+    labels: "Array | None"
+    timing: "Array | None"
 
 
-def align(recordings: Sequence[Rows]) -> Alignment:
-    """Of Alice's, Bob's and perhaps Eve's rows, as they are in the files."""
-    indexed = [rows.index is not None for rows in recordings]
-    if any(indexed) != all(indexed):
-        raise InputError("only some recordings have an index: give --index for all, or for none")
-    if all(indexed):
-        ordered, numbers = zip(*(Order().add(rows, final=True) for rows in recordings), strict=True)
-        matches = [_match(ordered[0], other) for other in ordered[1:]]
-        common = reduce(np.intersect1d, [alice for alice, _, _ in matches])
-        pairs = [common, *(other[np.isin(alice, common)] for alice, other, _ in matches)]
-        index = matches[0][2]
-    else:
-        index = np.arange(min(map(len, recordings)))
-        ordered, numbers = tuple(recordings), (index,) * len(recordings)
-        pairs = list(numbers)
-    pairs = sifted(pairs, ordered)
-    unshared = np.setdiff1d(np.arange(len(index)), pairs[0], assume_unique=True)
-    if (missing := ordered[0].missing) is not None:
-        unshared = unshared[~missing[unshared]]
-    return Alignment(
-        [number[rows] for number, rows in zip(numbers, pairs, strict=True)],
-        index[pairs[0]] if all(indexed) or len(pairs[0]) < len(index) else None,
-        numbers[0][unshared],
-        index[unshared],
+def known_facts(
+    lists: Sequence[PublicFacts], shared: Sequence[Array], side: int, declared: "Array | None"
+) -> KnownFacts:
+    """Return all that both lists tell about one side's rows, with its `declared` --public labels.
+
+    Rows that it does not share have the peer's timing of the shared row before them.
+    """
+    own = lists[side]
+    columns = [each for each in (declared, own.match) if each is not None]
+    indices = [np.arange(each.count) if each.index is None else each.index for each in lists]
+    timeline = Timeline(indices[0], indices[1], any(each.timed for each in lists))
+    partners = np.zeros(own.count, np.int64)
+    partners[shared[side]] = shared[1 - side]
+    rows = {side: np.arange(own.count), 1 - side: np.maximum.accumulate(partners)}
+    timing: list[Array] = []
+    for each in (side, 1 - side):
+        for column in _timing(timeline, each, lists[each].present()):
+            values = column[rows[each]]
+            if np.ptp(values) and not any(np.array_equal(values, other) for other in timing):
+                timing.append(values)
+    return KnownFacts(
+        timeline.ticks(timeline.positions[side]),
+        np.column_stack(columns) if columns else None,
+        np.column_stack(timing) if timing else None,
     )
 
 
-def _match(alice: Rows, bob: Rows) -> tuple[Array, Array, Array]:
-    """Each side's paired rows, and the ticks of all of Alice's."""
-    if not len(alice) or not len(bob):
-        return np.empty(0, np.int64), np.empty(0, np.int64), np.arange(len(alice))
-    assert alice.index is not None and bob.index is not None
-    timeline = Timeline(alice.index, bob.index, alice.timed or bob.timed)
-    offset, starts = timeline.nearest_lap(0), [0, 0]
-    if timeline.most_laps:
-        located = _search(timeline, (alice, bob), starts, offset)
-        offset = offset if located is None else located
-    found = [timeline.pairs(offset)]
-    while True:  # rows that are left on both sides may follow a step of one side's index
-        if len(found[-1][0]):
-            starts = [int(rows[-1]) + 1 for rows in found[-1]]
-        located = _search(timeline, (alice, bob), starts, offset)
-        if located is None or not len((pairs := timeline.pairs(located, starts))[0]):
-            break
-        offset = located
-        found.append(pairs)
-    ours, theirs = (np.concatenate(side) for side in zip(*found, strict=True))
-    return ours, theirs, timeline.ticks(timeline.positions[0])
+def _timing(timeline: Timeline, side: int, present: Array) -> Array:
+    """Return what a side's exact index tells beyond its ticks, with one line for each fact.
+
+    They are the steps to the readings before and after a row, and what is left of its index after
+    rounding: once to the nearest round period, and once to the period that fits the rows around it.
+    """
+    positions = timeline.positions[side]
+    facts = np.zeros((4, len(positions)), np.float32)
+    steps = np.r_[timeline.gap, np.diff(positions[present]), timeline.gap]
+    facts[:2] = timeline.gap
+    facts[0, present], facts[1, present] = steps[: len(present)], steps[1:][: len(present)]
+    if timeline.gap > 1:
+        facts[2] = positions % round(timeline.gap, 2 - len(str(timeline.gap)))
+        ticks = timeline.ticks(positions)
+        left = positions - ticks * timeline.gap
+        for rows in np.array_split(np.arange(len(left)), max(1, len(left) // _STEADY_ROWS)):
+            x, y = ticks[rows] - ticks[rows].mean(), left[rows] - left[rows[0]]
+            facts[3, rows] = y - y.mean() - x * (x @ y) / (x @ x or 1)
+    return facts
 
 
-def _search(
-    timeline: Timeline, sides: Sequence[Rows], starts: list[int], offset: int
-) -> int | None:
-    rows, columns = landmark_shape(min(side.values[0].size for side in sides))
-    rest = [select(side, slice(start, None)) for side, start in zip(sides, starts, strict=True)]
-    if min(map(len, rest)) < rows:
-        return None
-    moves = [movements(side, columns) for side in rest]
-    for side in (0, 1):
-        located = locate(timeline, side, moves[side], moves[1 - side][:rows], starts, offset)
-        if located is not None:
-            return located
-    return None
+class AlignedRecordings(NamedTuple):
+    rows: list[Array]
+    """For each recording, the numbers of the rows that all have in common."""
+    facts: KnownFacts
+    """What Eve knows of those rows."""
+
+
+def align_recordings(recordings: Sequence[Rows]) -> AlignedRecordings:
+    """Align Alice's, Bob's and perhaps Eve's whole recordings, as they are in the files."""
+    indexed = [rows.index is not None for rows in recordings]
+    if any(indexed) != all(indexed):
+        raise InputError("only some recordings have an index: give --index for all, or for none")
+    ordered, numbers = zip(*map(_in_order, recordings), strict=True)
+    alice, bob, *eve = ordered
+    pairings = [_pair_whole(alice, bob)]
+    # Eve keeps every row that she has, whatever its label.
+    pairings += [_pair_whole(replace(alice, match=None), replace(e, match=None)) for e in eve]
+    common = reduce(np.intersect1d, [ours for ours, _ in pairings])
+    shared = [common, *(theirs[np.isin(ours, common)] for ours, theirs in pairings)]
+    facts = known_facts([PublicFacts.of(alice), PublicFacts.of(bob)], shared, 0, alice.public)
+    return AlignedRecordings(
+        [number[rows] for number, rows in zip(numbers, shared, strict=True)],
+        KnownFacts(facts.ticks[common], *(None if f is None else f[common] for f in facts[1:])),
+    )
+
+
+def _in_order(rows: Rows) -> tuple[Rows, Array]:
+    """Return the rows in the order of their index, and the number of each in its file."""
+    return (rows, np.arange(len(rows))) if rows.index is None else Order().add(rows, final=True)
+
+
+def _pair_whole(alice: Rows, bob: Rows) -> list[Array]:
+    """Do as two services would. No landmark is published here, so its rows are not given up."""
+    sides = alice, bob
+    rows, columns = landmark_shape(width := min(side.values[0].size for side in sides))
+    alignment = align([PublicFacts.of(side) for side in sides], -(-MIN_BATCH // width))
+    found: list[list[Array]] = []
+    searched = None
+    while True:
+        starts = alignment.search_from
+        offset = None
+        if starts is not None and starts != searched and alignment.has_rows(starts, rows):
+            moves = [movements(side[at:], columns) for side, at in zip(sides, starts, strict=True)]
+            offsets = (alignment.locate(s, moves[s], moves[1 - s][:rows], starts) for s in (0, 1))
+            offset = next((each for each in offsets if each is not None), None)
+        if not alignment.in_doubt:
+            found.append(alignment.shared)
+        if starts is None:
+            return [np.concatenate(side) for side in zip(*found, strict=True)]
+        alignment, searched = alignment.after_search(offset), starts

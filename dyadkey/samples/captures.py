@@ -1,70 +1,87 @@
 """What the captures of Wi-Fi tools share: records that state their length, each a packet."""
 
 from collections.abc import Callable, Generator, Iterator, Mapping
-from itertools import groupby
+from contextlib import suppress
+from itertools import chain, groupby
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.arrays import Picker
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.arrays import ArrayPicker
+from dyadkey.samples.errors import located
+from dyadkey.samples.opening import CAPTURE_BYTES
+from dyadkey.samples.request import Parsed, ReadRequest
+from dyadkey.samples.types import NOTHING, LocatedRows
 
-Packet: TypeAlias = Mapping[str, Any]
-"""A number for each column, and last `csi`, an array of complex gains."""
+CapturedPacket: TypeAlias = Mapping[str, Any]
+"""A packet has a number for each column, and last `csi`, an array of complex gains."""
 
 
 def read_packets(
     chunks: Iterator[bytes],
-    reading: Reading,
+    request: ReadRequest,
+    offset: int,
     header: int,
     size_of: Callable[[bytes], int],
-    decode: Callable[[bytes], Packet | None],
-) -> Iterator[Piece]:
-    """`size_of` gets a record's first `header` bytes. `decode` gives None for other traffic.
+    decode: Callable[[bytes], CapturedPacket | None],
+) -> Parsed:
+    """Yield a row for each packet among the records that start at `offset`.
 
+    `size_of` gets a record's first `header` bytes. `decode` returns None for other traffic.
     csiread trusts the lengths in a record, so `decode` must check them first.
     """
-    picker, rest = Picker(reading, "csi", "record"), b""
-    for chunk in chunks:
+    head = (yield from first_bytes(chunks, offset + CAPTURE_BYTES))[offset:]
+    opening = offset, CAPTURE_BYTES, _records_touched(head[:CAPTURE_BYTES], header, size_of)
+    picker, rest, position = ArrayPicker(request, "record", "csi", opening), b"", 0
+    for chunk in chain([head], chunks):
         data, start = rest + chunk, 0
-        packets: list[tuple[int, Packet]] = []
+        packets: list[tuple[int, CapturedPacket]] = []
         failure = None
-        try:
-            while len(data) - start >= header:
-                try:
-                    end = start + size_of(data[start : start + header])
-                except InputError as error:  # past this, nothing says where a record starts
-                    raise reading.fault(reading.line, error) from None
-                if end > len(data):
+        while len(data) - start >= header:
+            end = None
+            try:
+                if (end := start + size_of(data[start : start + header])) > len(data):
                     break
-                try:
-                    if packet := decode(data[start:end]):
-                        packets.append((reading.line, packet))
-                except InputError as error:
-                    reading.damaged(reading.line, error)
-                start, reading.line = end, reading.line + 1
-        except InputError as error:
-            failure = error
+                if packet := decode(data[start:end]):
+                    packets.append((position, packet))
+            except InputError as error:
+                fault = located(error, f"record {position + 1}")
+                if end is None or not request.tolerant:  # without a size, the next start is unknown
+                    failure = fault
+                    break
+                yield request.damaged(position, fault)
+            start, position = end, position + 1
         for _, alike in groupby(packets, lambda numbered: numbered[1]["csi"].size):
-            numbers, group = zip(*alike, strict=True)
+            positions, group = zip(*alike, strict=True)
             arrays = {name: np.array([packet[name] for packet in group]) for name in group[0]}
-            yield from picker.pick(arrays, np.array(numbers))
+            yield from picker.pick(arrays, np.array(positions))
         if failure:
             raise failure
         rest = data[start:]
         yield NOTHING
-    if rest:  # these tools are stopped with Ctrl-C, so it is the rule
-        reading.note("the last record is cut short, and left out")
+    if rest:  # these tools are stopped with Ctrl-C, so this is usual
+        yield "the last record is cut short, and left out"
+
+
+def _records_touched(data: bytes, header: int, size_of: Callable[[bytes], int]) -> int:
+    """Return how many records start within the data."""
+    start, count = 0, 0
+    with suppress(InputError):  # reading will stop at that record
+        while start < len(data):
+            count += 1
+            if start + header > len(data):
+                break
+            start += size_of(data[start : start + header])
+    return count
 
 
 def damaged(tool: str) -> InputError:
     return InputError(f"this is not a whole record of {tool}: check --format")
 
 
-def first_bytes(chunks: Iterator[bytes], count: int) -> Generator[Piece, None, bytes]:
-    """At least so many, unless the file is shorter."""
+def first_bytes(chunks: Iterator[bytes], count: int) -> Generator[LocatedRows, None, bytes]:
+    """Take and return at least `count` bytes, unless the file is shorter."""
     head = b""
     for chunk in chunks:
         head += chunk

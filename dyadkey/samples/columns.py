@@ -10,7 +10,6 @@ from typing import NamedTuple
 from dyadkey.protocol.errors import InputError, printable
 from dyadkey.samples.errors import SampleError
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.reading import Reading
 from dyadkey.samples.text.fields import bare, fold, label
 
 ALL = "all"
@@ -25,7 +24,7 @@ class NoSuchColumn(SampleError):
 
 
 class Condition(NamedTuple):
-    """One --where."""
+    """The condition that one --where flag sets."""
 
     column: str
     value: str
@@ -38,12 +37,12 @@ class Condition(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """Places in a row, from 0."""
+    """The places in a row, counted from 0, of the columns that the flags name."""
 
     values: tuple[int, ...] = (0,)
     index: int | None = None
     labels: tuple[int, ...] = ()
-    """Of --match, if it was given, and then of each --public."""
+    """The column of --match, if it was given, and then that of each --public."""
     where: tuple[tuple[int, Condition], ...] = ()
 
     @property
@@ -60,30 +59,31 @@ def conditions(options: ReadOptions) -> list[Condition]:
 
 
 def side_columns(options: ReadOptions) -> list[str]:
-    """Those that are named for something other than the samples."""
+    """Return the columns that flags name for something other than the samples."""
     named = [options.index, options.match, *options.public]
     return [name for name in named if name is not None] + [c.column for c in conditions(options)]
 
 
 def by_name(options: ReadOptions) -> list[str]:
-    """The columns that can only be found in a header."""
+    """Return the columns that flags give by name, which can only be found in a header."""
     spec = options.column
     numbered = spec is None or spec == ALL or all(map(_RANGE.fullmatch, spec.split(",")))
-    named = [name for name in side_columns(options) if position(name) is None]
+    named = [name for name in side_columns(options) if place_by_number(name) is None]
     return named if spec is None or numbered else [spec, *named]
 
 
-def position(name: str) -> int | None:
-    """Columns can be given by number, from 1."""
+def place_by_number(name: str) -> int | None:
+    """Return the place, from 0, of a column that is given by its number, and else None."""
     return int(name) - 1 if re.fullmatch(r"[1-9][0-9]{0,4}", name) else None
 
 
-def first_position(spec: str) -> int | None:
+def first_place(spec: str) -> int | None:
+    """Return the place, from 0, at which a --column of numbers and ranges starts."""
     found = _RANGE.fullmatch(spec.split(",")[0])
     return int(found[1]) - 1 if found else None
 
 
-class Names:
+class ColumnNames:
     """A table's column names, which are empty where it has none."""
 
     def __init__(
@@ -105,7 +105,7 @@ class Names:
         return iter(self._names)
 
     def select(self, options: ReadOptions, default: str | None = None) -> Selection:
-        """Without --column or a default, the samples are in the one column that is left."""
+        """Find the flags' columns. Without --column or a default, the one left is the samples."""
         index = None if options.index is None else self._one(options.index)
         public = [name for name in (options.match, *options.public) if name is not None]
         labels = tuple(map(self._one, public))
@@ -123,8 +123,8 @@ class Names:
             raise InputError("--column names a column twice, but a sample may only be used once")
         return Selection(tuple(values), index, labels, where)
 
-    def describe(self, selection: Selection, reading: Reading) -> None:
-        """Records the columns by the names that --column takes."""
+    def describe(self, selection: Selection) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the samples' columns and the unused ones, by the names that --column takes."""
         uses = Counter(map(fold, self._names))
         shown = [
             bare(name)
@@ -133,25 +133,25 @@ class Names:
             for place, name in enumerate(self._names)
         ]
         used = selection.used
-        reading.columns = tuple(shown[place] for place in selection.values)
-        reading.other_columns = tuple(shown[at] for at in range(self.filled) if at not in used)
+        unused = tuple(shown[place] for place in range(self.filled) if place not in used)
+        return tuple(shown[place] for place in selection.values), unused
 
     def _left(self, taken: set[int], paired: bool) -> list[int]:
         others = [place for place in range(self.filled) if place not in taken]
         others = [place for place in others if bare(self._names[place])] or others
-        if len(others) > 1 + paired:
+        if len(others) > (2 if paired else 1):
             raise choose_a_column(self._names)
         return others
 
     def _several(self, spec: str, taken: set[int]) -> list[int]:
-        if position(spec) is None and spec != ALL:
+        if place_by_number(spec) is None and spec != ALL:
             is_range = _RANGE.fullmatch(spec.split(",")[0])
             if (spec in map(bare, self._names)) if is_range else self._named(spec):
                 return [self._by_name(spec)]
         return [place for term in spec.split(",") for place in self._term(term.strip(), taken)]
 
     def _term(self, term: str, taken: set[int]) -> list[int]:
-        """Open ranges and patterns leave out the columns that have another use."""
+        """Return the places of one term. Open ranges and patterns leave out those `taken`."""
         if term == ALL:
             return [place for place in range(self.filled) if place not in taken]
         if self._numbered and (found := _RANGE.fullmatch(term)):
@@ -165,7 +165,8 @@ class Names:
         if self._named(term):
             return [self._by_name(term)]
         patterns = [_pattern(fold(term))] if re.search(r"[*?]", term) else []
-        patterns += [_pattern(fold(term)) + ".*"] * self._nested
+        if self._nested:
+            patterns.append(_pattern(fold(term)) + ".*")
         places = [
             place
             for place, name in enumerate(self._names)
@@ -176,7 +177,7 @@ class Names:
         return places
 
     def _one(self, name: str) -> int:
-        if not self._numbered or (place := position(name)) is None:
+        if not self._numbered or (place := place_by_number(name)) is None:
             return self._by_name(name)
         if place >= len(self._names):
             raise InputError(f"there is no column {name}: the table has {len(self._names)}")
@@ -203,7 +204,7 @@ def choose_a_column(names: Sequence[str]) -> SampleError:
 
 
 def may_be_sample(field: str) -> bool:
-    """`-68`, `rssi=-68` or `12:00:01`, but not `Channel 1`."""
+    """Return True for a field such as `-68`, `rssi=-68` or `12:00:01`, but not `Channel 1`."""
     return bool(re.search(r"^\W*+\d[\d\Wa-fA-F]*+$|[:=]\s*+[-+]?\d|\s-\d", field))
 
 

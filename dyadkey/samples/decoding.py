@@ -4,7 +4,7 @@ import codecs
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from dyadkey.protocol.errors import InputError, printable
 MAX_TOML_BYTES = 2**20
 MAX_TOML_DEPTH = 16
 
-_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+_BYTE_ORDER_MARKS = {  # that of UTF-32-LE begins with that of UTF-16-LE, so it comes first
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -22,6 +22,7 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
 # A CRLF that went through several serial drivers has several CRs, and is still one line end.
 _MAX_RETURNS = 8
 _LINE_END = re.compile(rf"\r{{1,{_MAX_RETURNS}}}\n|\r")
+_ANY_LINE_END = re.compile(rf"{_LINE_END.pattern}|\n")
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 _LOOKALIKES = str.maketrans(
     {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
@@ -34,7 +35,7 @@ _LOOKALIKES = str.maketrans(
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Digits and separators are the same in every code page, so a wrong guess alters no value."""
+    """Decode stray bytes as Windows-1252. All code pages agree on digits and separators."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -42,18 +43,25 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("dyadkey.legacy", _as_windows_1252)
 
 
-def decode_stream(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Text with `\\n` line ends and no byte-order mark: at least one piece for each chunk."""
-    return _unify_line_ends(text.replace("\ufeff", "") for text in _decode(iter(chunks)))
+def decode_stream(chunks: Iterable[bytes], like: bytes = b"") -> Iterator[str]:
+    """Yield text with `\\n` line ends and no byte-order mark, at least once for each chunk.
+
+    For a part from the middle of a file, `like` is the file's start, which shows the encoding.
+    """
+    return _unify_line_ends(text.replace("\ufeff", "") for text in _decode(iter(chunks), like))
 
 
-def is_wide(head: bytes) -> bool:
-    """Whether text that starts like this has several bytes for each digit."""
-    return _encoding_of(head) != "utf-8"
+def decode(data: bytes, like: bytes = b"") -> str:
+    return "".join(decode_stream([data], like))
 
 
-def decode(data: bytes) -> str:
-    return "".join(decode_stream([data]))
+def offset_of_line(head: bytes, number: int) -> int:
+    """Return the byte at which a line starts, or the length of `head` if the line is beyond it."""
+    encoding = _encoding_of(head).replace("utf-8", "latin-1")  # one character for each byte
+    text = head.decode(encoding, "replace")
+    starts = chain([0], (found.end() for found in _ANY_LINE_END.finditer(text)))
+    start = next(islice(starts, number - 1, None), None)
+    return len(head) if start is None else len(text[:start].encode(encoding))
 
 
 def plain(text: str) -> str:
@@ -62,7 +70,7 @@ def plain(text: str) -> str:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The whole of a file of at most `limit` bytes."""
+    """Return the text of a file, which may have at most `limit` bytes."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -115,14 +123,14 @@ def why_unreadable(error: OSError | ValueError) -> str:
     return f"cannot be read: {getattr(error, 'strerror', None) or error}"
 
 
-def _decode(chunks: Iterator[bytes]) -> Iterator[str]:
+def _decode(chunks: Iterator[bytes], like: bytes) -> Iterator[str]:
     head = b""
     for chunk in chunks:
         head += chunk
         if len(head) >= 4 or (len(head) >= 2 and head.isascii() and b"\0" not in head):
             break
         yield ""
-    encoding = _encoding_of(head)
+    encoding = _encoding_of(like or head)
     errors = "dyadkey.legacy" if encoding == "utf-8" else "replace"
     decoder = codecs.getincrementaldecoder(encoding)(errors)
     for chunk in chain([head], chunks):
@@ -131,10 +139,10 @@ def _decode(chunks: Iterator[bytes]) -> Iterator[str]:
 
 
 def _encoding_of(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
+    for start, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(start):
             return encoding
-    if head[:2].count(0) == 1 and len(head) > 1:  # UTF-16 with no mark, starting in Latin
+    if head[:2].count(0) == 1 and len(head) > 1:  # UTF-16 that starts with a Latin letter
         return "utf-16-le" if head[0] else "utf-16-be"
     return "utf-8"
 
@@ -153,7 +161,7 @@ def _unify_line_ends(texts: Iterable[str]) -> Iterator[str]:
 
 
 def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
-    """Never quotes the line: a configuration file may hold a password."""
+    """Explain a TOML error without quoting the line, which may hold a password."""
     found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
     if not found:
         return f"not valid TOML: {printable(str(error))}"

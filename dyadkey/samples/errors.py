@@ -10,17 +10,17 @@ class SampleError(InputError):
     def __init__(self, message: str, public: str | None = None) -> None:
         super().__init__(message)
         self.public = message if public is None else public
-        """Without anything quoted from the file, and without its path."""
+        """The message without anything quoted from the file, and without its path."""
 
 
 def located(error: InputError, place: str, public: bool = True) -> SampleError:
-    """The error with a line or a file before it. `public` says whether others may see the place."""
+    """Put a line or a file before an error. `public` says whether others may see that place."""
     cause = error.public if isinstance(error, SampleError) else str(error)
     return SampleError(f"{place}: {error}", f"{place}: {cause}" if public else cause)
 
 
 def require(module: str, extra: str) -> Any:
-    """Imports a library that only one format or source needs."""
+    """Import a library that only one format or source needs."""
     try:
         return import_module(module)
     except ImportError:

@@ -1,6 +1,6 @@
 """What a user says about a file. The command line needs this, so it imports nothing heavy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from dyadkey.samples.formats import FORMATS
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     Format: TypeAlias = str
 else:
     Format = Literal[tuple(FORMATS)]  # so that flags and settings check the name
+DateOrder: TypeAlias = Literal["day-first", "month-first"]
 
 
 @dataclass(frozen=True)
@@ -25,3 +26,10 @@ class ReadOptions:
     transpose: bool = False
     match: str | None = None
     public: tuple[str, ...] = ()
+    dates: DateOrder | None = None
+
+    def with_implied_flags(self) -> "ReadOptions":
+        """Return the flags together with those that --format esp32 stands for."""
+        if self.format != "esp32":
+            return self
+        return replace(self, iq=self.iq or self.column is None, where=("1=CSI_DATA", *self.where))

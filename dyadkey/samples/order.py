@@ -1,18 +1,15 @@
-"""Puts one side's indexed rows in order, despite repeated, late and wild indices.
+"""Puts one side's indexed rows in order, despite repeated, late and outlying indices.
 
 The result rises strictly, except at a *break*: where a counter wraps or restarts, or a clock is
 set back. The rows between two breaks are a *lap*.
 """
 
-from collections.abc import Sequence
-from dataclasses import fields, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from dyadkey.protocol.types import Array, Mask
-from dyadkey.samples.types import Rows
+from dyadkey.samples.types import Rows, join
 
 WINDOW = 64
 """How many rows late a packet or its repeat may come."""
@@ -22,26 +19,8 @@ _STEP = 2**14  # rows at a time
 _SHORTEST_LAP = 8  # at either end of a recording
 
 
-def select(rows: Rows, part: "slice | Array") -> Rows:
-    return replace(rows, **{name: array[part] for name, array in _arrays(rows).items()})
-
-
-def joined(parts: Sequence[Rows]) -> Rows:
-    filled = [part for part in parts if len(part)] or [parts[0]]
-    if len(filled) == 1:
-        return filled[0]
-    arrays = [_arrays(part) for part in filled]
-    whole: dict[str, Any] = {n: np.concatenate([each[n] for each in arrays]) for n in arrays[0]}
-    return replace(filled[0], **whole)
-
-
-def _arrays(rows: Rows) -> dict[str, Any]:
-    named = {field.name: getattr(rows, field.name) for field in fields(rows)}
-    return {name: value for name, value in named.items() if isinstance(value, np.ndarray)}
-
-
 def usual_gap(*indices: Array) -> int:
-    """The median of the rising steps."""
+    """Return the median of the rising steps."""
     steps = np.concatenate([np.diff(index) for index in indices])
     steps = steps[steps > 0]
     return int(np.partition(steps, len(steps) // 2)[len(steps) // 2]) if len(steps) else 1
@@ -50,11 +29,11 @@ def usual_gap(*indices: Array) -> int:
 class Order:
     """Takes rows as they are in the file. It gives each at most once, with its number there."""
 
-    def __init__(self, first_row: int = 0) -> None:
-        self.wild: list[int] = []
+    def __init__(self) -> None:
+        self.outliers: list[int] = []
         """The numbers of the rows that were dropped for their index. The caller may clear it."""
         self._rows = Rows(np.empty(0, np.uint8), np.empty(0, np.int64))
-        self._first = first_row
+        self._first = 0
         self._settled: Mask = np.empty(0, np.bool_)
 
     @property
@@ -62,37 +41,35 @@ class Order:
         return not self._settled.all()
 
     def add(self, rows: Rows, final: bool) -> tuple[Rows, Array]:
+        """Return the rows whose place is now certain, and their numbers. If `final`, all are."""
         starts = range(0, max(1, len(rows)), _STEP)
-        parts = [
-            self._add(select(rows, slice(at, at + _STEP)), final and at == starts[-1])
-            for at in starts
-        ]
-        return joined([part for part, _ in parts]), np.concatenate([at for _, at in parts])
+        parts = [self._add(rows[at : at + _STEP], final and at == starts[-1]) for at in starts]
+        return join([part for part, _ in parts]), np.concatenate([at for _, at in parts])
 
     def _add(self, new: Rows, final: bool) -> tuple[Rows, Array]:
-        rows = joined([self._rows, new] if len(self._rows) else [new])
+        rows = join([self._rows, new] if len(self._rows) else [new])
         settled = np.append(self._settled, np.zeros(len(new), np.bool_))
-        kept, wild = _arrange(rows)
+        kept, outlying = _arrange(rows)
         due = len(rows) if final else max(0, len(rows) - _HELD)
         kept = kept[~settled[kept]]
         ready = np.maximum.accumulate(kept) < due
-        self.wild += (self._first + np.flatnonzero((wild & ~settled)[:due])).tolist()
+        self.outliers += (self._first + np.flatnonzero((outlying & ~settled)[:due])).tolist()
         settled[:due] = True
         settled[kept[~ready]] = False
         numbers, forgotten = self._first + kept[ready], max(0, len(rows) - _CONTEXT)
-        self._rows, self._settled = select(rows, slice(forgotten, None)), settled[forgotten:]
+        self._rows, self._settled = rows[forgotten:], settled[forgotten:]
         self._first += forgotten
-        return select(rows, kept[ready]), numbers
+        return rows[kept[ready]], numbers
 
 
 def _arrange(rows: Rows) -> tuple[Array, Mask]:
-    """The rows to keep, in order, and those whose index is wild. The rest are repeats."""
+    """Return the rows to keep, in order, and which rows are outliers. The rest are repeats."""
     index = rows.index
     assert index is not None
     if (index[1:] > index[:-1]).all():
         return np.arange(len(index)), np.zeros(len(index), np.bool_)
-    wild = _outliers(index)
-    places = np.flatnonzero(~wild)
+    outlying = _outliers(index)
+    places = np.flatnonzero(~outlying)
     laps: list[Array] = []
     for start, stop in pairwise([0, *_breaks(index[places]), len(places)]):
         lap = places[start:stop]
@@ -101,28 +78,28 @@ def _arrange(rows: Rows) -> tuple[Array, Mask]:
             lap = np.append(earlier, lap[index[lap] > index[earlier[-1]]])
         order = np.argsort(index[lap], kind="stable")
         strays = np.abs(order - np.arange(len(lap))) > WINDOW
-        wild[lap[order[strays]]] = True
+        outlying[lap[order[strays]]] = True
         lap = lap[order[~strays]]
         if len(lap):
             laps.append(lap[np.append(True, index[lap[1:]] != index[lap[:-1]])])
-    return np.concatenate([places[:0], *laps]), wild
+    return np.concatenate([places[:0], *laps]), outlying
 
 
 def _outliers(index: Array) -> Mask:
-    """Rows that are out of order, and far from most of their neighbours."""
+    """Return the rows that are out of order, and far from most of their neighbours."""
     falls = np.flatnonzero(index[1:] < index[:-1])
     places = np.union1d(falls, falls + 1)
     around = np.abs(places[:, None] + np.arange(-4, 5))
     around = np.maximum(0, len(index) - 1 - np.abs(len(index) - 1 - around))  # mirrored at the ends
     distances = np.abs(index[around] - index[places, None].astype(np.float64))
     near = np.count_nonzero(distances <= 2.0 * WINDOW * usual_gap(index), axis=1)
-    wild = np.zeros(len(index), np.bool_)
-    wild[places[near < 3]] = True
-    return wild
+    outlying = np.zeros(len(index), np.bool_)
+    outlying[places[near < 3]] = True
+    return outlying
 
 
 def _breaks(index: Array) -> list[int]:
-    """Where the index falls and stays down."""
+    """Return the places where the index falls and stays down."""
     falls = np.flatnonzero(index[1:] < index[:-1]) + 1
     falls = falls[(falls >= _SHORTEST_LAP) & (falls <= len(index) - _SHORTEST_LAP)]
     if not len(falls):
@@ -144,7 +121,7 @@ def _breaks(index: Array) -> list[int]:
 
 
 def _reach(index: Array, falls: Array) -> int:
-    """How many rows to compare on either side of a fall: fewer if the counter is short."""
+    """Return how many rows to compare on either side of a fall: fewer if the counter is short."""
     low, high = np.quantile(index, [0.05, 0.95])
     wraps = falls[index[falls - 1].astype(np.float64) - index[falls] > (high - low) / 2]
     if len(wraps) < 3:
@@ -153,7 +130,7 @@ def _reach(index: Array, falls: Array) -> int:
 
 
 def _written_again(rows: Rows, earlier: Array, lap: Array) -> bool:
-    """Whether the lap opens with the very lines that the one before it ended with."""
+    """Return whether the lap opens with the very lines that the one before it ended with."""
     assert rows.index is not None
     _, old, new = np.intersect1d(rows.index[earlier], rows.index[lap], return_indices=True)
     values = rows.values[earlier[old]]

@@ -1,9 +1,10 @@
-"""The two ways to read: rows as they come, for a service, and a whole recording's raw values."""
+"""Reads rows as they come, for a service, or a whole recording at once, for `assess`."""
 
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -12,152 +13,267 @@ import numpy as np
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
 from dyadkey.samples.description import Description, describe
-from dyadkey.samples.errors import located
+from dyadkey.samples.detection import check_options, parse, unpacked_start
+from dyadkey.samples.errors import SampleError, located
+from dyadkey.samples.opening import Opening, find_opening
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.pipeline import check_options
-from dyadkey.samples.reading import MAX_VALUES, Reading, Skips
-from dyadkey.samples.row_queue import RowQueue
-from dyadkey.samples.sources.checkpoints import Checkpoint
-from dyadkey.samples.sources.opening import Source
+from dyadkey.samples.positions import BITS
+from dyadkey.samples.request import MAX_VALUES, Damage, FileFacts, Parsed, ReadRequest, Restarted
+from dyadkey.samples.shaping import shaped
+from dyadkey.samples.sources.source import HEAD_BYTES, SampleSource
 from dyadkey.samples.symbols import Symbols
-from dyadkey.samples.types import Piece, Rows, join
+from dyadkey.samples.text.layout import UNDECIDED, Layout
+from dyadkey.samples.types import NOTHING, LocatedRows, Rows, join
+
+_MAX_EMPTY_PIECES = 16  # in one call, so that endless comments cannot hold up the caller
+_WIDEST_RAW_ROW = 128  # bits in an I/Q pair of 64-bit words; every other raw row divides it
 
 
 class SampleReader:
-    """Rows from a file, a pipe, a serial port, a topic, or standard input for `-`."""
+    """Reads a file, a pipe, a serial port, a topic or `-`, up to its end or its next break."""
 
     def __init__(
         self,
         location: str | Path,
         options: ReadOptions,
-        symbols: Symbols,
+        symbols: Symbols | None,
         follow: bool,
         *,
         tolerant: bool = False,
-        header: str | None = None,
+        inherited: Layout | None = None,
+        limit: int | None = None,
+        survey: bool = False,
     ) -> None:
         """A `tolerant` reader drops damaged rows if there is an index, and waits for a live source.
 
-        `header` is an earlier reader's, for a file that has none.
+        `ReadRequest` explains the other keywords.
         """
         check_options(options, options.format)
-        self._source = Source(location, options, follow, stays=tolerant)
-        self.name = self._source.name
-        self._options, self._symbols = options, symbols
-        self._tolerant = tolerant and options.index is not None
-        self._skips = Skips()
-        self._owns_source = True
-        self._start(header)
+        request = ReadRequest(
+            options.with_implied_flags(),
+            symbols=symbols,
+            tolerant=tolerant and options.index is not None,
+            inherited=inherited or Layout(),
+            limit=limit,
+            survey=survey,
+        )
+        self._begin(SampleSource(location, options, follow, stays=tolerant), request)
 
-    def read(self, limit: int) -> Rows:
-        """Up to `limit` rows, as many as are there now. The call after the last good row raises."""
-        queue = self._queue
-        pieces = queue.take(limit)
-        if queue.replaced and self._tolerant and self.live:  # the index bridges the break
-            self._source.renew(queue.unread)
-            self._start(self.header, queue)
-        if pieces:
-            return join(pieces, self._symbols.dtype)
-        if queue.first:
-            return join([queue.first[:0]], self._symbols.dtype)
-        index = None if self._options.index is None else np.empty(0, np.int64)
-        return Rows(np.empty(0, self._symbols.dtype or np.float64), index)
+    def _begin(self, source: SampleSource, request: ReadRequest) -> None:
+        self._source, self._request = source, request
+        self._facts: FileFacts | None = None
+        self._notes: list[str] = []
+        self._first, self._count = NOTHING, 0
+        self._damaged: list[Damage] = []
+        self._last_damage = self._damage_reported_to = -1
+        self.opening: Opening | None = None
+        """What identifies the recording. It is None until enough bytes and a row have come."""
+        self._opening_is_final = False
+        self._start(request)
+
+    def _start(self, request: ReadRequest) -> None:
+        self._pieces = self._run(request)
+        self._resumed = request.resume_at is not None
+        self._unread, self._finished = NOTHING, False
+        self._failure: SampleError | None = None
+
+    def read(self, limit: int) -> LocatedRows:
+        """Return up to `limit` rows without waiting. The call after the last good row raises.
+
+        No rows are returned only if none is there yet, or after many lines that held none.
+        """
+        for _ in range(_MAX_EMPTY_PIECES):
+            if self._unread or self._finished or (not self._parse_more() and self._source.dry):
+                break
+        if self._first and not self._opening_is_final:
+            self._find_opening(int(self._first.starts[0]))
+        rows = self._unread or self._no_rows()
+        if len(rows) > limit:
+            rows, self._unread = rows[:limit], rows[limit:]
+        else:
+            self._unread = NOTHING
+        self._count += len(rows)
+        return rows
+
+    def resume(self, position: int, layout: Layout | None) -> bool:
+        """Start again at or shortly before a position, once some rows have been read.
+
+        The stored `layout` applies if it was found under the same flags. Return False, and change
+        nothing, if the source cannot skip what lies before the position.
+        """
+        facts, request = self._facts, self._request
+        if not (facts and facts.resumable):
+            return False
+        offset = 0  # text is counted from its start
+        if facts.unit == BITS:
+            position = min(position, 8 * self._source.size) // _WIDEST_RAW_ROW * _WIDEST_RAW_ROW
+            offset, request = position // 8, self._same_raw_format()
+        if not self._source.seek(offset):
+            return False
+        if (present := facts.layout) and layout and layout.flags == present.flags:
+            if layout.dates == UNDECIDED or request.options.dates:
+                layout = replace(layout, dates=present.dates)
+            self._facts = facts = replace(facts, layout=layout)
+        self._damage_reported_to = self._last_damage
+        self._start(
+            replace(request, inherited=facts.layout or request.inherited, resume_at=position)
+        )
+        return True
+
+    def successor(self) -> Self:
+        """Return a reader of what follows a rotation or a break. It takes over the source."""
+        successor = copy(self)
+        request = replace(self._request, inherited=self.layout or self._request.inherited)
+        successor._begin(self._source.successor(), request)
+        return successor
+
+    def take_damaged(self) -> list[Damage]:
+        """Return the rows that were dropped as damaged since the last call."""
+        damaged, self._damaged = self._damaged, []
+        return sorted(damaged)
+
+    def starts_with(self, opening: Opening) -> bool:
+        """Return whether the source has the opening's bytes, however it is being read."""
+        return opening.is_in(unpacked_start(self._source.head(look_ahead=True), HEAD_BYTES))
+
+    def wait(self) -> None:
+        """Block for a while if the last `read` found nothing."""
+        self._source.wait()
+
+    def close(self) -> None:
+        self._source.close()
 
     @property
-    def position(self) -> int:
-        """The number in the file of the next row, from 0."""
-        return self._queue.position
+    def name(self) -> str:
+        return self._source.name
+
+    @property
+    def unit(self) -> str:
+        """The scale of the positions. It is empty until the first row has come."""
+        return self._facts.unit if self._facts else ""
+
+    @property
+    def layout(self) -> Layout | None:
+        """The layout of a text. It is None for other formats, and until the first row has come."""
+        return self._facts.layout if self._facts else None
 
     @property
     def description(self) -> Description | None:
-        """None until the first row has come."""
-        queue = self._queue
-        if not queue.first:
-            return None
-        return describe(queue.reading, queue.first, queue.position, queue.finished)
+        """How the source is being read. It is None until the first row has come."""
+        return self.describe(self._first) if self._first else None
 
-    @property
-    def header(self) -> str | None:
-        """The line of column names. It holds no sample."""
-        return self._queue.reading.header
-
-    @property
-    def skipped(self) -> int:
-        """Damaged rows that were dropped, in this file and those before it."""
-        return self._skips.count
-
-    @property
-    def last_skip(self) -> str | None:
-        """The place and cause of the last of them, without any value."""
-        return self._skips.last
+    def describe(self, first: Rows) -> Description:
+        """Say how the source is being read, and give the range of the values in `first`."""
+        assert self._facts is not None
+        whole = self._finished and not self._resumed
+        return describe(self._request.options, self._facts, self._notes, first, self._count, whole)
 
     @property
     def waiting(self) -> str | None:
-        """Why the source is away, if it is. It names no path."""
+        """The reason why the source is away, if it is. It names no path."""
         return self._source.waiting
 
     @property
     def live(self) -> bool:
         """Whether the source is one that cannot be read twice, and may come back."""
-        return self._source.origin.live
+        return self._source.live
 
     @property
     def ended(self) -> bool:
-        """Nothing more will come."""
-        return self._queue.finished and not self._queue.replaced
+        """Whether nothing more will come."""
+        return self._finished and not self._source.replaced
 
     @property
     def replaced(self) -> bool:
-        """The rows are used up, and those after a rotation or a break do not continue them."""
-        return self._queue.replaced
-
-    def successor(self) -> Self:
-        """A reader of what comes after that. It takes over the source, and the header."""
-        self._source.renew(self._queue.unread)
-        successor = copy(self)
-        successor._start(self.header)
-        self._owns_source = False
-        return successor
+        """Whether the rows are used up, and `successor` has those after a rotation or a break."""
+        return self._finished and self._source.replaced
 
     @property
     def progress(self) -> float | None:
-        """The fraction of the file that has been read; None for a pipe."""
+        """The fraction of a file that has been read. It is None for a pipe."""
         return self._source.progress
 
     @property
     def backlog(self) -> bool:
         """Whether rows that the file held when it was opened may be unread."""
-        return self._queue.backlog
+        return self._source.backlog and not self._finished
 
-    def checkpoint(self, row: int) -> Checkpoint | None:
-        """The last one that this reader has passed at or before that row."""
-        return self._queue.checkpoints.before(row)
+    @property
+    def is_skipping(self) -> bool:
+        """Whether the last `read` gave no rows only because it had many lines to pass over."""
+        return self.backlog and not self._source.dry
 
-    def resume(self, checkpoint: Checkpoint) -> bool:
-        """Goes on from there, once some rows have been read. If False, nothing has changed."""
-        queue = self._queue
-        if checkpoint.row < queue.position or not queue.checkpoints.jump_to(checkpoint):
-            return False
-        queue.pass_over(checkpoint.row)
-        return True
+    def _run(self, request: ReadRequest) -> Parsed:
+        """Set up the stages once the first bytes have come, as the source may be away till then."""
+        chunks = self._source.chunks(self._holds_rows)
+        for chunk in chunks:
+            if chunk:
+                request = replace(request, origin=self._source.origin())
+                yield from shaped(parse(chain([chunk], chunks), request), request)
+                return
+            yield NOTHING
 
-    def close(self) -> None:
-        if self._owns_source:
-            self._source.close()
+    def _parse_more(self) -> bool:
+        """Run the stages until they yield rows, and return whether there are any."""
+        if self._failure:
+            raise self._failure
+        self._source.dry = False  # only a fresh look shows that nothing is there
+        try:
+            for piece in self._pieces:
+                if isinstance(piece, LocatedRows):
+                    self._unread, self._first = piece, self._first or piece
+                    return bool(piece)
+                self._record(piece)
+        except Restarted as restart:
+            self._source.break_before(restart.unread)
+        except InputError as error:
+            if not self._source.replaced:  # a file that was cut off may end anyhow
+                self._failure = located(error, self.name, public=False)
+                raise self._failure from None
+        self._finished = True
+        return False
 
-    def _start(self, header: str | None, before: RowQueue | None = None) -> None:
-        reading = Reading(
-            self._options,
-            self._source.origin,
-            bits=self._symbols.fit_bits,
-            tolerant=self._tolerant,
-            width=self._symbols.width,
-            header=header,
-            skips=self._skips,
+    def _record(self, piece: FileFacts | Damage | str) -> None:
+        if isinstance(piece, FileFacts):
+            self._facts = piece
+        elif isinstance(piece, str):
+            self._notes += [piece] * (piece not in self._notes)
+        elif piece.position > self._damage_reported_to:  # after `resume`, a row may come twice
+            self._damaged.append(piece)
+            self._last_damage = max(self._last_damage, piece.position)
+
+    def _find_opening(self, first: int) -> None:
+        assert self._facts is not None
+        raw = self._source.head()
+        head = unpacked_start(raw, HEAD_BYTES)
+        self.opening = find_opening(head, self._facts, first)
+        self._opening_is_final = bool(self.opening) or HEAD_BYTES in (len(raw), len(head))
+
+    def _no_rows(self) -> LocatedRows:
+        """Return no rows, with the fields and the width that the source's rows have."""
+        if self._first:
+            return self._first[:0]
+        indexed = self._request.options.index is not None
+        return replace(NOTHING, index=np.empty(0, np.int64)) if indexed else NOTHING
+
+    def _same_raw_format(self) -> ReadRequest:
+        """Return the request with a raw format stated, since other bytes may not look like it."""
+        request, facts = self._request, self._facts
+        if not facts or facts.unit != BITS:
+            return request
+        return replace(request, options=replace(request.options, format=facts.format))
+
+    def _holds_rows(self, start: bytes) -> bool:
+        """Return whether the file that has taken this one's name has more than a header."""
+        request = replace(
+            self._same_raw_format(),
+            origin=replace(self._source.origin(), path=None, torn=False, excerpts=list),
+            inherited=self.layout or self._request.inherited,
         )
-        self._queue: RowQueue = RowQueue(self._source, reading, self._symbols)
-        if before:
-            self._queue.continue_from(before)
+        with suppress(InputError):
+            pieces = parse(iter([start]), request)
+            return any(isinstance(piece, LocatedRows) and len(piece) for piece in pieces)
+        return False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,14 +282,14 @@ class DescribedRows(Rows):
 
 
 def read_recording(path: str | Path, options: ReadOptions, limit: int = 2**24) -> DescribedRows:
-    """The first `limit` rows as they are in the file: int64, or float64 if any has a fraction."""
+    """Return a file's first `limit` rows, as int64, or as float64 if any value has a fraction."""
     return _read_whole(path, options, limit, survey=False)
 
 
 def read_columns(
     path: str | Path, options: ReadOptions, names: Sequence[str], limit: int = 2**24
 ) -> dict[str, Array]:
-    """Other columns, row for row with `read_recording`, for a look at what they hold.
+    """Return other columns, row for row with `read_recording`, for a look at what they hold.
 
     All are int64: whole numbers as they are, fractions and times in millionths, words as labels.
     """
@@ -186,28 +302,27 @@ def read_columns(
 
 
 def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool) -> DescribedRows:
-    check_options(options, options.format)
-    with closing(Source(path, options, follow=False)) as source:
-        reading = Reading(options, source.origin, limit=limit, survey=survey)
-        queue = RowQueue(source, reading)
-        pieces: list[Piece] = []
-        while queue.position < limit and not queue.finished:
-            if source.dry and source.stream:
-                source.stream.wait()
-            pieces += queue.take(limit - queue.position if pieces else 1)
-            if pieces and pieces[0].values.size > 1:
-                limit = min(limit, MAX_VALUES // pieces[0].values.size)
-    if not pieces:
+    parts: list[Rows] = []
+    count = 0
+    with closing(SampleReader(path, options, None, False, limit=limit, survey=survey)) as reader:
+        while count < limit and not (reader.ended or reader.replaced):
+            if piece := reader.read(limit - count if parts else 1):
+                parts.append(piece.rows)
+                count += len(piece)
+                if (width := piece.values[0].size) > 1:
+                    limit = min(limit, MAX_VALUES // width)
+            else:
+                reader.wait()
+    if not parts:
         cause = "there are no samples in it" + " that pass --where" * bool(options.where)
-        raise located(InputError(cause), source.name, public=False)
-    rows = join(pieces, np.int64 if all(map(_is_whole, pieces)) else np.float64)
-    return DescribedRows(
-        **vars(rows), description=describe(reading, rows, len(rows), queue.finished)
-    )
+        raise located(InputError(cause), reader.name, public=False)
+    whole = all(_is_whole(part.values) for part in parts)
+    rows = join(parts)
+    rows = replace(rows, values=rows.values.astype(np.int64 if whole else np.float64, copy=False))
+    return DescribedRows(**vars(rows), description=reader.describe(rows))
 
 
-def _is_whole(piece: Piece) -> bool:
-    values = piece.values
+def _is_whole(values: Array) -> bool:
     if values.dtype.kind == "f" and (values != np.floor(values)).any():
         return False
     return int(values.min()) >= -(2**63) and int(values.max()) < 2**63

@@ -1,9 +1,7 @@
-"""What applies to the values of every format: --missing and --iq."""
+"""Applies what is the same for every format: --iq, --missing and the plan's alphabet."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,66 +9,88 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array, Mask
 from dyadkey.samples.columns import side_columns
 from dyadkey.samples.errors import SampleError
-from dyadkey.samples.reading import Reading
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.request import Damage, FileFacts, Parsed, ReadRequest
+from dyadkey.samples.symbols import OUTSIDE
 from dyadkey.samples.text.fields import bare
-from dyadkey.samples.types import NOTHING, Piece, rows_with
+from dyadkey.samples.types import NOTHING, LocatedRows, join, rows_with
 
 
-def shaped(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
-    count = 0
-    for piece in _in_pairs(pieces, reading):
-        if not piece:
-            yield NOTHING
+def shaped(pieces: Parsed, request: ReadRequest) -> Parsed:
+    """Turn a format's rows into those that the reader gives, and pass on everything else."""
+    options, facts = request.options, None
+    for piece in _in_pairs(pieces, options) if options.iq else pieces:
+        if isinstance(piece, FileFacts):
+            facts = piece
+        if not (isinstance(piece, LocatedRows) and piece):
+            yield piece
             continue
-        if (marker := reading.options.missing) is not None:
-            lost = rows_with(_is_lost(piece.values, marker))
+        assert facts is not None
+        if options.missing is not None:
+            lost = rows_with(_is_lost(piece.values, options.missing))
             values = piece.values.copy()
             values[lost] = 0
             piece = replace(piece, values=values, missing=lost)
-        if reading.options.iq or piece.values.dtype.kind == "c":
-            piece = replace(piece, values=_magnitudes(piece.values, reading))
-        if piece.values.dtype.kind == "f":
-            yield from _finite(_as_type(piece, np.dtype(np.float64)), count, reading)
+        if (is_complex := piece.values.dtype.kind == "c") or options.iq:
+            yield f"magnitudes of {'complex values' if is_complex else 'I/Q pairs'}"
+            piece = replace(piece, values=_magnitudes(piece.values))
+        yield from _checked(piece, facts, request)
+
+
+def _checked(rows: LocatedRows, facts: FileFacts, request: ReadRequest) -> Parsed:
+    """Yield the rows that are finite and fit the alphabet. Drop the others, or raise after them."""
+    symbols, failure = request.symbols, None
+    is_float = rows.values.dtype.kind == "f"
+    if is_float and not (finite := np.isfinite(rows.values)).all():
+        bad = rows_with(~finite)
+        if rows.index is not None and (request.tolerant or not np.isinf(rows.values).any()):
+            rows = rows[~bad]  # with an index, a row with NaN is a lost packet
         else:
-            yield _as_type(piece, piece.values.dtype.newbyteorder("="))
-        count += len(piece)
+            good, value = int(bad.argmax()), rows.values[~finite][0]
+            cause = f"{value} is not a measurement: mend it, or give --missing {value}"
+            rows, failure = rows[:good], SampleError(f"{facts.place_of(rows, good)}: {cause}")
+    if symbols and rows and (misfits := symbols.misfits(rows.values)) is not None:
+        bad = rows_with(misfits)
+        if request.tolerant:
+            for row in np.flatnonzero(bad).tolist():
+                cause = f"{facts.place_of(rows, row)}: a value {OUTSIDE}"
+                yield Damage(int(rows.starts[row]), cause)
+            rows = rows[~bad]
+        else:
+            good = int(bad.argmax())
+            failure = symbols.refusal(facts.place_of(rows, good), rows.values[misfits][0])
+            rows = rows[:good]
+    as_read = np.dtype(np.float64) if is_float else rows.values.dtype.newbyteorder("=")
+    dtype = symbols.dtype if symbols and symbols.dtype else as_read
+    yield replace(rows, values=np.require(rows.values, dtype, ["C_CONTIGUOUS", "WRITEABLE"]))
+    if failure:
+        raise failure
 
 
-def _as_type(piece: Piece, dtype: np.dtype[Any]) -> Piece:
-    return (
-        piece if piece.values.dtype == dtype else replace(piece, values=piece.values.astype(dtype))
-    )
-
-
-def _in_pairs(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
-    """With --iq, two single values in a row make one row."""
-    odd = NOTHING.values
+def _in_pairs(pieces: Parsed, options: ReadOptions) -> Parsed:
+    """Make one row of each two single values, and refuse any other row of odd width."""
+    has_labels = bool(side_columns(replace(options, where=())))
+    odd = NOTHING
     for piece in pieces:
-        if not (piece and reading.options.iq) or piece.values.dtype.kind == "c":
+        if not (isinstance(piece, LocatedRows) and piece) or piece.values.dtype.kind == "c":
             yield piece
-        elif piece.values.ndim == 1 and not (piece.index is not None or _labelled(reading)):
-            values = np.concatenate([odd, piece.values]) if len(odd) else piece.values
-            count, lines = len(values) // 2, piece.lines
-            lines = None if lines is None else lines[1 - len(odd) :: 2]
-            odd = values[2 * count :]
-            reading.hold("pairs", bool(len(odd)))
-            yield Piece(values[: 2 * count].reshape(count, 2), None, lines)
+        elif piece.values.ndim == 1 and not has_labels:
+            singles = join([odd, piece])
+            end = len(singles) - len(singles) % 2
+            pairs, odd = singles.values[:end].reshape(-1, 2), singles[end:]
+            yield LocatedRows(pairs, starts=singles.starts[:end:2], stops=singles.stops[1:end:2])
         elif (width := piece.values[0].size) % 2:
             raise InputError(f"--iq takes values in pairs, and a row has {width}: check --column")
         else:
             yield piece
-    if len(odd):
+    if odd:
         raise InputError("--iq takes values in pairs, and one is left over at the end")
 
 
-def _labelled(reading: Reading) -> bool:
-    return bool(side_columns(replace(reading.options, where=())))
-
-
-def _is_lost(values: Array, marker: str) -> Mask:
-    """Text readers have already turned a marker that is a word into NaN."""
+def _is_lost(values: Array, lost_value: str) -> Mask:
+    """Flag the values that --missing names. The text readers have made NaN of any word."""
     try:
-        number = float(bare(marker).replace(",", "."))
+        number = float(bare(lost_value).replace(",", "."))
     except ValueError:
         number = math.nan
     with np.errstate(over="ignore"):
@@ -78,27 +98,9 @@ def _is_lost(values: Array, marker: str) -> Mask:
     return lost
 
 
-def _magnitudes(values: Array, reading: Reading) -> Array:
+def _magnitudes(values: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         if values.dtype.kind == "c":
-            reading.note("magnitudes of complex values")
             return np.abs(values.astype(np.complex128))
-        reading.note("magnitudes of I/Q pairs")
         magnitudes: Array = np.hypot(values[:, ::2], values[:, 1::2], dtype=np.float64)
     return magnitudes[:, 0] if magnitudes.shape[1] == 1 else magnitudes
-
-
-def _finite(piece: Piece, before: int, reading: Reading) -> Iterator[Piece]:
-    """With an index, a row with NaN is a lost packet."""
-    if np.isfinite(piece.values).all():
-        yield piece
-        return
-    bad = rows_with(~np.isfinite(piece.values))
-    if piece.index is not None and (reading.tolerant or not np.isinf(piece.values).any()):
-        yield piece[~bad]
-        return
-    good = int(bad.argmax())
-    yield piece[:good]
-    place = piece.place_of(good, before, reading.unit)
-    value = piece.values[~np.isfinite(piece.values)][0]
-    raise SampleError(f"{place}: {value} is not a measurement: mend it, or give --missing {value}")

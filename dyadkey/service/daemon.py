@@ -31,7 +31,7 @@ from dyadkey.service.link.sessions import Sessions
 from dyadkey.service.memory import keep_scipy_unloaded, tune_heap
 from dyadkey.service.pool.database import Database
 from dyadkey.service.staleness import Staleness
-from dyadkey.service.status import HEALTHY, Activity, sole_service
+from dyadkey.service.status import HEALTHY, Activity, ServiceState, sole_service
 from dyadkey.service.trouble import logged_cause, public_cause
 
 _SWITCH = 0.0005  # seconds that a packet may wait for the agreement to let go of the GIL
@@ -96,7 +96,7 @@ class _Service:
             self._settings,
             follow=follow,
             once=once,
-            crashed=last_run.state != "stopped",
+            crashed=last_run.state is not ServiceState.STOPPED,
         )
         since_commit = time.time() - (store.totals().last_commit or time.time())
         self._staleness = Staleness(time.monotonic(), max(0.0, since_commit), activity.gaps)
@@ -139,12 +139,12 @@ class _Service:
             log.info("stopped")
 
     def stopped(self, reason: str) -> None:
-        replace(self._current(), state="stopped", reason=reason).save(self._home)
+        replace(self._current(), state=ServiceState.STOPPED, reason=reason).save(self._home)
 
     async def _reloads(
         self, sessions: Sessions, worker: asyncio.AbstractEventLoop, hang_up: asyncio.Event
     ) -> None:
-        """The session outlives a connection, so a reload costs no sample."""
+        """Reload at each SIGHUP. The session outlives a connection, so that costs no sample."""
         while True:
             await hang_up.wait()
             hang_up.clear()
@@ -184,7 +184,7 @@ class _Service:
         )
 
     async def _report(self, sessions: Sessions) -> None:
-        """On this thread, so that it tells the truth even if the agreement hangs."""
+        """Report the state from this thread, so that it is true even if the agreement hangs."""
         reporter, logged = self._reporter, None
         with progress_bar(self._credentials.role) as update:
             while True:
@@ -193,32 +193,32 @@ class _Service:
                 now = self._current()
                 if trouble := self._trouble(now):
                     now.state, now.reason = trouble
-                if now.state != "connecting":  # the connection logs that itself
+                if now.state is not ServiceState.CONNECTING:  # the connection logs that itself
                     before, logged = logged, trouble and now.reason[:_GIST]
                     if logged and logged != before:
                         log.info(now.reason)
                 if now != self._shown:
                     now.save(self._home)
                 self._shown = now
-                progress = self._agreement.supply.progress
+                progress = self._agreement.source.progress
                 update(progress, f"{reporter.new_keys:,} new keys, {now.state}")
 
     def _current(self) -> Activity:
         reporter = self._reporter
         return replace(reporter.activity, key_rate=reporter.key_rate(), gaps=self._staleness.gaps)
 
-    def _trouble(self, activity: Activity) -> tuple[str, str] | None:
-        """A state and a reason that the agreement itself cannot know."""
+    def _trouble(self, activity: Activity) -> tuple[ServiceState, str] | None:
+        """Return a state and a reason that the agreement itself cannot know."""
         reporter, now = self._reporter, time.monotonic()
-        wanted = activity.state != "pool full" or reporter.starved
+        wanted = activity.state is not ServiceState.POOL_FULL or reporter.starved
         self._staleness.observe(now, reporter.advances, wanted)
         if not reporter.lasting and (away := self._presence.trouble()):
             return away
         limit = self._staleness.overdue(now, self._settings.stale_after)
         if limit is None or activity.state not in HEALTHY:
             return None
-        cause = activity.reason or "Alice and Bob are still at work on a batch"
-        return "stale", f"no key has come for over {limit:,.0f} s: {cause}"
+        cause = activity.reason or "Alice and Bob are still at work on a stretch"
+        return ServiceState.STALE, f"no key has come for over {limit:,.0f} s: {cause}"
 
 
 async def _finished(future: Any) -> None:
@@ -234,7 +234,7 @@ async def _first_to_end(*coroutines: Coroutine[Any, Any, Any]) -> None:
 
 
 async def _cancel(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Several times: before Python 3.12, `wait_for` can swallow a cancellation."""
+    """Cancel several times, since before Python 3.12 `wait_for` can swallow a cancellation."""
     for _ in range(_CANCELLATIONS):
         if running := [task for task in tasks if task.cancel()]:
             await asyncio.wait(running, timeout=_GRACE / _CANCELLATIONS)

@@ -6,25 +6,48 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
+from enum import StrEnum
 from pathlib import Path
 
 from dyadkey.protocol.errors import DyadkeyError
 from dyadkey.service.pool.keys import KeyStore
 from dyadkey.service.pool.records import read_totals
 
-# What a running service is doing. It lives beside the pool, since it need not be durable.
-
 _FILE = "activity.json"
 _LOCK = "service.lock"
 _FORMAT = 1
 
-HEALTHY = ("agreeing", "waiting for samples", "pool full")
+
+class ServiceState(StrEnum):
+    STARTING = "starting"
+    CONNECTING = "connecting"
+    WAITING_FOR_PEER = "waiting for peer"
+    WAITING_FOR_SAMPLES = "waiting for samples"
+    AGREEING = "agreeing"
+    POOL_FULL = "pool full"
+    DISK_FULL = "disk full"
+    STALE = "stale"
+    SOURCE_MISSING = "source missing"
+    SOURCE_FAILING = "source failing"
+    SOURCE_FAILED = "source failed"
+    SOURCES_DIFFER = "sources differ"
+    RECORDINGS_DIFFER = "recordings differ"
+    PLANS_DIFFER = "plans differ"
+    PEER_FAULTY = "peer faulty"
+    PEER_STOPPED = "peer stopped"
+    AGREEMENT_FAILED = "agreement failed"
+    STOPPED = "stopped"
+
+
+HEALTHY = (ServiceState.AGREEING, ServiceState.WAITING_FOR_SAMPLES, ServiceState.POOL_FULL)
 """The states in which /health answers 200."""
 
 
 @dataclass
 class Activity:
-    state: str = "starting"
+    """What a running service is doing. It lives beside the pool, since it need not be durable."""
+
+    state: ServiceState = ServiceState.STARTING
     reason: str = ""  # why no keys are coming, if none are
     key_rate: float = 0.0  # keys a second, of late
     mismatch_rate: float = 0.0  # the share of the last stretch's rounds that failed
@@ -44,21 +67,21 @@ class Activity:
 
     @classmethod
     def saved(cls, home: Path) -> "Activity":
-        """As a service last wrote it, even if that one was killed since."""
+        """Return what a service last wrote, even if that one was killed since."""
         with suppress(OSError, ValueError, TypeError, KeyError, AttributeError):
             fields = json.loads((home / _FILE).read_text())
             if fields.pop("version") == _FORMAT:
-                return cls(**fields)
-        return cls("stopped")
+                return cls(**fields | {"state": ServiceState(fields["state"])})
+        return cls(ServiceState.STOPPED)
 
     @classmethod
     def load(cls, home: Path) -> "Activity":
         activity = cls.saved(home)
         if _service_runs(home):
             return activity
-        last = activity.reason if activity.state == "stopped" else ""
+        last = activity.reason if activity.state is ServiceState.STOPPED else ""
         reason = "the service is not running" + (f" ({last})" if last else "")
-        return cls("stopped", reason, 0.0, activity.mismatch_rate, activity.rejected)
+        return cls(ServiceState.STOPPED, reason, 0.0, activity.mismatch_rate, activity.rejected)
 
 
 @contextmanager
@@ -88,7 +111,7 @@ def _service_runs(home: Path) -> bool:
 
 @dataclass(frozen=True)
 class Status:
-    """None of it is secret.
+    """What `dyadkey status` shows. None of it is secret.
 
     keys_agreed = keys_available + keys_held_for_peer + keys_delivered + keys_expired
     """
@@ -122,9 +145,9 @@ class Status:
     hybrid: bool = False
     """Whether a keystream from the pair's mixing secret is added to the keys."""
     rows_skipped: int = 0
-    """Damaged rows of the source that were dropped."""
+    """How many damaged rows of the source were dropped."""
     keys_expired: int = 0
-    """Handed out by the other side, and erased here since nobody fetched them in time."""
+    """The keys that the other side handed out, and that nobody fetched here in time."""
 
 
 def read_status(keys: KeyStore) -> Status:
@@ -144,7 +167,7 @@ def read_status(keys: KeyStore) -> Status:
     return Status(
         role=identity.role,
         pair=identity.pair,
-        state=activity.state,
+        state=activity.state.value,
         reason=activity.reason,
         key_bits=identity.key_bits,
         samples_used=totals.samples,

@@ -6,16 +6,13 @@ from typing import NamedTuple
 
 from dyadkey.protocol.errors import DyadkeyError, InputError, printable
 from dyadkey.protocol.types import Role
+from dyadkey.service.status import ServiceState
 
-SOURCE_FAILED = "source has failed"
-SOURCE_MISSING = "source is missing"
-DISK_FULL = "disk is full"
-AGREEMENT_FAILED = "agreement has failed"
-_STATES = {
-    SOURCE_FAILED: "source failed",
-    SOURCE_MISSING: "source missing",
-    DISK_FULL: "disk full",
-    AGREEMENT_FAILED: "agreement failed",
+_TROUBLES = {
+    ServiceState.SOURCE_FAILED: "source has failed",
+    ServiceState.SOURCE_MISSING: "source is missing",
+    ServiceState.DISK_FULL: "disk is full",
+    ServiceState.AGREEMENT_FAILED: "agreement has failed",
 }
 _MAX_TEXT = 500  # of a message's field
 
@@ -29,20 +26,17 @@ class TermsError(InputError):
 
 
 class Trouble(NamedTuple):
-    state: str
-    reason: str
+    """Why one side has no samples to offer. The cause quotes no sample or path."""
 
-    @classmethod
-    def of(cls, side: Role, text: str) -> "Trouble":
-        """From an offer's `trouble`."""
-        return cls(_STATES.get(text.partition(":")[0], "source failed"), f"{side.title()}'s {text}")
+    state: ServiceState
+    cause: str
 
-
-def trouble_text(kind: str, cause: str) -> str:
-    return printable(f"{kind}: {cause}")[:_MAX_TEXT]
+    def reason(self, side: Role) -> str:
+        return f"{side.title()}'s {_TROUBLES[self.state]}: {printable(self.cause)}"
 
 
 def public_cause(error: Exception, home: Path) -> str:
+    """Return the cause of an error in words that may leave this host."""
     return printable(_public_words(error, home))[:_MAX_TEXT]
 
 
@@ -63,7 +57,7 @@ def _public_words(error: Exception, home: Path) -> str:
 
 
 def logged_cause(error: Exception, home: Path) -> str:
-    """For this host's log, which may also name files and the place in the code."""
+    """Return the cause for this host's log, which may name files and the place in the code."""
     if isinstance(error, DyadkeyError):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)[-4:]

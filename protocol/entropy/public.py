@@ -1,10 +1,11 @@
-"""What everyone knows about each sample: its public columns, and which rows around it were lost."""
+"""What everyone knows about each sample: its labels, its timing, and the losses around it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from dyadkey.protocol.conditioning import combined, most_telling, timing_classes
 from dyadkey.protocol.entropy.linear import running_mean
 from dyadkey.protocol.entropy.predictors import classes, ranks
 from dyadkey.protocol.entropy.window import Window
@@ -20,7 +21,7 @@ _FEW = 8  # samples with one label, below which each is left out of their mean
 
 
 def with_public(window: Window, stretch: Stretch, start: int) -> Window:
-    """The window's samples are those of the stretch from `start` on."""
+    """Return the window with the public facts of its samples, which begin at `start`."""
     rows = slice(start // stretch.width, -(-(start + window.size) // stretch.width))
 
     def by_sample(values: Array) -> Array:
@@ -33,13 +34,20 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
         features += map(by_sample, _around(lost))
         labels.append(by_sample(kinds))
     if len(labels) > 1:
-        labels.append(_together(labels))
+        labels.append(combined(labels))
+    if stretch.timing is not None:
+        features += (by_sample(_standardised(column)) for column in stretch.timing[rows].T)
+        numbers = np.arange(start, start + window.size) // stretch.width
+        alike = np.zeros(window.size, np.int32)
+        saved, timed = most_telling(window.samples, alike, timing_classes(stretch, numbers))
+        if timed is not None and saved > 0:
+            labels.append(timed)
     gaps = len(labels)
     columns = [] if stretch.public is None else list(_columns(stretch.public[rows]))
     labels += map(by_sample, columns)
     if stretch.width > 1:  # a column may mean something else at each place in a row
         place = np.arange(start, start + window.size) % stretch.width
-        labels += [_together([each, place]) for each in labels[gaps:]]
+        labels += [combined([each, place]) for each in labels[gaps:]]
     for each in labels[gaps:][-_MOST_LABELS:]:
         features[:0] = _by_label(window.values, each)
     for each in labels[:gaps][-1:] + labels[gaps:][:-_MOST_LABELS]:
@@ -48,7 +56,7 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
 
 
 def _losses(stretch: Stretch, rows: slice) -> Iterator[tuple[Array, Array]]:
-    """For each side that lost rows: how many just before each row, and a class of those around it.
+    """Yield, for each side that lost rows, the losses before each row and a class of those near.
 
     Weak packets are lost first, so a loss on either side of a row says that it is weak too.
     """
@@ -58,9 +66,16 @@ def _losses(stretch: Stretch, rows: slice) -> Iterator[tuple[Array, Array]]:
             usual = np.median(steps)
             steps = np.r_[usual, steps, usual]
             kinds = ranks(steps, np.unique(np.quantile(steps, _GAP_SHARES)))
-            yield np.log2(steps[:-1].clip(1) / max(1, usual)), _together([kinds[:-1], kinds[1:]])
+            yield np.log2(steps[:-1].clip(1) / max(1, usual)), combined([kinds[:-1], kinds[1:]])
     if stretch.shared is not None and not (shared := stretch.shared[rows]).all():
-        yield ~shared, _together([np.roll(shared, step) for step in (-1, 0, 1)])
+        yield ~shared, combined([np.roll(shared, step) for step in (-1, 0, 1)])
+
+
+def _standardised(column: Array) -> Array:
+    """Return the column in standard deviations, so cut off that one long pause cannot swamp it."""
+    column = column.clip(*np.quantile(column, [0.001, 0.999]))
+    scaled: Array = (column - column.mean()) / (column.std() or 1)
+    return scaled.astype(np.float32)
 
 
 def _around(lost: Array) -> Iterator[Array]:
@@ -73,39 +88,21 @@ def _around(lost: Array) -> Iterator[Array]:
 
 
 def _columns(public: Array) -> Iterator[Array]:
-    columns = [_together([column]) for column in public.reshape(len(public), -1).T]
+    columns = [combined([column]) for column in public.reshape(len(public), -1).T]
     yield from columns
     yield from (classes(column, _MANY) for column in columns if column.max() >= _MANY)
     if len(columns) > 1:
-        yield _together(columns)
-
-
-def _together(columns: list[Array]) -> Array:
-    """A label from 0 up for each combination that occurs."""
-    labels = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        own = _ranked(column.astype(np.int64))
-        labels = _ranked(labels * (own.max() + 1) + own)
-    return labels.astype(np.int32)
-
-
-def _ranked(numbers: Array) -> Array:
-    """Each one's place among the distinct ones. Mostly that takes no sorting."""
-    if int(numbers.max()) - int(numbers.min()) > len(numbers):
-        return np.unique(numbers, return_inverse=True)[1]
-    numbers = numbers - numbers.min()
-    places: Array = np.cumsum(np.bincount(numbers) > 0)[numbers] - 1
-    return places
+        yield combined(columns)
 
 
 def _means(values: Array, labels: Array) -> Array:
-    """For each sample, the mean of those with its label."""
+    """Return, for each sample, the mean of those with its label."""
     counts, sums = np.bincount(labels)[labels], np.bincount(labels, values)[labels]
     return np.where(counts < _FEW, (sums - values) / counts, sums / counts).astype(np.float32)
 
 
 def _by_label(values: Array, labels: Array) -> list[Array]:
-    """The mean of the samples with the same label, now and just before, and the last such samples.
+    """Return the means of the labels now and just before, and the last samples with this label.
 
     Each channel of a hopping radio has its own level, and fades at its own pace.
     """

@@ -5,25 +5,23 @@ calibration: two neighbours that differ have probability at most 1/4 under any i
 """
 
 from collections.abc import Sequence
-from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dyadkey.protocol.bitmaps import change_words, count_bits
-from dyadkey.protocol.kernel import count_ones, kernel, trailing_zeros
+from dyadkey.protocol.kernel import kernel, trailing_zeros
 from dyadkey.protocol.types import Array, Mask, Samples
-
-# A set of pairs of fingerprints that is quick to ask about pairs it does not hold.
 
 UNSEEN, RECENT, ARCHIVED = 0, 1, 2  # the kinds of pair
 FILTER_BITS = 15  # log2 of the filter's words: small enough for the cache
-_FEW_PRINTS = 512
 
 
-class Index:
-    """Open addressing, behind a Bloom filter on the second fingerprint of each pair."""
+class PairIndex:
+    """A set of pairs of fingerprints that is quick to ask about pairs it does not hold.
+
+    It uses open addressing, behind a Bloom filter on the second fingerprint of each pair.
+    """
 
     def __init__(self, room: int) -> None:
         slots = 1 << (5 * room // 4).bit_length()
@@ -31,16 +29,12 @@ class Index:
         self._filter = np.zeros(1 << FILTER_BITS, np.uint64)
         self._pairs = np.empty((slots, 2), np.uint64)
         self._kinds = np.zeros(slots, np.uint8)
-        self._waiting: list[tuple[Array, int]] = []
 
     def add(self, pairs: Array, kind: int) -> None:
-        """They are entered when something is next looked up, which may be never."""
-        self._waiting.append((pairs, kind))
+        _expect(self._filter, np.ascontiguousarray(pairs[:, 1]), 0, 1)
+        kinds, found = np.full(len(pairs), kind, np.uint8), np.empty(len(pairs), np.uint8)
+        _visit(self._pairs, self._kinds, pairs, kinds, found)
         self.room -= len(pairs)
-
-    def expect(self, seconds: Array) -> None:
-        """Let these pass the filter from now on."""
-        _expect(self._filter, np.ascontiguousarray(seconds), 0, 1)
 
     def follow(self, prints: Array, first_end: int, first_pair: int) -> Array:
         """Look up each pair of `prints` that are BLOCK apart, and add those that end a block.
@@ -48,32 +42,11 @@ class Index:
         The pairs numbered `first_end`, `first_end` + BLOCK and so on do, unless they come before
         `first_pair`. Returns the kind of match in each block, and in the unfinished one.
         """
-        if len(prints) > _FEW_PRINTS:
-            self._enter_waiting()
-        else:
-            self._enter_those_ending_in(prints)
         ends = range(first_end, len(prints) - BLOCK, BLOCK)
         matches = np.zeros(len(ends) + 1, np.uint8)
         _follow(self._filter, self._pairs, self._kinds, prints, first_end, first_pair, matches)
         self.room -= len(ends) - len(range(first_end, min(first_pair, ends.stop), BLOCK))
         return matches
-
-    def _enter_waiting(self) -> None:
-        for pairs, kind in self._waiting:
-            self._enter(pairs, kind)
-        self._waiting = []
-
-    def _enter_those_ending_in(self, prints: Array) -> None:
-        """A few look-ups need only these. All go on waiting, as it does no harm to enter twice."""
-        wanted = np.zeros_like(self._filter)
-        _expect(wanted, prints, 0, 1)
-        for pairs, kind in self._waiting:
-            self._enter(pairs[_sift(wanted, pairs[:, 1].copy())], kind)
-
-    def _enter(self, pairs: Array, kind: int) -> None:
-        self.expect(pairs[:, 1])
-        kinds, found = np.full(len(pairs), kind, np.uint8), np.empty(len(pairs), np.uint8)
-        _visit(self._pairs, self._kinds, pairs, kinds, found)
 
 
 @kernel
@@ -87,7 +60,7 @@ def _expect(words: Array, seconds: Array, start: int, step: int | np.int64) -> N
 
 @kernel
 def _sift(words: Array, seconds: Array) -> Array:
-    """The places of those that pass the filter."""
+    """Return the places of the fingerprints that pass the filter."""
     u = np.uint64
     places, count = np.empty(len(seconds), np.int32), 0
     for place in range(len(seconds)):
@@ -143,48 +116,48 @@ BASE_TO_BLOCK = pow(BASE, BLOCK, 2**64)
 SCRAMBLE = 0xD6E8FEB86659FD93
 
 
-MARK_RUNS = 72  # two independent samplings of so many agree with probability at most 3^-72
-_HALF = MARK_RUNS // 2
-_MARK_FILTER_BITS = 17  # the top bits of a fingerprint that are looked up first
+REFERENCE_RUNS = 72  # two independent samplings of so many agree with probability at most 3^-72
+_HALF = REFERENCE_RUNS // 2
+_REFERENCE_FILTER_BITS = 17  # the top bits of a fingerprint that are looked up first
 _BASE_TO_HALF = np.uint64(pow(BASE, _HALF, 2**64))
 
 
-def mark_of(samples: Samples) -> tuple[int, bytes]:
-    """How many whole runs these samples hold, and any fingerprint of the first MARK_RUNS."""
+def fingerprint_of(samples: Samples) -> tuple[int, bytes]:
+    """Return the number of whole runs, and a fingerprint of the first few if there are enough."""
     changes, hashes, _ = Scanner().advance(samples)
     runs = max(0, len(changes) - 1)
-    pair = _half_prints(hashes[2 * BLOCK :][: MARK_RUNS + 1])[::_HALF]
-    return runs, pair.astype("<u8").tobytes() if runs >= MARK_RUNS else b""
+    pair = _half_prints(hashes[2 * BLOCK :][: REFERENCE_RUNS + 1])[::_HALF]
+    return runs, pair.astype("<u8").tobytes() if runs >= REFERENCE_RUNS else b""
 
 
 def _half_prints(hashes: Array) -> Array:
     return hashes[_HALF:] - hashes[:-_HALF] * _BASE_TO_HALF
 
 
-class MarkSearch:
+class ReferenceSearch:
     def __init__(self, fingerprints: Sequence[bytes]) -> None:
         pairs = np.frombuffer(b"".join(fingerprints), "<u8").astype(np.uint64).reshape(-1, 2)
         self._order = np.argsort(pairs[:, 1])
         self._firsts, self._seconds = pairs[self._order].T.copy()
-        self._filter = np.zeros(1 << _MARK_FILTER_BITS, np.bool_)
-        self._filter[self._seconds >> 64 - _MARK_FILTER_BITS] = True
+        self._filter = np.zeros(1 << _REFERENCE_FILTER_BITS, np.bool_)
+        self._filter[self._seconds >> 64 - _REFERENCE_FILTER_BITS] = True
 
     def find(self, hashes: Array) -> tuple[Array, Array]:
-        """The new runs at which a mark ends, and which mark it is."""
-        return _find_marks(hashes, self._filter, self._firsts, self._seconds, self._order)
+        """Return the new runs at which a reference sample ends, and which one it is."""
+        return _find_references(hashes, self._filter, self._firsts, self._seconds, self._order)
 
 
 @kernel
-def _find_marks(
+def _find_references(
     hashes: Array, expected: Mask, firsts: Array, seconds: Array, order: Array
 ) -> tuple[Array, Array]:
     count, found = len(hashes) - 2 * BLOCK, 0
     runs, which = np.empty(count, np.int64), np.empty(count, np.int64)
     ends, middles = hashes[2 * BLOCK :], hashes[2 * BLOCK - _HALF :]
-    starts = hashes[2 * BLOCK - MARK_RUNS :]
+    starts = hashes[2 * BLOCK - REFERENCE_RUNS :]
     for run in range(count):
         second = ends[run] - middles[run] * _BASE_TO_HALF
-        if expected[second >> np.uint64(64 - _MARK_FILTER_BITS)]:
+        if expected[second >> np.uint64(64 - _REFERENCE_FILTER_BITS)]:
             runs[found], found = run, found + 1
     passed, found = found, 0
     for run in runs[:passed]:
@@ -199,10 +172,10 @@ class Scan(NamedTuple):
     prints: Array  # of each block that was finished
     ends: Array  # the sample at which each of them ended
     matches: Array  # the kind of match that ended in each of them, and in the unfinished one
-    marks: Array  # for each mark that was found: the sample at which it ends, and which it is
+    references: Array  # for each one that was found: the sample at which it ends, and which it is
 
 
-_NO_MARKS = np.empty((0, 2), np.int64)
+_NO_REFERENCES = np.empty((0, 2), np.int64)
 
 
 class Scanner:
@@ -214,56 +187,40 @@ class Scanner:
         self._last: int | None = None
         self._run_start = 0  # counted from the next sample
 
-    @property
-    def first_end(self) -> int:
-        """How many of the coming changes pass before one ends a block."""
-        return BLOCK - 1 - (self._runs if self._runs < 0 else self._runs % BLOCK)
-
-    def skim(self, bits: Samples, index: Index, ends: Array, changes: Array, origin: int) -> Scan:
-        """Like `scan`, for bits in which no match can end after the first two blocks.
-
-        They finish at least four blocks, at these `ends`. Bit `origin` + i of the `changes` says
-        whether sample i differs from the one before.
-        """
-        head = self.scan(bits[: ends[1] + 1], index, None)
-        prints = np.append(head.prints, np.empty(len(ends) - 2, np.uint64))
-        _block_prints(changes, ends[1:] + origin, bits[ends[1:]], _byte_steps(), prints[2:])
-        index.add(np.column_stack((prints[1:-1], prints[2:])), RECENT)
-        # The last two blocks leave the state as all of them would have.
-        self._runs += BLOCK * (len(ends) - 4)
-        self._last, self._run_start = int(bits[ends[-3]]), -1
-        self.advance(bits[ends[-3] + 1 :])
-        return Scan(prints, ends, np.pad(head.matches, (0, len(ends) - 2)), _NO_MARKS)
-
-    def scan(self, samples: Samples, index: Index, search: MarkSearch | None) -> Scan:
+    def scan(self, samples: Samples, index: PairIndex, search: ReferenceSearch | None) -> Scan:
         """Look every two blocks' worth of runs up in the index, and add the new blocks to it."""
         room = len(samples) // BLOCK + 2
         prints, ends = np.empty(room, np.uint64), np.empty(room, np.int64)
         matches = np.zeros(room, np.uint8)
-        done, marks = 0, [_NO_MARKS]
+        done, references = 0, [_NO_REFERENCES]
         for start in range(0, len(samples), CHUNK):
             part = self._scan_chunk(samples[start : start + CHUNK], index, search)
-            if len(part.marks):
-                marks.append(part.marks + np.array([start, 0]))
+            if len(part.references):
+                references.append(part.references + np.array([start, 0]))
             stop = done + len(part.prints)
             prints[done:stop], ends[done:stop] = part.prints, part.ends + np.int64(start)
             matches[done : stop + 1] = np.maximum(matches[done : stop + 1], part.matches)
             done = stop
-        return Scan(prints[:done], ends[:done], matches[: done + 1], np.concatenate(marks))
+        return Scan(prints[:done], ends[:done], matches[: done + 1], np.concatenate(references))
 
-    def _scan_chunk(self, samples: Samples, index: Index, search: MarkSearch | None) -> Scan:
-        runs, first_end = self._runs, self.first_end
+    def _scan_chunk(
+        self, samples: Samples, index: PairIndex, search: ReferenceSearch | None
+    ) -> Scan:
+        runs = self._runs
+        first_end = BLOCK - 1 - (runs if runs < 0 else runs % BLOCK)  # changes before a block ends
         changes, hashes, prints = self.advance(samples)
         matches = index.follow(prints, first_end, BLOCK - runs)
-        marks = _NO_MARKS
+        references = _NO_REFERENCES
         if search:
             ends, which = search.find(hashes)
-            marks = np.column_stack((changes[ends], which))
-        return Scan(prints[BLOCK + first_end :: BLOCK], changes[first_end::BLOCK], matches, marks)
+            references = np.column_stack((changes[ends], which))
+        return Scan(
+            prints[BLOCK + first_end :: BLOCK], changes[first_end::BLOCK], matches, references
+        )
 
     def advance(self, samples: Samples) -> tuple[Array, Array, Array]:
-        """Where runs end, the hash of the stream up to each, and the fingerprint of the block that
-        ends with each. The hashes start two blocks early, and the fingerprints one."""
+        """Return where runs end, the hash of the stream up to each, and the fingerprint of the
+        block that ends with each. The hashes start two blocks early, and the fingerprints one."""
         samples = np.require(samples, requirements=["C", "W"])
         changed = self._last is not None and int(samples[0]) != self._last
         changes, hashes, prints = _roll(samples, changed, self._run_start, self._hashes)
@@ -276,7 +233,7 @@ class Scanner:
 
 @kernel
 def _roll(samples: Samples, changed: bool, start: int, before: Array) -> tuple[Array, Array, Array]:
-    """`changed` says that the first sample ends a run. That run began at `start`."""
+    """Hash each run. If `changed`, the first sample ends one, which began at `start`."""
     # H(j) = H(j-1)·BASE + scrambled (length of run j, the value after it)
     # the fingerprint of the block that ends with run j = H(j) - H(j - BLOCK)·BASE^BLOCK
     u, differs = np.uint64, change_words(samples)
@@ -298,49 +255,3 @@ def _roll(samples: Samples, changed: bool, start: int, before: Array) -> tuple[A
             prints[j + u(BLOCK)] = latest - hashes[j + u(BLOCK)] * u(BASE_TO_BLOCK)
             previous, j = change, j + u(1)
     return changes, hashes, prints
-
-
-@cache
-def _byte_steps() -> Array:
-    """How eight places of a stream of bits move the hash on, for each value before them and each
-    pattern of changes: H -> H·factor + (the first run, scrambled)·weight + the other runs.
-
-    The columns are those three, the place of the first change, and the places after the last.
-    With no change, the weight is 0.
-    """
-    steps = np.zeros((2, 256, 5), np.uint64)
-    for value in (0, 1):
-        steps[value, 0] = 1, 0, 0, 8, 0
-        for pattern in range(1, 256):
-            places, others = [place for place in range(1, 9) if pattern >> place - 1 & 1], 0
-            for number, (start, stop) in enumerate(pairwise(places)):
-                run = (stop - start << 20 | (value + number) % 2) * SCRAMBLE % 2**64
-                others = (others * BASE + (run ^ run >> 32)) % 2**64
-            factor, weight = (pow(BASE, len(places) - less, 2**64) for less in (0, 1))
-            steps[value, pattern] = factor, weight, others, places[0], 8 - places[-1]
-    return steps.reshape(512, 5)
-
-
-@kernel
-def _block_prints(changes: Array, ends: Array, values: Array, steps: Array, prints: Array) -> None:
-    """As `_roll` gives them, for the blocks between these changes to these `values`."""
-    u = np.uint64
-    for block in range(len(prints)):
-        latest, length, value, stop = u(0), u(0), u(values[block]), ends[block + 1] + 1
-        for start in range(ends[block] + 1, stop, 64):
-            at, shift = start // 64, u(start % 64)
-            above = changes[min(at + 1, len(changes) - 1)] << u(1) << u(63) - shift
-            word = (changes[at] >> shift | above) & ~u(0) >> u(max(0, start + 64 - stop))
-            for _ in range(8):
-                pattern = word & u(255)
-                row, word = value << u(8) | pattern, word >> u(8)
-                length += steps[row, 3]
-                run = (length << u(20) | value ^ u(1)) * u(SCRAMBLE)
-                latest = latest * steps[row, 0] + (
-                    (run ^ run >> u(32)) * steps[row, 1] + steps[row, 2]
-                )
-                length, value = (
-                    steps[row, 4] if pattern else length,
-                    value ^ u(count_ones(pattern) & 1),
-                )
-        prints[block] = latest

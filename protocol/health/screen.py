@@ -10,11 +10,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dyadkey.protocol.bitmaps import change_words
+from dyadkey.protocol.conditioning import bits_told
 from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost, histogram
 from dyadkey.protocol.health.compression import TOLERANCE, WindowSpan, views_of
 from dyadkey.protocol.health.structure import REACH, structure_savings
 from dyadkey.protocol.kernel import kernel
 from dyadkey.protocol.plan import Plan
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Mask, Role, Samples
 
 WINDOW = 2**16
@@ -24,7 +26,7 @@ CODES = 128  # This is at least the number of kinds of code that are tried on on
 # there is time to spare. Else they run on a stretch's last window, once in so many samples.
 _BUSY_PACE, _IDLE_PACE, _IDLE_WINDOWS = 2**20, 2**12, 8
 
-Test = Literal["stuck", "repeating", "far from the table", "compressible"]
+Test = Literal["stuck", "repeating", "far from the table", "compressible", "predictable"]
 Failure = tuple[Test, str]
 
 CONSTANT: Failure = ("stuck", "the value never changes")
@@ -32,6 +34,10 @@ LONG_RUN: Failure = ("stuck", "one value lasts far longer than chance allows")
 COPY: Failure = ("repeating", "the samples are an exact copy of earlier ones")
 RULED_OUT: Failure = ("far from the table", "a value occurs that has no weight in the table")
 MISFIT: Failure = ("far from the table", "the frequencies of the values differ from the table's")
+FORESEEN: Failure = (
+    "predictable",
+    "the values depend on their rows' index or labels, which are public: assess them again",
+)
 
 
 class Finding(NamedTuple):
@@ -62,6 +68,18 @@ class Screen:
     def check(self, samples: Samples) -> list[Finding]:
         """Return the parts of the stretch that fail a test, in order of their start."""
         return list(_joined(self._judge_windows(samples))) if len(samples) >= MIN_WINDOW else []
+
+    def check_facts(self, stretch: Stretch) -> list[Finding]:
+        """Fail the whole stretch if it depends on public facts that its scheme cannot allow for.
+
+        Exact extraction takes the blocks of one label together, and a table knows no facts at all.
+        """
+        plan = self._plan
+        if plan.assumption == "bounded" or "count" in plan.steps:
+            return []
+        told = bits_told(stretch, given_labels="blocks" in plan.steps)
+        failed = told >= plan.share_bits + 1 + log2(CODES)
+        return [Finding(0, len(stretch.rows), *FORESEEN)] if failed else []
 
     def _judge_windows(self, samples: Samples) -> list[Finding]:
         count = max(1, round(len(samples) / WINDOW))

@@ -1,11 +1,18 @@
 """The messages by which the sides choose a stretch of samples, and spend it."""
 
+from collections.abc import Iterable
 from typing import Literal
 
+import numpy as np
+from pydantic import AliasChoices, Field
+
 from dyadkey.protocol.wire.messages import Count, Message, Position, Share, Strict, Text
+from dyadkey.protocol.wire.packing import pack, unpack
+
+TroubleState = Literal["source failed", "source missing", "disk full", "agreement failed"]
 
 
-class Meeting(Strict):
+class SyncPoint(Strict):
     """With an index: the last time that both sides moved on together, as one of them stored it."""
 
     number: Count = 0
@@ -15,29 +22,49 @@ class Meeting(Strict):
 
 
 class Offer(Message):
-    """What this side could discuss now. Both sides send one, and derive the same stretch."""
+    """What this side could discuss now. Both sides send one, and derive the same stretch.
+
+    Places count the rows on offer from 0. The aliases are for the audit logs of protocols 2 and 3.
+    """
 
     type: Literal["offer"] = "offer"
-    recording: Count | None  # None: not seen before
+    recording: Count | None  # that of the first row, or None if it was never discussed
     recordings: Count  # the highest number in use
-    cursor: Position  # the rows below are spent
+    cursor: Position  # the rows of that recording below this one are spent
     available: Count  # rows, rounded down: how many a read holds would tell of their values
     ended: bool
     indexed: bool
     room: Count  # in keys
     share: Share = Share()
     trouble: Text = ""  # why this side has no samples to offer. It quotes no sample or path
+    trouble_state: TroubleState | None = None
     width: Count = 1  # values in a row
     group_rows: Count = 1  # so many rows give
     group_symbols: Count = 1  # so many symbols
     backlog: bool = False  # more rows follow those on offer
     sifts: bool = False  # it has --missing or --match
-    since_mark: Count = 0  # samples
-    mark_length: Count = 0
-    meeting: Meeting = Meeting()
-    in_step: bool = False  # it has not moved since the meeting
+    file_starts: bytes = b""  # without an index: the places at which later files begin
+    set_aside: bytes = b""  # the places at which this side's own reference samples start and stop
+    since_reference: Count = Field(
+        0, validation_alias=AliasChoices("since_reference", "since_mark")
+    )
+    reference_length: Count = Field(
+        0, validation_alias=AliasChoices("reference_length", "mark_length")
+    )
+    sync_point: SyncPoint = Field(
+        SyncPoint(), validation_alias=AliasChoices("sync_point", "meeting")
+    )
+    in_step: bool = False  # it has not moved since the sync point
     in_doubt: bool = False  # the samples did not match since then
     gather: Count = 0  # samples that it would wait for. The lower of the sides' numbers counts
+
+
+def pack_places(places: Iterable[int]) -> bytes:
+    return pack(np.array(list(places), np.uint32), 32)
+
+
+def unpack_places(data: bytes) -> list[int]:
+    return list(unpack(data, len(data) // 4, 32).tolist())
 
 
 class RowList(Message):
@@ -79,4 +106,4 @@ class Screened(Message):
     probe: bool = False
     width: Count = 1  # values in a row, or its symbols if those are more
     aside: Count = 0  # samples that are set aside between the blocks
-    own_rows: bool = False  # with an index, the range counts the rows of the sender's own file
+    own_rows: bool = False  # the range counts the sender's own rows, which need not be the peer's

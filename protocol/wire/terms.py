@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.plan import Plan
 
-PROTOCOL = 3
+PROTOCOL = 4
 _MAX_PLAN = 2**27
 
 
@@ -44,7 +44,7 @@ class Terms(NamedTuple):
             raise PeerError("the plan in a greeting cannot be read") from None
 
     def plan(self) -> Plan:
-        """Compare the protocols first: a later release's plan may have new fields."""
+        """Return the plan. Compare the protocols first, as a later one may have new fields."""
         try:
             return Plan.model_validate(json.loads(self.plan_text))
         except (ValueError, RecursionError):

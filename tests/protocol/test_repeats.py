@@ -1,7 +1,5 @@
 """Copies of earlier samples, exact or noisy, and the kernels that look for them."""
 
-from copy import deepcopy
-
 import numpy as np
 import pytest
 
@@ -10,77 +8,99 @@ from dyadkey.protocol.health.fingerprints import (
     BASE,
     BLOCK,
     SCRAMBLE,
-    Index,
+    PairIndex,
     Scanner,
     _sift,
     _visit,
 )
 from dyadkey.protocol.health.repeats import (
-    MARK_LENGTH,
-    MARK_SPACING,
-    OLDER_MARKS,
-    RECENT_MARKS,
-    Marks,
+    FIRST_LENGTH,
+    OLDER_REFERENCES,
+    RECENT_REFERENCES,
+    REFERENCE_SPACING,
+    References,
     Repeats,
+    value_codes,
 )
-from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference, resembles
+from dyadkey.protocol.health.resemblance import SKETCH_VALUES, Sketch, resembles
 from tests.support.plans import noisy_bits
 
-SPACING = MARK_SPACING * MARK_LENGTH
+SPACING = REFERENCE_SPACING * FIRST_LENGTH
+NO_VALUES = np.empty(0)
 
 
 def bits(count, seed, ones=0.5):
     return (np.random.default_rng(seed).random(count) < ones).astype(np.uint8)
 
 
-def marks_of(samples):
-    marks = Marks()
+def references_of(samples):
+    references = References()
     for start in range(SPACING, len(samples), SPACING):
-        marks.add(samples[start : start + MARK_LENGTH], SPACING)
-    return marks
+        references.add(samples[start : start + FIRST_LENGTH], NO_VALUES, SPACING)
+    return references
 
 
 @pytest.mark.parametrize("ones", [0.5, 0.01])
 def test_independent_samples_repeat_nothing(ones):
-    repeats = Repeats(marks_of(bits(10**6, 1)))
+    repeats = Repeats(references_of(bits(10**6, 1)))
     assert not any(repeats.find(part) for part in np.split(bits(10**6, 2, ones), [600, 300_000]))
 
 
 def test_a_copy_of_samples_that_were_read_again_is_found():
-    samples, repeats = bits(200_000, 1), Repeats(Marks())
+    samples, repeats = bits(200_000, 1), Repeats(References())
     repeats.prime(samples[:100_000])
     ((start, stop),) = repeats.find(np.concatenate([samples[100_000:], samples[20_000:30_000]]))
     assert 98_000 < start <= 100_000 and stop == 110_000
 
 
-def test_marks_alone_condemn_all_of_a_copy_also_through_a_restart():
+def test_references_alone_exclude_all_of_a_copy_also_through_a_restart():
     old, new = bits(500_000, 1), bits(600_000, 2)
     new[200_001:330_001] = old[110_000:240_000]
-    marks = marks_of(old)
-    ((start, stop),) = Repeats(marks).find(new[:300_000])
+    references = references_of(old)
+    ((start, stop),) = (repeats := Repeats(references)).find(new[:300_000])
+    references.excluded = repeats.excluded
     assert 200_001 - SPACING < start <= 200_001 and stop == 300_000
-    ((start, stop),) = Repeats(deepcopy(marks)).find(new[300_000:])
+    ((start, stop),) = Repeats(references).find(new[300_000:])
     assert start == 0 and 30_001 <= stop < 30_001 + SPACING
 
 
-def test_marks_are_thinned_evenly_and_reach_their_neighbours():
-    marks, samples = Marks(), bits(3000 * MARK_LENGTH, 1).reshape(3000, -1)
-    for mark in samples:
-        marks.add(mark, 1)
-    assert OLDER_MARKS // 2 < len(marks.kept) <= OLDER_MARKS + RECENT_MARKS
-    assert (marks.kept[0].number, marks.kept[-1].number) == (0, marks.count - 1)
-    for mark, following in zip(marks.kept, marks.kept[1:], strict=False):
-        assert following.number - mark.number <= marks.reach(mark)
+def test_a_reference_sample_is_found_by_its_values_whatever_their_type_and_symbols():
+    values = np.random.default_rng(1).integers(-90, 40, 20_000)
+    references = References()
+    references.add(bits(FIRST_LENGTH, 1), values[10_000:10_200].astype(np.int8), 3000)
+    ((start, stop),) = Repeats(references).find(value_codes(values.astype(np.float32)))
+    assert 7000 < start < 7200 and 13_000 < stop < 13_200
+    ((start, stop),) = Repeats(references).find(value_codes(values), values_each=4)
+    assert stop - start == 1500
 
 
-def test_a_mark_grows_until_it_has_enough_runs_and_shrinks_again():
-    marks = Marks()
+def test_a_value_that_could_be_a_symbol_is_its_own_code():
+    codes = value_codes(np.array([0.0, -0.0, 255, 70_000, 0.5, -1, 2.0**20, 1e300]))
+    assert codes[:4].tolist() == [0, 0, 255, 70_000] and len(set(codes.tolist())) == 7
+    assert codes.max() < 2**20
+
+
+def test_references_are_thinned_evenly_and_reach_their_neighbours():
+    references, samples = References(), bits(3000 * FIRST_LENGTH, 1).reshape(3000, -1)
+    for reference in samples:
+        references.add(reference, NO_VALUES, 1)
+    assert OLDER_REFERENCES // 2 < len(references.kept) <= OLDER_REFERENCES + RECENT_REFERENCES
+    assert (references.kept[0].number, references.kept[-1].number) == (0, references.count - 1)
+    reaches = references.reaches()
+    for reference, following in zip(references.kept, references.kept[1:], strict=False):
+        assert (
+            following.number - reference.number <= reaches[bytes.fromhex(*reference.fingerprints)]
+        )
+
+
+def test_a_reference_sample_grows_until_it_has_enough_runs_and_shrinks_again():
+    references = References()
     for seed in range(8):
-        marks.add(bits(marks.length, seed, ones=0.02), 1)
-    assert marks.kept and marks.length == 3072
+        references.add(bits(references.length, seed, ones=0.02), NO_VALUES, 1)
+    assert references.kept and references.length == 3072
     for seed in range(8):
-        marks.add(bits(marks.length, seed), 1)
-    assert marks.length == MARK_LENGTH
+        references.add(bits(references.length, seed), NO_VALUES, 1)
+    assert references.length == FIRST_LENGTH
 
 
 @pytest.mark.parametrize(
@@ -89,7 +109,7 @@ def test_a_mark_grows_until_it_has_enough_runs_and_shrinks_again():
 )
 def test_a_second_read_out_resembles_the_first_at_any_shift(error_rate, start, expected):
     first, second = noisy_bits(100_000, error_rate, 1)
-    references = [Reference.of(first[at : at + REFERENCE_LENGTH], at, 0) for at in (0, 10_000)]
+    references = [Sketch.of(first[at : at + SKETCH_VALUES], at, 0) for at in (0, 10_000)]
     assert resembles(references, second[start:], 67) == expected
 
 
@@ -97,7 +117,7 @@ def test_wide_rows_with_the_same_levels_in_their_columns_do_not_resemble_each_ot
     generator = np.random.default_rng(1)
     one, other, noise = generator.normal(size=(3, 200, 52))
     levels = generator.normal(0, 10, 52)
-    reference = Reference.of((levels + one).ravel()[: REFERENCE_LENGTH + 52], 0, 52)
+    reference = Sketch.of((levels + one).ravel()[: SKETCH_VALUES + 52], 0, 52)
     assert not resembles([reference], (levels + other).ravel(), 67)
     assert resembles([reference], (levels + one + 0.2 * noise).ravel(), 67)
 
@@ -127,7 +147,7 @@ def test_the_index_equals_a_dictionary():
     for pair, kind in zip(map(tuple, pairs.tolist()), kinds.tolist(), strict=True):
         expected.append(held.get(pair, 0))
         held[pair] = expected[-1] or kind
-    index, found = Index(1600), np.zeros(len(pairs), np.uint8)
+    index, found = PairIndex(1600), np.zeros(len(pairs), np.uint8)
     _visit(index._pairs, index._kinds, pairs, kinds, found)
     assert found.tolist() == expected
 
@@ -138,8 +158,8 @@ def test_the_filter_equals_its_plain_twin():
         return {(row, word >> 32 & 63), (row, word >> 38 & 63)}
 
     words = np.random.default_rng(1).integers(0, 2**53, 6000, np.uint64)
-    index, filled = Index(0), set().union(*map(cells, words[:300].tolist()))
-    index.expect(words[:300])
+    index, filled = PairIndex(0), set().union(*map(cells, words[:300].tolist()))
+    fingerprints._expect(index._filter, words[:300], 0, 1)
     expected = [cells(word) <= filled for word in words.tolist()]
     passes = np.isin(np.arange(len(words)), _sift(index._filter, words))
     assert passes.tolist() == expected and 300 < sum(expected) < 3000
@@ -158,7 +178,7 @@ def test_following_a_stream_equals_a_dictionary(first_end, first_pair):
         expected[block] = max(expected[block], held.get(pair, 0))
         if place in ends and place >= first_pair:
             held.setdefault(pair, 1)
-    index = Index(100)
+    index = PairIndex(100)
     index.add(archived, 2)
     assert index.follow(prints, first_end, first_pair).tolist() == expected
     assert {*expected} == {0, 1, 2}

@@ -11,7 +11,7 @@ ANY_VALUE = Symbols(2, (128.0,))
 
 @pytest.fixture
 def recording(tmp_path):
-    """Saves text or bytes, and reads them whole."""
+    """Save text or bytes, and read them whole."""
 
     def read(content, name="log.csv", **flags):
         (path := tmp_path / name).write_bytes(
@@ -24,12 +24,14 @@ def recording(tmp_path):
 
 @pytest.fixture
 def service_reader():
-    """Opens a reader as a running service does."""
+    """Open a reader as a running service does."""
     with ExitStack() as stack:
 
-        def open_reader(location, symbols=ANY_VALUE, follow=True, header=None, **flags):
+        def open_reader(location, symbols=ANY_VALUE, follow=True, inherited=None, **flags):
             options = ReadOptions(**flags)
-            reader = SampleReader(location, options, symbols, follow, tolerant=True, header=header)
+            reader = SampleReader(
+                location, options, symbols, follow, tolerant=True, inherited=inherited
+            )
             return stack.enter_context(closing(reader))
 
         yield open_reader

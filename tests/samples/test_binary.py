@@ -11,6 +11,7 @@ from dyadkey.protocol.measurement import quantise
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reader import SampleReader, read_recording
 from dyadkey.samples.symbols import Symbols
+from tests.support.reading import available
 
 DATA = np.random.default_rng(1).bytes(300_000)
 BYTES = np.frombuffer(DATA, np.uint8)
@@ -23,9 +24,7 @@ def read(tmp_path):
         if symbols is None:
             return read_recording(path, ReadOptions(**options), limit).values
         with closing(SampleReader(path, ReadOptions(**options), symbols, False)) as reader:
-            values = reader.read(limit).values
-            reader.read(limit - len(values))  # an error comes after the good rows
-            return values
+            return available(reader).values
 
     return read
 

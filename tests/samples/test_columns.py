@@ -36,6 +36,12 @@ def test_a_name_may_look_like_a_list_or_a_pattern(recording, name):
     assert recording(f"id;{name};gain2\n0;7;8\n", column=name).values.tolist() == [7]
 
 
+def test_a_list_of_all_the_columns_is_not_the_name_of_one(recording):
+    assert recording("x,y\n1,2\n", column="x,y").values.tolist() == [[1, 2]]
+    for header in "level, dBm", '"level,dBm"':
+        assert recording(f"{header}\n1,2\n", column=header.strip('"')).values.tolist() == [1.2]
+
+
 def test_a_pattern_may_fit_only_one_column(recording):
     assert recording("mag sweep\nid,mag0\n0,7\n", column="mag*").values.tolist() == [7]
 
@@ -168,8 +174,9 @@ def test_errors(recording, text, flags, message):
 
 def test_the_description_says_how_the_file_was_read(recording):
     said = recording(TABLE.replace(",8", ",877"), column="phase*", index="seq").description
-    assert (
-        said.public == "text, 2 rows of 2 values, columns phase0 and phase1, by the counter in seq"
+    assert said.public == (
+        "text, 2 rows of 2 values, columns phase0 and phase1, by the counter in seq, "
+        "separated by commas, header in line 1, data from line 2"
     )
     assert str(said) == said.public + "; the first values lie between 2 and 877"
     assert said.other_columns == ("mag0", "mag1")

@@ -120,7 +120,7 @@ ERRORS = {
     "give --transpose": ("a.npy", npy(np.zeros((2, 20_000), "u1")), {}),
     "row 2: nan is not a measurement": ("a.npy", npy([[1, 2], [np.nan, 3]]), {}),
     "the WAV header is damaged": ("a.wav", wav("PCM_16")[:30], {}),
-    "not a WAV file": ("a", b"RIFF....AVI LIST", {}),
+    "not a WAV file": ("a", b"RIFF\4\1\0\0AVI LIST", {}),
     "not a MATLAB file, or it is damaged": ("a.mat", mat(val=MATRIX)[:150], {}),
     "no variable in it": ("a.mat", mat(note="walk"), {}),
     "--transpose is for": ("a.wav", wav("PCM_16"), {"transpose": True}),

@@ -4,6 +4,7 @@ import pytest
 
 from dyadkey.samples.errors import SampleError
 from dyadkey.samples.symbols import Symbols
+from dyadkey.samples.text.layout import Layout
 
 BITS = Symbols(2)
 FLAGS = {"column": "bit", "index": "seq"}
@@ -49,9 +50,10 @@ def test_a_damaged_line_is_dropped_and_counted(tmp_path, service_reader, damage,
     assert indices(reader) == list(range(60))
     if (damage, place, header) == ("torn by a new header", 0, ""):
         return  # it is a title
-    assert reader.skipped == 1
-    assert reader.last_skip.startswith(f"line {place + 1 + bool(header)}: ")
-    assert "77" not in reader.last_skip
+    (damaged,) = reader.take_damaged()
+    assert damaged.position == place + bool(header) << 32
+    assert damaged.cause.startswith(f"line {place + 1 + bool(header)}: ")
+    assert "77" not in damaged.cause and not reader.take_damaged()
 
 
 def test_a_logger_that_always_leaves_out_its_last_column(tmp_path, service_reader):
@@ -62,14 +64,14 @@ def test_a_logger_that_always_leaves_out_its_last_column(tmp_path, service_reade
 def test_a_first_array_that_lost_values_does_not_set_the_width(tmp_path, service_reader):
     append(path := tmp_path / "a.csv", "seq,v\n0,[1 3]\n" + lines(range(1, 4), "{},[1 2 {}]\n"))
     reader = service_reader(path, index="seq")
-    assert (reader.read(9).values.shape, reader.skipped) == ((3, 3), 1)
+    assert (reader.read(9).values.shape, len(reader.take_damaged())) == ((3, 3), 1)
 
 
 def test_damaged_json(tmp_path, service_reader):
     good = lines(range(4), '{{"seq": {}, "bit": {}}}\n')
     append(path := tmp_path / "a.jsonl", '"bit": 1}\n' + good + '{"seq": 9, "b\n{"x": 1}\n' + good)
     reader = service_reader(path, BITS, **FLAGS)
-    assert (indices(reader), reader.skipped) == ([0, 1, 2, 3] * 2, 3)
+    assert (indices(reader), len(reader.take_damaged())) == ([0, 1, 2, 3] * 2, 3)
 
 
 def test_columns_that_move_stop_the_reading(tmp_path, service_reader):
@@ -98,7 +100,7 @@ def test_a_log_that_comes_later(tmp_path, service_reader):
     assert (indices(reader), reader.waiting) == ([], "the file does not exist yet")
     append(path, "seq,bit,note\n" + lines(range(5)))
     assert (indices(reader), reader.waiting) == (list(range(5)), None)
-    assert reader.description.public == "text, at least 5 rows, column bit, by the counter in seq"
+    assert reader.description.public.startswith("text, column bit, by the counter in seq, ")
 
 
 @pytest.mark.parametrize("new_header", ["", "bit,seq\n"])
@@ -112,16 +114,16 @@ def test_a_rotated_log_inherits_the_header_unless_it_has_one(tmp_path, service_r
     reader.close()
     assert indices(successor) == list(range(5, 9))
     successor.close()
-    restarted = service_reader(path, BITS, header=reader.header, **FLAGS)
+    restarted = service_reader(path, BITS, inherited=reader.layout, **FLAGS)
     assert indices(restarted) == list(range(5, 9))
 
 
 def test_a_stored_header_does_not_change_a_file_that_has_one(tmp_path, service_reader):
     append(path := tmp_path / "a.csv", "gain,1\n" * 20 + "seq,bit\n" + lines(range(9), "{},{}\n"))
-    reader = service_reader(path, BITS, header="seq,bit", column="bit")
+    reader = service_reader(path, BITS, inherited=Layout(header="seq,bit"), column="bit")
     assert reader.read(99).values.tolist() == [n % 2 for n in range(9)]
     path.write_text(lines(range(1, 10), "{},{}\n"))
-    reader = service_reader(path, BITS, header="seq,bit", column="bit")
+    reader = service_reader(path, BITS, inherited=Layout(header="seq,bit"), column="bit")
     assert reader.read(99).values.tolist() == [n % 2 for n in range(1, 10)]
 
 
@@ -133,5 +135,6 @@ def test_a_log_truncated_in_mid_line_loses_both_halves(tmp_path, service_reader,
     path.write_text(hole + "35,1,ok\n" + lines(range(6, 9)))
     assert (indices(reader), reader.replaced) == ([], True)
     successor = reader.successor()
-    assert (indices(successor), successor.skipped) == ([6, 7, 8], 2)
+    assert (indices(successor), len(successor.take_damaged())) == ([6, 7, 8], 1)
+    assert len(reader.take_damaged()) == 1
     successor.close()

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.options import ReadOptions
-from dyadkey.samples.pipeline import parse
-from dyadkey.samples.reading import Origin, Reading
-from dyadkey.samples.types import join
+from dyadkey.samples.types import as_array
 from tests.support.captures import PCAP_HEADER, atheros, esp32, gains, intel, nexmon
+from tests.support.reading import piped
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 250))
 
@@ -113,24 +112,30 @@ def cut(data, sizes):
 
 
 def outcome(chunks, name, options, tolerant=False):
-    reading = Reading(options, Origin(name), tolerant=tolerant and options.index is not None)
     try:
-        pieces = [piece for piece in parse(iter(chunks), reading) if piece]
+        rows, reader = piped(chunks, name, options, tolerant=tolerant)
     except InputError as error:
-        return str(error)
-    if not pieces:
+        return str(error).partition(f"/{name}: ")[2]
+    if not rows:
         return []
-    rows = join(pieces)
     assert np.isfinite(rows.values).all()
-    columns = [array.tolist() for array in vars(rows).values() if isinstance(array, np.ndarray)]
+    starts, stops = as_array(rows.starts), as_array(rows.stops)
+    assert (starts < stops).all() and (stops[:-1] <= starts[1:]).all()
+    arrays = [*vars(rows.rows).values(), starts, stops]
+    columns = [array.tolist() for array in arrays if isinstance(array, np.ndarray)]
     assert {len(column) for column in columns} == {len(rows)}
-    return [*columns, reading.skips.count]
+    damaged = [each.position for each in reader.take_damaged()]
+    return [*columns, damaged, reader.layout, reader.opening]
 
 
 def check(data, sizes, name, options):
     for tolerant in {False, options.index is not None}:
         whole = outcome([data], name, options, tolerant)
-        assert outcome(cut(data, sizes), name, options, tolerant) == whole
+        in_pieces = outcome(cut(data, sizes), name, options, tolerant)
+        if "the gzip data is damaged" in whole:  # the garbage that it unpacks to may be met first
+            assert isinstance(in_pieces, str)
+        else:
+            assert in_pieces == whole
 
 
 def test_the_seeds_are_good_files():

@@ -8,9 +8,10 @@ import pytest
 from paho.mqtt.publish import multiple
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.sources import live
+from dyadkey.samples.sources import is_file, live
 from dyadkey.samples.sources.live import mqtt_address
 from tests.support.processes import wait_until
+from tests.support.reading import available
 
 FLAGS = {"column": "v", "index": "seq"}
 
@@ -20,10 +21,15 @@ def until(condition):
 
 
 def values(reader, count=0):
-    """Those that are there, after waiting for `count` of them."""
+    """Return the values that are there, after waiting for `count` of them."""
     found = []
-    until(lambda: found.extend(reader.read(10**6).values.tolist()) or len(found) >= count)
+    until(lambda: found.extend(available(reader).values.tolist()) or len(found) >= count)
     return found
+
+
+def after_the_break(reader):
+    until(lambda: values(reader) == [] and reader.replaced)
+    return reader.successor()
 
 
 def rows(*numbers):
@@ -36,18 +42,52 @@ def fifo(tmp_path):
     return path
 
 
-def test_an_index_bridges_the_restart_of_a_pipes_writer(fifo, service_reader):
+def test_each_writer_of_a_pipe_has_a_reader_of_its_own(fifo, service_reader):
     reader = service_reader(fifo, follow=False, **FLAGS)
     fifo.write_text("seq,v\n" + rows(1, 2, 3) + "4,4")
-    assert (values(reader), reader.skipped) == ([1, 2, 3], 1)
+    assert (values(reader), len(reader.take_damaged())) == ([1, 2, 3], 1)
+    reader = after_the_break(reader)
     fifo.write_text("v,seq\n6,0\n7,1\n8,2\n")
     assert values(reader, 3) == [6, 7, 8]
+    reader = after_the_break(reader)
     fifo.unlink()
     os.mkfifo(fifo)
     assert values(reader) == []
     fifo.write_text("9,3\n")
-    assert values(reader, 1) == [9]
-    assert (reader.replaced, reader.ended, reader.position) == (False, False, 7)
+    assert (values(reader, 1), reader.ended, reader.live) == ([9], False, True)
+    reader.close()
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "flags"),
+    [
+        ("rssi", "# 2 times the rssi\n6", {}),
+        ("rssi", "6 # as 2rssi", {}),
+        ("ok", "6,2,ok", {"column": "1"}),
+        ("kind,v", "I (50) sending 2kind,v\nrow,6", {"column": "v", "where": ("kind=row",)}),
+    ],
+)
+def test_a_line_that_ends_like_the_header_is_no_restart(fifo, service_reader, header, line, flags):
+    reader = service_reader(fifo, format="text", **flags)
+    first = {"ok": "5,1,no", "kind,v": "row,5"}.get(header, "5")
+    with fifo.open("wb", 0) as writer:
+        writer.write(f"{header}\n{first}\n{line}\n{first}\n".encode())
+        assert (values(reader), reader.replaced) == ([5, 6, 5], False)
+
+
+def test_what_is_a_file(tmp_path, fifo, device):
+    (tmp_path / "log@2030").touch()
+    files = [tmp_path / "log@2030", tmp_path / "absent.csv", "/dev/shm/absent.csv"]
+    ports = [device.path, f"{device.path}@9600", f"{tmp_path}/absent@9600", "/dev/absent"]
+    assert all(map(is_file, files))
+    assert not any(map(is_file, ["-", "mqtt://127.0.0.1/a", fifo, tmp_path, *ports]))
+
+
+def test_a_file_whose_name_looks_like_a_port_may_come_later(tmp_path, service_reader):
+    reader = service_reader(path := tmp_path / "log@2030", format="text")
+    assert (values(reader), reader.live) == ([], True)
+    path.write_text("1\n2\n")
+    assert (values(reader), reader.live, reader.waiting) == ([1, 2], False, None)
 
 
 @pytest.mark.parametrize("seen_to_go", [True, False])
@@ -98,17 +138,21 @@ def test_a_serial_port_that_is_opened_in_mid_line_and_unplugged(device, service_
     device.send("0,90\r\n" + rows(1, 2, 3) + "4,")
     assert values(reader, 3) == [1, 2, 3]
     device.unplug()
+    successor = after_the_break(reader)
+    assert len(reader.take_damaged()) == 2
+    reader = successor
     until(lambda: values(reader) == [] and reader.waiting == "the serial port is unplugged")
     device.plug_in()
     until(lambda: reader.waiting is None)
     device.send("0,90\n" + rows(6, 7, 8))
-    assert (values(reader, 3), reader.skipped, reader.replaced) == ([6, 7, 8], 3, False)
+    assert (values(reader, 3), len(reader.take_damaged())) == ([6, 7, 8], 1)
+    reader.close()
 
 
 def test_a_ports_header_is_not_taken_for_half_a_line(device, service_reader):
     reader = service_reader(device.path, **FLAGS)
     device.send("seq,v\n" + rows(1, 2, 3))
-    assert (values(reader, 3), reader.skipped) == ([1, 2, 3], 0)
+    assert (values(reader, 3), reader.take_damaged()) == ([1, 2, 3], [])
     with pytest.raises(InputError, match="the serial port is in use"):
         service_reader(device.path, follow=False)
 
@@ -146,11 +190,13 @@ def test_a_topic(mosquitto, service_reader):
     message = '{\n "seq": 1,\n "rx": {"v": 7}\n}'
     until(lambda: publish(message) or values(indexed))
     mosquitto.process.stop()
-    until(lambda: set(values(indexed)) <= {7} and indexed.waiting)
+    until(lambda: set(values(indexed)) <= {7} and indexed.waiting and indexed.replaced)
+    indexed = indexed.successor()
     mosquitto.start()
     until(lambda: not indexed.waiting)
     publish(*[message.replace("7", "8")] * 3)
     assert (values(indexed, 3), indexed.replaced) == ([8] * 3, False)
+    indexed.close()
 
 
 def test_without_an_index_a_lost_broker_is_a_break(mosquitto, service_reader):

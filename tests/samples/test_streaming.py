@@ -29,13 +29,13 @@ def read(reader, limit=1000):
     return reader.read(limit).values.tolist()
 
 
-def test_a_file_ends_with_the_first_short_read(tmp_path, open_reader):
+def test_a_file_ends_with_the_first_empty_read(tmp_path, open_reader):
     append(path := tmp_path / "a.txt", b"1\n2\n3")
     reader = open_reader(path, follow=False)
     assert reader.progress == 0
     assert (read(reader, 2), reader.ended) == ([1, 2], False)
-    assert (read(reader, 2), reader.ended, reader.progress) == ([3], True, 1)
-    assert read(reader) == []
+    assert (read(reader, 2), reader.progress) == ([3], 1)
+    assert (read(reader), reader.ended) == ([], True)
 
 
 def test_a_followed_file_waits_for_whole_lines(tmp_path, open_reader):
@@ -78,7 +78,8 @@ def test_a_rotated_file_is_read_to_its_end(tmp_path, open_reader):
     append(old, b"2\n3\n")
     append(path, b"9\n")
     assert (read(reader, 1), reader.replaced) == ([2], False)
-    assert (read(reader), reader.replaced, reader.ended) == ([3], True, False)
+    assert (read(reader), reader.replaced) == ([3], False)
+    assert (read(reader), reader.replaced, reader.ended) == ([], True, False)
 
 
 @pytest.mark.parametrize("content", [b"", b"7\n8\n9\n"])

@@ -11,7 +11,7 @@ def gains(*shape, seed=1):
 
 
 def _packed(fields, size):
-    """Of (value, bits), lowest bit first."""
+    """Pack pairs of a value and its number of bits, lowest bit first."""
     number, place = 0, 0
     for value, bits in fields:
         number |= (int(value) % 2**bits) << place
@@ -52,7 +52,7 @@ def nexmon(seq, csi, chip=0x0065):
 
 
 def esp32(number, csi, tool=True):
-    """A line of ESP32-CSI-Tool, or else of esp-csi."""
+    """Return a line of ESP32-CSI-Tool, or else of esp-csi."""
     values = np.c_[csi.imag, csi.real].astype(int).ravel().tolist()
     radio = f"3C:71:BF:6D:2A:78,-{number},11,1,6,1,1,1,0,0,0,0,-93,0,1,1,{number}000,0,101,0"
     if tool:

@@ -274,7 +274,7 @@ class Simulation:
                 sessions.stop()
                 del self._sessions[role]
                 self.rejected += link.rejected
-                agreement.supply.close()
+                agreement.source.close()
 
     def _happens(self, probability):
         return self._loop.time() < self.faults.until and self.chance.random() < probability

@@ -20,8 +20,10 @@ class Trickle:
         self.simulation.serve(*self.files, script, **settings)
 
     async def write(self, samples, pause=1.0, take_every=None):
-        """With `take_every`, Alice's application asks for a key once in so many samples.
-        Returns how often it got none, after the first key."""
+        """Append samples, and return how often Alice's application got no key after the first.
+
+        With `take_every`, it asks for a key once in so many samples.
+        """
         simulation, stop, refused = self.simulation, self.written + samples, 0
         for start in range(self.written, stop, PIECE):
             self.written = min(start + PIECE, stop)
@@ -38,6 +40,6 @@ class Trickle:
         return refused
 
     def stretches(self):
-        """The samples that were discussed in each."""
+        """Return the number of samples that were discussed in each stretch."""
         bodies = [p.body for p in self.simulation.packets("screened") if p.sender == "bob"]
         return [body.blocks * self.simulation.plan.block for body in bodies]

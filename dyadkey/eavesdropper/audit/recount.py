@@ -140,8 +140,9 @@ class Recount:
 
     def _on_blocks(self, talk: Conversation, heard: Overheard) -> None:
         """Follow rounds whose W1 holds a histogram. Each kept round's level is its credit."""
-        form, rounds = self._scheme.form, heard.samples // self.plan.block
-        w1 = talk.receive("alice", W1)
+        form, w1 = self._scheme.form, talk.receive("alice", W1)
+        # With --match, the samples of each label make blocks by themselves, and some are left over.
+        rounds = min(w1.rounds, heard.samples // self.plan.block)
         histograms = form.unpack_histograms(w1.histograms, rounds)
         tags, block_hash = form.unpack_tags(w1.tags, rounds), form.hash(w1.seed)
         w2 = talk.receive("bob", W2)

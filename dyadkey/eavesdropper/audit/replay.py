@@ -19,8 +19,8 @@ from dyadkey.protocol.wire.packing import unpack_flags
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
 from dyadkey.protocol.wire.transcript import common_labels, label_of
 
-# More than the services gather for one commit.
-_MAX_STRETCHES = 2048
+# More than the services hold for one commit.
+_MOST_HELD = 2048
 _MAX_ROUNDS = 2**23
 
 
@@ -32,7 +32,7 @@ class Replay:
         self._samples, self._pair = samples, pair
         self._recount: Recount | None = None
         self._terms = b""
-        self._gathered: dict[bytes, Overheard] = {}  # by label, since the last commit
+        self._held: dict[bytes, Overheard] = {}  # by label, since the last commit
         self._committed: set[bytes] = set()  # the labels of that commit
         self.accounts = Accounts(self._findings)
         self.tally = Tally(pair, guesser)
@@ -78,7 +78,7 @@ class Replay:
                 "coverage", f"{talk.where}: this batch cannot be recounted{why}"
             )
             self.accounts.adopt(claim.batch + 1, claim.account)
-            self._gathered = {}
+            self._held = {}
 
     def _greeting(self, talk: Conversation) -> None:
         alice, bob = talk.receive("alice", Hello), talk.receive("bob", Hello)
@@ -99,7 +99,7 @@ class Replay:
             self._stop(talk, "the sides' plans differ")
         self.accounts.pending = None
         if protocol == 1:
-            self._gathered = {}
+            self._held = {}
         else:
             self._resume(talk)
 
@@ -115,7 +115,7 @@ class Replay:
                     f"{talk.where}: the plan changes, in: {', '.join(changed)}. Each batch is "
                     "recounted under its own plan, and the report shows the last."
                 )
-                self._gathered = {}
+                self._held = {}
             self._recount, self._terms = Recount(plan, terms.release.protocol), hello.plan
         self.tally.pair.hybrid = terms.release.hybrid
         if terms.release.protocol == 1 and self._recount.plan.eve:
@@ -126,14 +126,14 @@ class Replay:
         self.tally.greeted(self._recount.plan, hello.key_bits, talk.entry.time)
 
     def _resume(self, talk: Conversation) -> None:
-        """The batch goes on with the stretches of earlier sessions that both sides have stored."""
+        """Go on with the stretches of earlier sessions that both sides have stored."""
         labels = common_labels(talk.receive("alice", Resume), talk.receive("bob", Resume))
         if self._committed.intersection(labels):
             problem = "a stretch of the last commit goes into the next one too"
             self._findings.fail("samples", f"{talk.where}: {problem}")
-        if not all(label in self._gathered for label in labels):
+        if not all(label in self._held for label in labels):
             raise EndOfTalkError
-        self._gathered = {label: self._gathered[label] for label in labels}
+        self._held = {label: self._held[label] for label in labels}
 
     def _batches(self, talk: Conversation) -> None:
         if self._recount is None:
@@ -142,23 +142,23 @@ class Replay:
             if talk.coming("alice") == "prepare":
                 claim = talk.receive("alice", Prepare)
                 terms = self.tally.pair.key_bits, risk_bits_of(self._recount.plan)
-                self.accounts.prepare(claim, list(self._gathered.values()), *terms, talk.where)
+                self.accounts.prepare(claim, list(self._held.values()), *terms, talk.where)
                 talk.receive("bob", Ready)
                 self._commit(talk)
             else:
                 self._stretch(talk, self._recount)
 
-    def _gather(self, label: bytes, heard: Overheard) -> None:
-        gathered = self._gathered
+    def _hold(self, label: bytes, heard: Overheard) -> None:
+        held = self._held
         if not heard.outcome.samples or (
             not heard.outcome.lengths and heard.outcome.ledger.net < 0
         ):
             return
-        while len(gathered) >= _MAX_STRETCHES or (
-            sum(len(each.outcome.lengths or ()) for each in gathered.values()) > _MAX_ROUNDS
+        while len(held) >= _MOST_HELD or (
+            sum(len(each.outcome.lengths or ()) for each in held.values()) > _MAX_ROUNDS
         ):
-            del gathered[next(iter(gathered))]
-        gathered[label] = heard
+            del held[next(iter(held))]
+        held[label] = heard
 
     def _stretch(self, talk: Conversation, recount: Recount) -> None:
         for sender in PEER:
@@ -176,7 +176,7 @@ class Replay:
         self._samples.check_imprint(heard.imprint, where)
         self.tally.discussed(heard, talk.entry.time)
         if not alice.probe:
-            self._gather(label_of(alice), heard)
+            self._hold(label_of(alice), heard)
             return
         for sender in PEER:
             talk.receive(sender, Probe)
@@ -185,8 +185,8 @@ class Replay:
         accounts = self.accounts
         commit = talk.receive("alice", Commit)
         accounts.commit(commit, talk.where)
-        if self._gathered:
-            self._committed, self._gathered = set(self._gathered), {}
+        if self._held:
+            self._committed, self._held = set(self._held), {}
         batch = accounts.pending
         repeated = commit.batch == accounts.settled - 1 and batch is None
         if batch is None and not repeated:
@@ -203,7 +203,7 @@ class Replay:
 
 
 def _obstacle(alice: Terms, bob: Terms, outdated: bool) -> str | None:
-    """Why the services do not go on after these greetings."""
+    """Return why the services do not go on after these greetings, if they do not."""
     if alice.release.protocol != bob.release.protocol:
         return "the sides run different releases"
     if alice.release.protocol > PROTOCOL:

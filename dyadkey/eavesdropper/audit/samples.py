@@ -9,21 +9,21 @@ from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire.offers import Screened
 
-_SCHEMA = """
+_RANGE_TABLES = """
 CREATE TABLE ranges (
     pair, sender, recording, start, stop, PRIMARY KEY (pair, sender, recording, start)
 ) WITHOUT ROWID;
 CREATE TABLE imprints (digest PRIMARY KEY, place) WITHOUT ROWID;
 """
 _IMPRINT = 4096  # bytes of a W1
-_TELLING = 256  # bytes that they must fill when compressed, to rule out a coincidence
+_LEAST_COMPRESSED = 256  # bytes that they must fill when compressed, to rule out a coincidence
 
 
 class SampleCheck:
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
         self._sql = evidence.index.sql
-        self._sql.executescript(_SCHEMA)
+        self._sql.executescript(_RANGE_TABLES)
         self.ranges = 0
 
     def check_ranges(self, pair: str, session: int, sender: Role) -> None:
@@ -46,9 +46,9 @@ class SampleCheck:
             due, continued = slot.seq + 1, slot.more
 
     def check_imprint(self, imprint: bytes, where: str) -> None:
-        """`imprint` follows from the samples alone, whichever numbers they go by."""
+        """Fail if this was seen before. It follows from the samples, whatever their numbers."""
         imprint = imprint[:_IMPRINT]
-        if len(zlib.compress(imprint, 1)) < _TELLING:
+        if len(zlib.compress(imprint, 1)) < _LEAST_COMPRESSED:
             return
         digest = hashlib.sha256(imprint).digest()
         seen = self._sql.execute("SELECT place FROM imprints WHERE digest = ?", [digest]).fetchone()

@@ -1,8 +1,9 @@
 """The table of formats. The command line reads it too, so it imports nothing heavy.
 
-To add a format, write a module here with `read(chunks, reading)`, which takes an iterator of bytes
-and yields at least one `Piece` for each, and add a line to the table. `raw.py` is a short example.
-A module that has arrays of numbers gives them to `arrays.Picker`, which applies the flags.
+To add a format, write a module here with `read(chunks, request)`, and add a line to the table.
+`read` takes an iterator of bytes. It yields `FileFacts` once, before any row, and `LocatedRows` at
+least once for each chunk. `raw.py` is a short example. A module that has arrays of numbers gives
+them to `arrays.ArrayPicker`, which applies the flags.
 """
 
 from typing import NamedTuple
@@ -13,10 +14,10 @@ class FileFormat(NamedTuple):
     title: str
     suffixes: tuple[str, ...] = ()
     magic: tuple[bytes, ...] = ()
-    """How such a file may start."""
+    """The bytes with which such a file may start."""
     has_columns: bool = True
     needs: tuple[str, str] | None = None
-    """A library, and the extra that installs it."""
+    """The library that the format needs, and the extra that installs it."""
 
 
 _CSIREAD = "csiread", "csi"
@@ -26,7 +27,7 @@ _PCAP = b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb
 
 FORMATS = {
     "text": FileFormat("text", "text", (".csv", ".tsv", ".txt", ".log")),
-    "jsonl": FileFormat("json_lines", "JSON lines", (".jsonl", ".ndjson")),
+    "jsonl": FileFormat("text", "JSON lines", (".jsonl", ".ndjson")),
     "hex": FileFormat("hex_dump", "a hex dump", (".hex",), has_columns=False),
     "bits": FileFormat("raw", "packed bits", has_columns=False),
     "bytes": FileFormat("raw", "bytes", has_columns=False),

@@ -6,17 +6,16 @@ from itertools import chain, product
 
 import csiread
 
-from dyadkey.samples.captures import Packet, damaged, first_bytes, read_packets
+from dyadkey.samples.captures import CapturedPacket, damaged, first_bytes, read_packets
 from dyadkey.samples.errors import located
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.types import Piece
+from dyadkey.samples.request import Parsed, ReadRequest
 
 _TOOL = "the Atheros CSI Tool"
 _HEADER = 27
 _FIELDS = "timestamp", "tx_channel", "num_tones", "nr", "nc", "rssi", "rssi_1", "rssi_2", "rssi_3"
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
     head = yield from first_bytes(chunks, _HEADER + 1)
     # Newer versions of the tool write one byte before the first record.
     starts = [(at, order) for at, order in product((0, 1), "<>") if _size(head[at:], order)]
@@ -30,11 +29,9 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
             raise damaged(_TOOL)
         return size
 
-    def decode(record: bytes) -> Packet | None:
-        (length,), (tones, receivers, senders) = (
-            struct.unpack_from(order + "H", record, 10),
-            record[18:21],
-        )
+    def decode(record: bytes) -> CapturedPacket | None:
+        (length,) = struct.unpack_from(order + "H", record, 10)
+        tones, receivers, senders = record[18:21]
         if not length:
             return None
         fits = 0 < receivers <= 3 and 0 < senders <= 3 and tones in parsers
@@ -45,11 +42,11 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
         fields = {name: int(getattr(parser, name)[0]) % 2**63 for name in _FIELDS}
         return {**fields, "csi": parser.csi[0][:, :receivers, :senders].flatten()}
 
-    yield from read_packets(chain([head[start:]], chunks), reading, _HEADER, size_of, decode)
+    yield from read_packets(chain([head], chunks), request, start, _HEADER, size_of, decode)
 
 
 def _size(header: bytes, order: str) -> int:
-    """Of the record, or 0 if its three lengths do not add up."""
+    """Return the size of a record, or 0 if the three lengths in its header do not add up."""
     if len(header) < _HEADER:
         return 0
     whole, csi, payload = struct.unpack_from(order + "H8xH13xH", header)

@@ -7,11 +7,11 @@ from itertools import chain
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.formats.text import read_text
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.text.layout import MAX_HEAD
+from dyadkey.samples.request import Parsed, ReadRequest
 from dyadkey.samples.text.lines import texts_of
+from dyadkey.samples.text.sniffing import MAX_HEAD
 from dyadkey.samples.text.table import split
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.types import NOTHING
 
 _RADIO = (
     "mac,rssi,rate,sig_mode,mcs,bandwidth,smoothing,not_sounding,aggregation,stbc,fec_coding,sgi,"
@@ -25,8 +25,8 @@ _HEADERS = (
 _FIRST_ROW = re.compile(r'(?m)^"?CSI_DATA"?([,;\t])([^\[\n]*+)\[[^\[\]\n]*+\][^\n]*+\n')
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
-    texts, start, row = texts_of(chunks, reading), "", None
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
+    texts, start, row = texts_of(chunks, request), "", None
     for text in texts:
         start += text
         if (row := _FIRST_ROW.search(start, 0, MAX_HEAD)) or len(start) >= MAX_HEAD:
@@ -34,15 +34,11 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
         yield NOTHING
     if not row:
         raise InputError("no line near the start is CSI_DATA,...,[...]: check --format")
-    delimiter, options = row[1], reading.options
+    delimiter, options, inherited = row[1], request.options, request.inherited
     width = 1 + len(split(row[2].rstrip('"'), delimiter))
     for header in _HEADERS:
-        if header.count(",") + 1 == width:
-            reading.header = reading.header or header.replace(",", delimiter)
-    reading.options = replace(
-        options,
-        column=options.column or str(width),
-        iq=options.iq or options.column is None,
-        where=("1=CSI_DATA", *options.where),
-    )
-    yield from read_text(chain([start], texts), reading)
+        if header.count(",") + 1 == width and not inherited.header:
+            inherited = replace(inherited, header=header.replace(",", delimiter))
+    options = replace(options, column=options.column or str(width))
+    request = replace(request, options=options, inherited=inherited)
+    yield from read_text(chain([start], texts), request)

@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.formats.raw import words
-from dyadkey.samples.reading import Reading
+from dyadkey.samples.formats.raw import bits, words
+from dyadkey.samples.positions import HEX_BITS, line_at
+from dyadkey.samples.request import FileFacts, Parsed, ReadRequest
 from dyadkey.samples.text.fields import bad_field, without_comment
-from dyadkey.samples.text.lines import read_lines, texts_of
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.text.lines import read_values, texts_of
+from dyadkey.samples.types import NOTHING
 
 _LONG_LINE = 1024  # an unfinished line is not looked at until it is this long
 _MAX_TITLE_LINES = 100
@@ -21,21 +24,35 @@ _OFFSET = re.compile(r"\s*(?:0x)?([0-9a-fA-F]{3,16})(?::\s+|\s+(?=[0-9a-fA-F]{2}
 _WORD = re.compile(r"(?=[^\W\d_]{3})[a-fA-F]*[^\W\d_a-fA-F]")  # letters, not all of them hex
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
-    pieces = read_lines(texts_of(chunks, reading), _HexDump(reading), reading)
-    if reading.options.word is not None:
-        return words((piece.values.tobytes() for piece in pieces), reading)
-    reading.note("each bit is a sample")
-    return (Piece(np.unpackbits(piece.values)) for piece in pieces)
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
+    dump = _HexDump(request.origin.torn)
+    pieces = read_values(texts_of(chunks, request), 1, dump, request)
+    for first in pieces:
+        if first:
+            break
+        yield NOTHING
+    else:
+        return
+    yield FileFacts(request.format, HEX_BITS, first_line=line_at(int(first.starts[0])))
+    blocks = (piece.values.tobytes() for piece in chain([first], pieces))
+    if request.options.word is None:
+        yield "each bit is a sample"
+        yield from bits(blocks, 8 * dump.torn_bytes)
+    else:
+        yield from words(blocks, 8 * dump.torn_bytes, request.options.word)
 
 
 class _HexDump:
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
+    """Turns the lines of a dump into bytes."""
+
+    def __init__(self, torn: bool) -> None:
+        self._torn = torn
+        self.torn_bytes = 0
+        """The bytes of a first line that was left out as torn. Positions count them even so."""
         self._titles = 0
         self._started = False
         self._offset: int | None = None
-        """Where the next line must start, in a dump that has offsets."""
+        """The offset at which the next line must start, in a dump that has offsets."""
 
     def whole(self, line: str) -> Array:
         line = without_comment(line).strip()
@@ -54,9 +71,11 @@ class _HexDump:
         return self.whole(line[:cut]), line[cut : len(code) + 64]
 
     def _skips_as_title(self, line: str) -> bool:
-        """Otherwise this is the first line of data, which tells whether there are offsets."""
-        if self._reading.origin.torn and not self._titles:
-            self._titles += 1
+        """Return True for a title. The first other line tells whether the dump has offsets."""
+        if self._torn:
+            self._torn = False
+            with suppress(InputError):  # a later reader, who cannot know of the tear, would stop
+                self.torn_bytes = len(_HexDump(torn=False).whole(line))
             return True
         if re.fullmatch(r":[0-9a-fA-F]{10,}", line):
             raise InputError("this is Intel HEX: convert it with objcopy -I ihex -O binary")
@@ -67,7 +86,6 @@ class _HexDump:
             self._titles += 1
             return True
         self._started = True
-        self._reading.cuts = "lines" if self._offset is None else None
         return False
 
     def _after_offset(self, line: str, expected: int) -> bytes:
@@ -87,7 +105,7 @@ class _HexDump:
 
 
 def _is_title(line: str) -> bool:
-    """Words above the dump. A line that is mostly bytes is damaged data, not a title."""
+    """Return True for words above the dump. A line that is mostly bytes is damaged data."""
     tokens = _tokens(line)
     pairs = sum(bool(re.fullmatch(r"([0-9a-fA-F]{2})+", token)) for token in tokens)
     if 2 * pairs > len(tokens) or re.search(r"[0-9a-fA-F]{16}", line):

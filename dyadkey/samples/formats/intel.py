@@ -4,19 +4,18 @@ from collections.abc import Iterator
 
 import csiread
 
-from dyadkey.samples.captures import Packet, damaged, read_packets
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.types import Piece
+from dyadkey.samples.captures import CapturedPacket, damaged, read_packets
+from dyadkey.samples.request import Parsed, ReadRequest
 
 _TOOL = "the Intel 5300 CSI Tool"
 _MEASUREMENT = 0xBB
 _FIELDS = "timestamp_low", "bfee_count", "Nrx", "Ntx", "rssi_a", "rssi_b", "rssi_c", "noise", "agc"
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
     parser = csiread.Intel(None, nrxnum=3, ntxnum=3, if_report=False)
 
-    def decode(record: bytes) -> Packet | None:
+    def decode(record: bytes) -> CapturedPacket | None:
         if record[2] != _MEASUREMENT:
             return None
         body = bytearray(record[3:].ljust(20))
@@ -32,7 +31,7 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
         fields = {name: int(getattr(parser, name)[0]) for name in _FIELDS}
         return {**fields, "csi": parser.csi[0][:, antennas, :senders].ravel()}
 
-    return read_packets(chunks, reading, 3, _size, decode)
+    return read_packets(chunks, request, 0, 3, _size, decode)
 
 
 def _size(header: bytes) -> int:

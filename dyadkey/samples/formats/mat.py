@@ -11,30 +11,34 @@ import pymatreader
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.arrays import MAX_LOADED, Picker, refuse_endless
+from dyadkey.samples.arrays import MAX_LOADED, ArrayPicker, refuse_endless
 from dyadkey.samples.columns import ALL, choose_a_column, side_columns
-from dyadkey.samples.reading import MAX_VALUES, Reading
+from dyadkey.samples.request import MAX_VALUES, Parsed, ReadRequest
 from dyadkey.samples.text.fields import fold
-from dyadkey.samples.types import Piece
 
+_HEADER = 116  # bytes
 _MAX_DEPTH = 8  # of structures
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
-    refuse_endless(reading, "a MATLAB file")
-    if reading.origin.path is None or not reading.seekable:
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
+    refuse_endless(request, "a MATLAB file")
+    if request.origin.path is None:
         raise InputError("a MATLAB file cannot be read from a pipe or from gzip: unpack it")
-    arrays = dict(_numeric(_load(reading.origin.path), "", _MAX_DEPTH))
+    arrays = dict(_numeric(_load(request.origin.path), "", _MAX_DEPTH))
     if not arrays:
         raise InputError("no variable in it is an array of numbers")
-    main = _main_variable(arrays, reading)
-    axis = -1 if reading.options.transpose else 0
+    main = _main_variable(arrays, request)
+    axis = -1 if request.options.transpose else 0
     rows = arrays[main].shape[axis]
     alike = {name: array for name, array in arrays.items() if array.shape[axis] == rows}
-    for name in side_columns(reading.options):
+    for name in side_columns(request.options):
         if fold(name) in map(fold, arrays.keys() - alike.keys()):
             raise InputError(f"the variables of the flags must all have {rows:,} rows")
-    yield from Picker(reading, main).pick_all({main: arrays[main]} | alike)
+    # The header has the time of saving. In version 4 it is shorter, and the first values follow.
+    with request.origin.path.open("rb") as file:
+        opening = 0, _HEADER, 0 if file.read(6) == b"MATLAB" else _HEADER
+    picker = ArrayPicker(request, default=main, opening=opening)
+    yield from picker.pick_all({main: arrays[main]} | alike)
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -54,7 +58,7 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _numeric(value: Any, name: str, depth: int) -> Iterator[tuple[str, Array]]:
-    """The arrays of several numbers, by their dotted names."""
+    """Yield the arrays of several numbers that a value holds, with their dotted names."""
     if isinstance(value, dict):
         for key, inner in value.items():
             if depth and not key.startswith("__"):
@@ -68,14 +72,14 @@ def _numeric(value: Any, name: str, depth: int) -> Iterator[tuple[str, Array]]:
         yield name, array.view(np.uint8) if array.dtype.kind == "b" else array
 
 
-def _main_variable(arrays: dict[str, Array], reading: Reading) -> str:
-    """The one that --column starts with, or else the only one that has no other use."""
-    spec = fold((reading.options.column or ALL).split(",")[0])
+def _main_variable(arrays: dict[str, Array], request: ReadRequest) -> str:
+    """Return the variable that --column starts with, or else the only one with no other use."""
+    spec = fold((request.options.column or ALL).split(",")[0])
     stem = spec.partition("*")[0] if "*" in spec else None
     for name in arrays:
         if f"{spec}.".startswith(f"{fold(name)}.") or (stem and fold(name).startswith(stem)):
             return name
-    taken = set(map(fold, side_columns(reading.options)))
+    taken = set(map(fold, side_columns(request.options)))
     others = [name for name in arrays if fold(name) not in taken]
     if len(others) != 1:
         raise choose_a_column(list(arrays))

@@ -9,9 +9,8 @@ from typing import Any
 import csiread
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.captures import Packet, damaged, first_bytes, read_packets
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.types import Piece
+from dyadkey.samples.captures import CapturedPacket, damaged, first_bytes, read_packets
+from dyadkey.samples.request import Parsed, ReadRequest
 
 _FILE_HEADER, _RECORD_HEADER, _UDP_HEADERS, _CSI_HEADER = 24, 16, 42, 18
 _TICKS = {0xA1B2C3D4: 1, 0xA1B23C4D: 1000}  # in a microsecond, by the file's magic number
@@ -25,7 +24,7 @@ _CHIPS = {
 _BANDWIDTHS = {64: 20, 128: 40, 256: 80}  # by subcarriers
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
     head = yield from first_bytes(chunks, _FILE_HEADER)
     order = ">" if head.startswith(b"\xa1") else "<"
     magic, link = struct.unpack_from(order + "I16xI", head.ljust(_FILE_HEADER))
@@ -38,7 +37,7 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
             raise damaged("a pcap file")
         return _RECORD_HEADER + int(length)
 
-    def decode(record: bytes) -> Packet | None:
+    def decode(record: bytes) -> CapturedPacket | None:
         payload = record[_RECORD_HEADER + _UDP_HEADERS :]
         if not payload.startswith(b"\x11\x11"):
             return None
@@ -47,8 +46,8 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
         seconds, ticks = struct.unpack_from(order + "II", record)
         return {"time": seconds * 10**6 + ticks // _TICKS[magic], **_fields(parser, payload)}
 
-    body = chain([head[_FILE_HEADER:]], chunks)
-    yield from read_packets(body, reading, _RECORD_HEADER, size_of, decode)
+    chunks = chain([head], chunks)
+    yield from read_packets(chunks, request, _FILE_HEADER, _RECORD_HEADER, size_of, decode)
 
 
 def _kind(payload: bytes) -> tuple[str, int]:
@@ -60,7 +59,7 @@ def _kind(payload: bytes) -> tuple[str, int]:
     return _CHIPS[chip], _BANDWIDTHS[subcarriers]
 
 
-def _fields(parser: Any, payload: bytes) -> Packet:
+def _fields(parser: Any, payload: bytes) -> CapturedPacket:
     fields = {name: int(getattr(parser, name)[0]) for name in ("seq", "core", "spatial")}
     rssi, channel = struct.unpack_from("<2xb11xB", payload)
     return {**fields, "channel": channel, "rssi": rssi, "csi": parser.csi[0].copy()}

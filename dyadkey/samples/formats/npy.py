@@ -11,20 +11,21 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.arrays import Picker, records
-from dyadkey.samples.reading import MAX_VALUES, Reading
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.arrays import ArrayPicker, records
+from dyadkey.samples.opening import binary_opening
+from dyadkey.samples.request import MAX_VALUES, Parsed, ReadRequest
+from dyadkey.samples.types import NOTHING
 
 _MAGIC = b"\x93NUMPY"
 _MAX_HEADER = 10_000
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
     head = b""
     for chunk in chunks:
         head += chunk
         if len(head) >= 12 and len(head) >= (size := _header_size(head)):
-            yield from _rows(chain([head[size:]], chunks), reading, *_describe(head[:size]))
+            yield from _rows(chain([head[size:]], chunks), request, size, *_describe(head[:size]))
             return
         yield NOTHING
     raise InputError("the file ends within its .npy header: copy it again, or check --format")
@@ -57,21 +58,23 @@ def _describe(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...], bool]:
 
 def _rows(
     chunks: Iterator[bytes],
-    reading: Reading,
+    request: ReadRequest,
+    offset: int,
     dtype: np.dtype[Any],
     shape: tuple[int, ...],
     by_column: bool,
-) -> Iterator[Piece]:
-    """The first axis counts the rows. Where a row's values lie apart, all are loaded at once."""
+) -> Parsed:
+    """Yield the rows along the first axis. If a row's values lie apart, load all at once."""
     total, done = prod(shape), 0
-    at_once = len(shape) > 1 and (by_column or reading.options.transpose)
+    at_once = len(shape) > 1 and (by_column or request.options.transpose)
     unit = max(1, total if at_once else prod(shape[1:]))
     if unit > MAX_VALUES:
         raise InputError(
             f"over {MAX_VALUES:,} values would have to be loaded at once: "
             "save the array in C order, with one measurement a row"
         )
-    picker = Picker(reading)
+    opening = binary_opening(offset, dtype.itemsize * (1 if at_once else unit))
+    picker = ArrayPicker(request, opening=opening)
     for block, rest in records(chunks, unit * dtype.itemsize):
         values = np.frombuffer(block, dtype)
         more = len(values) + done > total or (len(values) + done == total and rest)

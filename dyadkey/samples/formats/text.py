@@ -3,8 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -12,120 +12,170 @@ import numpy as np
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.arrays import MAX_WIDTH, refuse_endless
 from dyadkey.samples.columns import ALL
-from dyadkey.samples.formats.json_lines import JsonLines
-from dyadkey.samples.reading import MAX_VALUES, Reading
+from dyadkey.samples.errors import located
+from dyadkey.samples.opening import binary_opening
+from dyadkey.samples.positions import COLUMNS, LINE, LINES, line_at
+from dyadkey.samples.request import MAX_VALUES, Damage, FileFacts, Parsed, ReadRequest
+from dyadkey.samples.text.cells import on_lines
 from dyadkey.samples.text.fields import MAX_LINE, is_comment, is_missing
-from dyadkey.samples.text.header import delimiter_of, filled, names_in, uncommented
-from dyadkey.samples.text.layout import Head
-from dyadkey.samples.text.lines import Runs, WholeLines, read_lines, texts_of
-from dyadkey.samples.text.table import Columns, Table, split
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.text.header import delimiter_of, filled, is_blank
+from dyadkey.samples.text.layout import BIT_STRINGS, JSON, TABLE, Layout
+from dyadkey.samples.text.lines import (
+    BitStrings,
+    Runs,
+    excerpt_lines,
+    read_values,
+    skip_lines,
+    texts_of,
+    unfinished_line,
+    whole_lines,
+)
+from dyadkey.samples.text.sniffing import NumberedLines, damage_above, row_parser, sniff_layout
+from dyadkey.samples.text.table import split
+from dyadkey.samples.types import NOTHING, LocatedRows, as_array, join
 
 MAX_TRANSPOSED = 2**25  # characters
 _MAX_LINE_WIDTH = MAX_WIDTH // 4  # so that a line stays within the limit of a row
+_LEAD_IN = 16  # lines that are parsed before a resumed row, as the row above shows if one is torn
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
-    texts = texts_of(chunks, reading)
-    return read_text(_transposed(texts, reading) if reading.options.transpose else texts, reading)
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
+    texts = texts_of(chunks, request)
+    return (
+        _read_transposed(texts, request) if request.options.transpose else read_text(texts, request)
+    )
 
 
-def read_text(texts: Iterator[str], reading: Reading) -> Iterator[Piece]:
-    head, layout = Head(reading), None
-    for text in texts:
-        if layout := head.feed(text):
-            break
-        yield NOTHING
-    if not (layout := layout or head.finish()):
+def read_text(texts: Iterator[str], request: ReadRequest) -> Parsed:
+    """Sniff the layout, pass over the lines that are not wanted, and parse the rest."""
+    layout, lines, start = yield from _sniff(texts, request)
+    if not layout:
         return
-    body, parser = chain([head.text_from(layout.start)], texts), layout.parser
-    reading.line = layout.start
-    if isinstance(parser, Columns):
-        if parser.header and names_in(uncommented(parser.header), parser.delimiter):
-            reading.header = parser.header
-        yield from Table(parser, reading).read(body)
-    elif isinstance(parser, JsonLines):
-        reading.format = "jsonl"
-        yield from parser.read(body)
-    elif isinstance(parser, Runs) and reading.options.column == ALL and reading.limit:
-        yield from _rows_if_even(read_lines(body, parser, reading), reading)
-    elif isinstance(parser, Runs) and reading.options.column == ALL and reading.width:
-        yield from _rows_of_the_plan(body, parser, reading)
+    yield from damage_above(layout, lines, request)
+    options, number, texts = request.options, layout.first_line, chain([start], texts)
+    # Which two single values make an I/Q pair depends on how many came before them.
+    resumable = not (options.iq and layout.width == 1)
+    form = "jsonl" if layout.kind == JSON else request.format
+    facts = FileFacts(form, LINES, "line", layout=layout, resumable=resumable)
+    wanted = line_at(request.resume_at or 0) - _LEAD_IN
+    if layout.kind in (TABLE, JSON):
+        parser = row_parser(layout, lines, request)
+        yield replace(facts, columns=parser.columns, other_columns=parser.other_columns)
+        number, texts = yield from skip_lines(texts, number, wanted, parser.last_row_end)
+        yield from parser.read(whole_lines(texts, number, request))
+        return
+    yield facts
+    number, texts = yield from skip_lines(texts, number, wanted, len)
+    if layout.kind == BIT_STRINGS:
+        yield from read_values(texts, number, BitStrings(), request)
+    elif layout.width > 1:
+        yield from _lines_as_rows(texts, number, layout, request)
     else:
-        reading.cuts = "lines"
-        reading.note("one run of values" if isinstance(parser, Runs) else "strings of bits")
-        yield from read_lines(body, parser, reading)
-
-
-def _rows_if_even(pieces: Iterator[Piece], reading: Reading) -> Iterator[Piece]:
-    """Of a whole recording: each line is a row if all are equally long, and else each value is."""
-    held, count, rows, failure = [], 0, 0, None
-    try:
-        for piece in pieces:
-            if piece and piece.lines is not None:
-                held.append(piece)
-                count, rows = count + len(piece), rows + int(np.count_nonzero(np.diff(piece.lines)))
-            if count > MAX_VALUES or rows > (reading.limit or 0):
-                break  # this is enough, though its last line may be unfinished
-            yield NOTHING
-    except InputError as error:
-        failure = error
-    if held:
-        values = np.concatenate([piece.values for piece in held])
-        lines = np.concatenate([piece.lines for piece in held if piece.lines is not None])
-        starts = np.flatnonzero(np.diff(lines, prepend=0))
-        widths = np.diff(starts, append=len(lines))[lines[starts] < reading.line]
-        if len(widths) > 1 and 1 < widths.min() == widths.max() <= _MAX_LINE_WIDTH:
-            table = values[: widths.sum()].reshape(len(widths), -1)
-            reading.columns = tuple(str(place + 1) for place in range(table.shape[1]))
-            yield Piece(table, None, lines[starts[: len(table)]])
+        pieces = read_values(texts, number, Runs(layout, options.missing), request)
+        if options.column == ALL and request.limit:
+            yield from _rows_if_even(pieces, facts, request.limit)
         else:
-            reading.note("one run of values, as its lines are not rows of one width")
-            yield Piece(values, None, lines)
-    if failure:
-        raise failure
+            yield from pieces
 
 
-def _rows_of_the_plan(texts: Iterator[str], parser: Runs, reading: Reading) -> Iterator[Piece]:
-    """Each line is a row if the first is as wide as the plan's rows, and else each value is."""
-    start = ""
-    for text in texts:
-        if "\n" in (start := start + text) or len(start) > MAX_LINE:
-            break
+def _sniff(
+    texts: Iterator[str], request: ReadRequest
+) -> Generator[LocatedRows | Damage, None, tuple[Layout | None, NumberedLines, str]]:
+    """Take text until its layout is clear. Return that, the lines, and the text of the data."""
+    lines: NumberedLines = {}
+    number, rest = 1, ""  # of the unfinished line
+    for text in chain(texts, [None]):
+        if text == "":
+            yield NOTHING
+            continue
+        *whole, rest = (rest + (text or "")).split("\n")
+        lines.update(enumerate(whole, number))
+        number += len(whole)
+        unfinished = None if text is None else (number, rest)
+        elsewhere = excerpt_lines(request.origin.excerpts())
+        found = sniff_layout(lines, unfinished, request, elsewhere)
+        if isinstance(found, Layout):
+            layout = _stored_or(found, lines, request)
+            data = (lines.get(each, "") for each in range(layout.first_line, number))
+            return layout, lines, "\n".join([*data, rest])
+        yield from found.damaged
+        lines, rest = found.kept, unfinished_line(number, rest, request)
         yield NOTHING
-    texts, reading.cuts = chain([start], texts), "lines"
-    width = 0
-    with suppress(InputError):  # it is raised again below, with its line
-        width = len(parser.whole(start.partition("\n")[0]))
-    if width != (reading.width or 0) * (1 + reading.options.iq):
-        reading.note("one run of values")
-        yield from read_lines(texts, parser, reading)
-        return
-    for block in WholeLines(texts, reading):
-        rows, numbers, failure = [], [], None
-        for line in block.split("\n")[:-1]:
+    return None, lines, ""
+
+
+def _stored_or(sniffed: Layout, lines: NumberedLines, request: ReadRequest) -> Layout:
+    """Return the stored layout when reading resumes, with any new evidence of how values look."""
+    stored = request.inherited
+    if request.resume_at is None or stored.flags != sniffed.flags or stored.first_line not in lines:
+        return sniffed
+    decimal_comma = stored.decimal_comma or sniffed.decimal_comma
+    return replace(stored, dates=sniffed.dates, decimal_comma=decimal_comma)
+
+
+def _lines_as_rows(
+    texts: Iterator[str], first: int, layout: Layout, request: ReadRequest
+) -> Parsed:
+    parser = Runs(layout, request.options.missing)
+    for start, block, _ in whole_lines(texts, first, request):
+        rows, failure = {}, None
+        for number, line in enumerate(block.split("\n")[:-1], start):
             try:
-                if len(values := parser.whole(line)) not in (0, width):
-                    raise InputError(f"the row has {len(values)} values, not {width}: mend it")
+                if len(values := parser.whole(line)) not in (0, layout.width):
+                    raise InputError(
+                        f"the row has {len(values)} values, not {layout.width}: mend it"
+                    )
             except InputError as error:
-                failure = reading.fault(reading.line, error)
+                failure = request.at_line(number, error)
                 break
-            rows += [values] * bool(len(values))
-            numbers += [reading.line] * bool(len(values))
-            reading.line += 1
-        yield Piece(np.array(rows), None, np.array(numbers)) if rows else NOTHING
+            if len(values):
+                rows[number] = values
+        yield on_lines(np.array(list(rows.values())), np.array(list(rows))) if rows else NOTHING
         if failure:
             raise failure
 
 
-def _is_word(field: str) -> bool:
-    return bool(re.match(r"\W*[^\W\d]", field)) and not is_missing(field)
+def _rows_if_even(pieces: Iterator[LocatedRows], facts: FileFacts, limit: int) -> Parsed:
+    """Yield each line of a run as a row if all are equally long, and else each value.
+
+    The last line may decide this, so it is only for a recording that is read whole. The plan then
+    records the width, and a service's layout follows the plan.
+    """
+    held, count, line_ends, failure, complete = [NOTHING], 0, 0, None, False
+    try:
+        for piece in pieces:
+            held.append(piece)
+            count += len(piece)
+            line_ends += int(np.count_nonzero(np.diff(as_array(piece.starts) // LINE)))
+            if count > MAX_VALUES or line_ends > limit:
+                break  # this is enough, though its last line may be unfinished
+            yield NOTHING
+        else:
+            complete = True
+    except InputError as error:
+        failure = error
+    run = join(held)
+    firsts = np.flatnonzero(as_array(run.starts) % LINE == 0)
+    widths = np.diff(firsts, append=len(run))
+    if not complete and len(widths) and widths[-1] < widths[0]:
+        firsts, widths = firsts[:-1], widths[:-1]
+    if len(widths) > 1 and 1 < widths.min() == widths.max() <= _MAX_LINE_WIDTH:
+        assert facts.layout is not None
+        width = int(widths[0])
+        columns = tuple(str(place + 1) for place in range(width))
+        yield replace(facts, columns=columns, layout=replace(facts.layout, width=width))
+        table = run.values[: widths.sum()].reshape(-1, width)
+        yield on_lines(table, as_array(run.starts)[firsts] // LINE + 1)
+    else:
+        yield "its lines are not rows of one width"
+        yield run
+    if failure:
+        raise failure
 
 
-def _transposed(texts: Iterator[str], reading: Reading) -> Iterator[str]:
-    """The text with its columns as lines, so that names in its first column become a header."""
-    refuse_endless(reading, "with --transpose, a file")
-    reading.seekable = False
+def _read_transposed(texts: Iterator[str], request: ReadRequest) -> Parsed:
+    """Read the text with its columns as lines, so that names in its first column are a header."""
+    refuse_endless(request, "with --transpose, a file")
     whole = io.StringIO()
     for text in texts:
         if whole.tell() + whole.write(text) > MAX_TRANSPOSED:
@@ -133,28 +183,50 @@ def _transposed(texts: Iterator[str], reading: Reading) -> Iterator[str]:
                 f"with --transpose, the limit is {MAX_TRANSPOSED >> 20} MiB of text: "
                 "save the file with one measurement a line"
             )
-        yield ""
+        yield NOTHING
+    turned = _transposed(whole.getvalue())
+    yield "transposed"
+    opening = binary_opening(0, 2)  # a value and its delimiter take at least two bytes
+    origin = replace(request.origin, excerpts=lambda: [turned[: 2 * MAX_LINE].encode()])
+    parts = (turned[start : start + MAX_LINE] for start in range(0, len(turned), MAX_LINE))
+    for piece in read_text(parts, replace(request, origin=origin)):
+        if isinstance(piece, FileFacts):
+            yield replace(
+                piece, unit=COLUMNS, noun="column", layout=None, resumable=False, opening=opening
+            )
+        elif isinstance(piece, LocatedRows):
+            starts, stops = as_array(piece.starts) // LINE, as_array(piece.stops) // LINE
+            yield replace(piece, starts=starts, stops=stops)
+        elif isinstance(piece, Damage):
+            yield Damage(piece.position // LINE, piece.cause)
+
+
+def _transposed(text: str) -> str:
     rows: list[list[str]] = []
     delimiter = ","
-    for number, line in enumerate(whole.getvalue().split("\n"), 1):
-        if is_comment(line) or not line.strip(" \t,;|"):
+    for number, line in enumerate(text.split("\n"), 1):
+        if is_comment(line) or is_blank(line):
             continue
         delimiter = delimiter if rows else delimiter_of(line)
         fields = split(line, delimiter)
         if not rows and 2 * sum(bool(re.match(r"\W*\d", f)) for f in fields) <= filled(fields):
-            continue  # a title, or names for the measurements
+            continue  # this is a title, or has names for the measurements
         width = len(rows[0]) if rows else filled(fields)
         if filled(fields) > width or len(fields) < width:
             cause = f"the line has {filled(fields)} fields, not {width}: mend it"
-            raise reading.fault(number, InputError(cause))
+            raise located(InputError(cause), f"line {number}")
         if rows and _is_word(fields[0]) != _is_word(rows[0][0]):  # a damaged sample is no name
-            cause = "it starts with a word and the first line with a number, or the reverse"
-            raise reading.fault(number, InputError(f"{cause}: give every line a name, or none"))
+            cause = (
+                "it starts with a word and the first line with a number, or the reverse: "
+                "give every line a name, or none"
+            )
+            raise located(InputError(cause), f"line {number}")
         rows.append(fields[:width])
-    reading.unit = "column"
-    reading.note("transposed")
     out = io.StringIO()
     writer = csv.writer(out, delimiter=";" if delimiter == ";" else "\t", lineterminator="\n")
     writer.writerows(zip(*rows, strict=True))
-    out.seek(0)
-    yield from iter(lambda: out.read(MAX_LINE), "")
+    return out.getvalue()
+
+
+def _is_word(field: str) -> bool:
+    return bool(re.match(r"\W*[^\W\d]", field)) and not is_missing(field)

@@ -12,12 +12,13 @@ import numpy as np
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
-from dyadkey.samples.arrays import MAX_LOADED, Picker, records, refuse_endless
+from dyadkey.samples.arrays import MAX_LOADED, ArrayPicker, records, refuse_endless
 from dyadkey.samples.errors import require
-from dyadkey.samples.reading import MAX_VALUES, Reading
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.opening import binary_opening
+from dyadkey.samples.request import MAX_VALUES, Parsed, ReadRequest
+from dyadkey.samples.types import NOTHING, LocatedRows
 
-_MAX_HEADER = 2**20
+_SHORTEST_HEADER, _MAX_HEADER = 44, 2**20
 _UNKNOWN = 0x7FFF0000  # a recorder that writes to a pipe states this size or more, or none
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _PLAIN = {
@@ -27,18 +28,20 @@ _PLAIN = {
 _DAMAGED = "the WAV header is damaged: save the file again, or check --format"
 
 
-def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
+def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
     head, parts = yield from _header(chunks)
-    picker = Picker(reading, unit="frame")
     code, channels = _encoding(head, parts)
     if code is None:
-        refuse_endless(reading, "compressed audio")
-        yield from picker.pick_all({"": (yield from _decoded(head, chunks))})
+        refuse_endless(request, "compressed audio")
+        frames = yield from _decoded(head, chunks)
+        opening = 0, _SHORTEST_HEADER, 0  # any byte of the data may tell of many frames
+        yield from ArrayPicker(request, "frame", opening=opening).pick_all({"": frames})
         return
     start, size = parts[b"data"]
     is_last = int.from_bytes(head[4:8], "little") + 8 <= start + size + 1
     frame = channels * np.dtype(code).itemsize
-    open_ended = not 0 < size < _UNKNOWN or (reading.origin.endless and is_last)
+    picker = ArrayPicker(request, "frame", opening=binary_opening(start, frame))
+    open_ended = not 0 < size < _UNKNOWN or (request.origin.endless and is_last)
     left = 2**63 if open_ended else size - size % frame
     for block, _ in records(chain([head[start:]], chunks), frame):
         block, left = block[:left], max(0, left - len(block))
@@ -47,8 +50,8 @@ def read(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
 
 def _header(
     chunks: Iterator[bytes],
-) -> Generator[Piece, None, tuple[bytes, dict[bytes, tuple[int, int]]]]:
-    """The bytes read so far, and the start and size of each part up to the samples."""
+) -> Generator[LocatedRows, None, tuple[bytes, dict[bytes, tuple[int, int]]]]:
+    """Return the bytes read so far, and the start and size of each part up to the samples."""
     head, place, parts = b"", 12, {}
     for chunk in chunks:
         head += chunk
@@ -69,7 +72,7 @@ def _header(
 
 
 def _encoding(head: bytes, parts: dict[bytes, tuple[int, int]]) -> tuple[str | None, int]:
-    """NumPy's code for a sample, if it is a plain one, and the number of channels."""
+    """Return NumPy's code for a sample, if it is a plain one, and the number of channels."""
     if not parts:
         return None, 0
     start, size = parts.get(b"fmt ", (0, 0))
@@ -90,7 +93,7 @@ def _frames(block: bytes, code: str, channels: int) -> Array:
     return (padded.view("<i4") >> 8).reshape(-1, channels)
 
 
-def _decoded(head: bytes, chunks: Iterator[bytes]) -> Generator[Piece, None, Array]:
+def _decoded(head: bytes, chunks: Iterator[bytes]) -> Generator[LocatedRows, None, Array]:
     soundfile = require("soundfile", "wav")
     file = io.BytesIO()
     for chunk in chain([head], chunks):

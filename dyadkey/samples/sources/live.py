@@ -12,31 +12,32 @@ from urllib.parse import unquote, urlsplit
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.errors import require
-from dyadkey.samples.sources.streams import CHUNK, Event, Stream
+from dyadkey.samples.sources.streams import CHUNK, ByteStream, StreamEvent
 
 MAX_BUFFERED = 2**24  # bytes
 DEFAULT_BAUD = 115_200
+UNPLUGGED = "the serial port is unplugged"
 _RETRY = 0.25  # seconds between attempts to open a port
 _QUIET = 0.25  # seconds of silence, after which a port is not in the middle of a line
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
-class _Buffered(Stream):
-    """When the buffer is full, newer data is dropped, and that is a break like any other."""
+class _BufferedStream(ByteStream):
+    """A stream that a thread fills. A full buffer drops newer data, which counts as a break."""
 
     live = True
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._queue: deque[bytearray | Event] = deque()
+        self._queue: deque[bytearray | StreamEvent] = deque()
         self._size = 0
         self._unbroken = False  # whether data has come since the last break
         self._full = False
 
-    def read(self) -> bytes | Event:
+    def read(self) -> bytes | StreamEvent:
         with self._lock:
             item = self._queue.popleft() if self._queue else bytearray()
-            if isinstance(item, Event):
+            if isinstance(item, StreamEvent):
                 return item
             self._size -= len(item)
             return bytes(item)
@@ -47,7 +48,7 @@ class _Buffered(Stream):
             self._full = self._size + len(data) > MAX_BUFFERED // (2 if was_full else 1)
             if not self._full:
                 if mid_line or (was_full and not whole_lines):
-                    self._queue.append(Event.MID_LINE)
+                    self._queue.append(StreamEvent.MID_LINE)
                 last = self._queue[-1] if self._queue else None
                 if isinstance(last, bytearray) and len(last) < CHUNK:
                     last += data
@@ -61,16 +62,20 @@ class _Buffered(Stream):
     def _break(self) -> None:
         with self._lock:
             if self._unbroken:
-                self._queue.append(Event.BREAK)
+                self._queue.append(StreamEvent.BREAK)
             self._unbroken = False
 
 
-class SerialPort(_Buffered):
-    def __init__(self, path: Path, baud: int, stays: bool, suspicious: bool) -> None:
-        """If it `stays`, it waits to be plugged in again. `suspicious` doubts every first line."""
+class SerialPort(_BufferedStream):
+    def __init__(self, path: Path, baud: int, stays: bool, always_mid_line: bool) -> None:
+        """If the port `stays`, it is waited for when it is unplugged.
+
+        With `always_mid_line`, a first line may be torn even if the port was quiet before it.
+        """
         super().__init__()
         self._serial = require("serial", "serial")
-        self._path, self._baud, self._stays, self._suspicious = path, baud, stays, suspicious
+        self._path, self._baud, self._stays = path, baud, stays
+        self._always_mid_line = always_mid_line
         self._closing = threading.Event()
         port = self._open()
         self._thread = threading.Thread(target=self._run, args=[port], daemon=True)
@@ -93,11 +98,11 @@ class SerialPort(_Buffered):
                     self.waiting = None
                     self._drain(opened)
             except OSError:
-                self.waiting = "the serial port is unplugged"
+                self.waiting = UNPLUGGED
             port = None
             if not self._stays:
                 with self._lock:
-                    self._queue.append(Event.END)
+                    self._queue.append(StreamEvent.END)
                 return
             self._break()
             self._closing.wait(_RETRY)
@@ -108,7 +113,7 @@ class SerialPort(_Buffered):
         poll.register(port, select.POLLIN)
         while not self._closing.is_set():
             if poll.poll(50) and (data := port.read(CHUNK)):
-                mid_line = first and (self._suspicious or time.monotonic() < opened + _QUIET)
+                mid_line = first and (self._always_mid_line or time.monotonic() < opened + _QUIET)
                 self._put(data, mid_line, whole_lines=False)
                 first = False
 
@@ -122,13 +127,13 @@ class TopicUrl(NamedTuple):
     password: str | None
 
     def __repr__(self) -> str:
-        """Without the password."""
+        """Return the URL without the user's name and password."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"mqtt{'s' * self.tls}://{host}:{self.port}/{self.topic}"
 
 
 def topic_url(location: str | Path) -> TopicUrl | None:
-    """None if the location is not a URL."""
+    """Return the parts of a topic's URL, or None if the location is not one."""
     if not (found := re.fullmatch(r"(?is)(mqtts?)://([^/]*)/?(.*)", str(location))):
         return None
     scheme, topic = found[1].lower(), found[3]
@@ -146,12 +151,12 @@ def topic_url(location: str | Path) -> TopicUrl | None:
 
 
 def mqtt_address(location: str | Path) -> tuple[str, int] | None:
-    """The broker of a source that is a topic."""
+    """Return the host and port of a topic's broker, or None for any other source."""
     return (url.host, url.port) if (url := topic_url(location)) else None
 
 
-class Topic(_Buffered):
-    """Each message is a line, unless the samples are `binary`."""
+class Topic(_BufferedStream):
+    """An MQTT topic. Each message is a line, unless the samples are `binary`."""
 
     def __init__(self, url: TopicUrl, binary: bool) -> None:
         from paho.mqtt.client import Client

@@ -12,29 +12,27 @@ from dyadkey.protocol.errors import printable
 from dyadkey.protocol.types import Array
 from dyadkey.samples.decoding import decode, plain
 from dyadkey.samples.errors import SampleError
+from dyadkey.samples.text.layout import Layout
 
 MAX_LINE = 2**17  # characters in a row of a table, or in one field of a longer line
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)|//")  # not a cell's error
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
+# A label with a leading zero, or such as 1E5, is a name or an address, and not a number.
+_PLAIN_NUMBER = re.compile(r"[-+]?(?!0\d|\d+e\d)[\d.].*")
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.]\d{3})+[.,]\d+")
 
 
-class Numbers:
-    """Reads values, and remembers whether the file has shown that its commas are decimal."""
-
-    def __init__(self, decimal_comma: bool, marker: str | None = None) -> None:
-        """`marker` is the value of --missing."""
-        self._decimal_comma = decimal_comma
-        self._missing = _MISSING if marker is None else _MISSING | {bare(marker).lower()}
-
-    def is_missing(self, field: str) -> bool:
-        return bare(field).lower() in self._missing
+class NumberParser:
+    def __init__(self, layout: Layout, lost_value: str | None) -> None:
+        """`lost_value` is that of --missing."""
+        self._decimal_comma = layout.decimal_comma or layout.delimiter == ";"
+        self._missing = _spellings_of_missing(lost_value)
 
     def parse(self, field: str) -> float:
-        """NaN for a missing value."""
+        """Return a field's value, which is NaN if it is missing."""
         token = bare(field)
         if token.lower() in self._missing:
             return math.nan
@@ -52,12 +50,19 @@ class Numbers:
             raise bad_field(token, f"is not a number: {fix}, or check --column") from None
         if not math.isfinite(value):
             raise bad_field(token, "is not a measurement: mend the line")
-        self._decimal_comma |= "," in token
         return value
 
 
+def has_decimal_comma(field: str) -> bool:
+    """Return whether a field is a number whose comma cannot be a thousands separator."""
+    if "," not in field:
+        return False
+    token = bare(field)
+    return is_number(token.replace(",", ".")) and not THOUSANDS.fullmatch(token)
+
+
 def parse_clean(fields: list[str], dtype: type[np.generic] = np.float64) -> "Array | None":
-    """Many fields at once, or None if any of them needs a closer look."""
+    """Convert many fields at once, or return None if any of them needs a closer look."""
     try:
         values = np.array(fields, dtype)
     except (ValueError, OverflowError):
@@ -68,12 +73,12 @@ def parse_clean(fields: list[str], dtype: type[np.generic] = np.float64) -> "Arr
 
 @functools.lru_cache(4096)
 def label(field: str) -> int:
-    """A public value as an int64 that is the same however the value is spelled."""
+    """Return an int64 for a public value. 1, 1.0 and true share one, but 7 and 007 do not."""
     token = bare(field).casefold()
     token = {"true": "1", "false": "0"}.get(token, token)
-    if re.fullmatch(r"[-+]?[0-9]{1,18}", token):
+    if re.fullmatch(r"[-+]?(0|[1-9][0-9]{0,17})", token):
         return int(token)
-    if is_number(number := token.replace(",", ".")):
+    if is_number(number := token.replace(",", ".")) and _PLAIN_NUMBER.fullmatch(number):
         value = float(number)
         if value.is_integer() and abs(value) < 2**53:
             return int(value)
@@ -86,12 +91,16 @@ def is_number(token: str) -> bool:
     return len(token) <= 100 and bool(_NUMBER.fullmatch(token))
 
 
-def is_missing(field: str) -> bool:
-    return bare(field).lower() in _MISSING
+def is_missing(field: str, lost_value: str | None = None) -> bool:
+    return bare(field).lower() in _spellings_of_missing(lost_value)
+
+
+def _spellings_of_missing(lost_value: str | None) -> set[str]:
+    return _MISSING if lost_value is None else _MISSING | {bare(lost_value).lower()}
 
 
 def bare(field: str) -> str:
-    """Without the spaces, quotes and spreadsheet guards ('12 and ="12") around it."""
+    """Strip the spaces, quotes and spreadsheet guards ('12 and ="12") around a field."""
     return field.strip().removeprefix("=").strip("\"'").strip()
 
 
@@ -106,13 +115,13 @@ def without_comment(line: str) -> str:
 
 @functools.lru_cache(4096)
 def fold(name: str) -> str:
-    """What is left of a column's name when case, spaces and quotes do not count."""
+    """Return what is left of a column's name when case, spaces and quotes do not count."""
     name = decode(name.encode(errors="surrogateescape"))  # an argument in an ASCII locale
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", bare(plain(name))).casefold())
 
 
 def bad_field(token: str, cause: str, what: str = "") -> SampleError:
-    """An error that quotes the token. Its digits are hidden if it may hold several samples."""
+    """Return an error that quotes the token, without its digits if it may hold several samples."""
     if len(token) > 24 or re.search(r"\d\D*[\s;|]\D*\d|\d\D+\d+\D+\d", token):
         token = re.sub(r"\d", "#", token[:25])
     return SampleError(

@@ -3,18 +3,21 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.columns import Names, Selection, may_be_sample
-from dyadkey.samples.reading import Reading, Restarted
-from dyadkey.samples.text.cells import Cells, RowBuilder
+from dyadkey.samples.columns import ALL, ColumnNames, Selection, by_name, may_be_sample
+from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.request import Damage, Parsed, ReadRequest, Restarted
+from dyadkey.samples.text.cells import Cells, RowBuilder, on_lines
 from dyadkey.samples.text.fields import MAX_LINE, fold, is_comment, without_comment
-from dyadkey.samples.text.lines import TOO_LONG, TORN, WholeLines
-from dyadkey.samples.types import Piece
+from dyadkey.samples.text.layout import Layout
+from dyadkey.samples.text.lines import TOO_LONG, TORN, LineBlock
+from dyadkey.samples.types import LocatedRows, Positions, as_array
 
 _MAX_ROW_LINES = 32  # over which a quoted field may run
 _SUMMARY = re.compile(r"(?im)^ *(total|sum|mean|average):? *$")
@@ -22,23 +25,35 @@ _WHOLE_NUMBERS = re.compile(r"(?: {0,20}+-?+[0-9]{1,15}+\n)++")
 _ARRAY = re.compile(r"""[\s"']*+\[([^\[\]]*+)\][\s"']*+""")
 
 
-@dataclass(frozen=True)
-class Columns:
+class TableColumns(NamedTuple):
     delimiter: str
-    names: Names = field(default_factory=lambda: Names([""]))
-    selection: Selection = field(default_factory=Selection)
-    header: str | None = None
-    """The line of names, which a logger writes again when it restarts."""
-    tagged: bool = False
-    """Whether a row starts with a tag and a colon, as in `3 : -68;-70`."""
+    names: ColumnNames
+    selection: Selection
 
-    @property
-    def width(self) -> int:
-        return len(self.names)
+    @classmethod
+    def of(cls, layout: Layout, header: str | None, options: ReadOptions) -> "TableColumns":
+        """Find the flags' columns in a table that has this layout and header."""
+
+        def among(fields: list[str]) -> TableColumns:
+            names = ColumnNames(fields, layout.filled)
+            default = ALL if options.transpose else None
+            return cls(layout.delimiter, names, names.select(options, default))
+
+        if not (layout.named and header):
+            return among([""] * layout.fields)
+        if by_name(options) and uncommented(header) != header:
+            with suppress(InputError):  # the # may be part of a name
+                return among(split(uncommented(header), layout.delimiter))
+            return among(split(header, layout.delimiter))
+        return among(split(uncommented(header), layout.delimiter))
+
+
+def uncommented(line: str) -> str:
+    return re.sub(r"^\s*(#|//)\s*", "", line)
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The fields of a row. If a quote is still open, the last of them ends in a line end."""
+    """Return the fields of a row. If a quote is still open, the last one ends in a line end."""
     if '"' not in line:
         return line.split() if delimiter == " " else line.split(delimiter)
     if delimiter == " ":
@@ -50,7 +65,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def untagged(line: str, delimiter: str) -> str:
-    """With a delimiter in place of the colon after a tag. A time of day is not a tag."""
+    """Put a delimiter in place of the colon after a tag. A time of day is not a tag."""
     other = f"[^:{re.escape(delimiter)}]"
     colon = r" *+:(?: ++|(?=-)|(?<=\D:))"
     tag = re.match(rf" *+({other}{{1,80}}?){colon}(?=[-+\[\d.]{other}*+(?!:))", line)
@@ -58,7 +73,7 @@ def untagged(line: str, delimiter: str) -> str:
 
 
 def with_arrays_joined(fields: list[str]) -> list[str]:
-    """`[3,-1,7]` is one cell, even where commas or spaces separate the cells."""
+    """Make one cell of `[3,-1,7]`, even where commas or spaces separate the cells."""
     cells: list[list[str]] = []
     inside = False
     for part in fields:
@@ -71,6 +86,7 @@ def with_arrays_joined(fields: list[str]) -> list[str]:
 
 
 def values_in(cell: str) -> list[str]:
+    """Return the values of a cell such as `[3 -1 7]`, or else the cell itself."""
     array = _ARRAY.fullmatch(cell) if "[" in cell else None
     if not array:
         return [cell]
@@ -78,66 +94,107 @@ def values_in(cell: str) -> list[str]:
     return re.split(r"\s*+[,;]\s*+|\s++", inner)
 
 
-class Table:
-    def __init__(self, columns: Columns, reading: Reading) -> None:
-        self._columns = columns
-        self._reading = reading
-        self._chosen = chosen = columns.selection
-        index_name = "" if chosen.index is None else columns.names[chosen.index]
-        self._builder = RowBuilder(reading, columns.delimiter == ";", index_name)
-        self._last_used = max(chosen.used)
-        self._open_row: list[str] = []
-        self._previous = columns.width  # fields in the row before
+class TableParser:
+    def __init__(
+        self, layout: Layout, header: str | None, title: str | None, request: ReadRequest
+    ) -> None:
+        """A line that repeats the `header` or the `title` is passed over."""
+        self._layout, self._request, self._repeated = layout, request, (header, title)
+        _, self._names, self._chosen = TableColumns.of(layout, header, request.options)
+        self._builder = RowBuilder(layout, request)
+        self._previous = len(self._names)  # fields in the row before
+        self._last_used = max(self._chosen.used)
+        self.columns, self.other_columns = self._names.describe(self._chosen)
+        self.index_name = "" if self._chosen.index is None else self._names[self._chosen.index]
+        self.open_row: dict[int, str] = {}
+        """The lines so far, by their numbers, of a row in which a quote is still open."""
 
-    def read(self, texts: Iterable[str]) -> Iterator[Piece]:
-        reading, source = self._reading, WholeLines(texts, self._reading)
-        reading.cuts = "lines"
-        self._columns.names.describe(self._chosen, reading)
-        for block in source:
-            if (restart := self._restart_in(block)) is not None:
-                yield from self._block(block[:restart])
-                raise Restarted((block[restart:] + source.rest).encode())
-            yield from self._block(block)
-        yield from self._builder.one_by_one(iter([]), last=True)
-        if self._open_row:
-            start = reading.line - len(self._open_row)
-            raise reading.fault(start, InputError("a quote is never closed"))
+    def read(self, blocks: Iterable[LineBlock]) -> Parsed:
+        for number, block, rest in blocks:
+            restart = self._restart_in(block)
+            text, rows = block[:restart], None
+            if not (self.open_row or self._layout.tagged):
+                rows = self._whole_numbers(number, text) or self._all_at_once(number, text)
+            if rows is None:
+                lines = enumerate(text.split("\n")[:-1], number)
+                yield from self._builder.one_by_one(self.cells(lines))
+            else:
+                self._previous = len(self._names)
+                yield rows
+            if restart is not None:
+                raise Restarted((block[restart:] + rest).encode())
+        if self.open_row:
+            raise self._request.at_line(min(self.open_row), InputError("a quote is never closed"))
+
+    def cells(self, lines: Iterable[tuple[int, str]]) -> Iterator[Cells | Damage]:
+        """Yield the chosen cells of each row in some numbered lines. This is the slow, full way."""
+        request = self._request
+        for number, line in lines:
+            first = min(self.open_row, default=number)
+            fields, cells = [], None
+            try:
+                fields = self._fields(number, line)
+                if fields and self._passes(fields):
+                    cells = self._cells(first, number + 1, fields)
+            except InputError as error:
+                yield request.damaged_line(first, error)
+            if request.tolerant and fields and self._is_another_header(fields):
+                cause = "the columns change here: start a new file when the logger changes"
+                raise request.at_line(first, InputError(cause))
+            if cells:
+                yield cells
+
+    def last_row_end(self, block: str) -> int:
+        """Return the last offset in some whole lines that surely is not inside a quoted field."""
+        lines, end = block.rsplit("\n", 2 * _MAX_ROW_LINES + 2)[:-1], len(block)
+        for count in range(len(lines), max(0, len(lines) - _MAX_ROW_LINES), -1):
+            above = lines[max(0, count - _MAX_ROW_LINES - 1) : count]
+            # A line ends a row if it leaves no quote open, whether one was open before it or not.
+            closes = not (self._opens_quote(above[-1]) or self._opens_quote('"\n' + above[-1]))
+            if closes or not any(map(self._opens_quote, above)):
+                return end
+            end -= len(above[-1]) + 1
+        return 0
+
+    def _opens_quote(self, text: str) -> bool:
+        return '"' in text and (len(text) > MAX_LINE or _is_open(self._split(text)))
 
     def _restart_in(self, block: str) -> int | None:
-        """A pipe's next writer can come before the last one is seen to go. Its header shows it."""
-        header, reading = self._reading.header, self._reading
-        if header and reading.origin.live and reading.options.index is None:
-            return at if (at := block.find(header + "\n")) >= 0 else None
+        """Return the offset at which a live source without an index sends its header again.
+
+        A pipe's next writer can come before the last one is seen to go. Its header then starts a
+        line, or follows half a row.
+        """
+        header, request = self._layout.header, self._request
+        if not (header and request.origin.live and header in block) or request.options.index:
+            return None
+        for found in re.finditer(rf"(?m)^(.*){re.escape(header)}$", block):
+            before = found[1].rstrip(self._layout.delimiter)
+            if not found[1] or (re.search(r"(\d\S*|[-+])$", before) and self._is_faulty(found[0])):
+                return found.end(1)
         return None
 
-    def _block(self, block: str) -> Iterator[Piece]:
-        if not self._builder.width:  # a few rows settle it, so that the rest can go the fast way
-            *first, block = block.split("\n", 32)
-            yield from self._builder.one_by_one(self._row_by_row(first))
-        piece = None
-        if self._builder.width and not self._open_row and not self._columns.tagged:
-            piece = self._whole_numbers(block) or self._all_at_once(block.split("\n")[:-1])
-        if piece is None:
-            yield from self._builder.one_by_one(self._row_by_row(block.split("\n")[:-1]))
-        else:
-            self._reading.line += block.count("\n") if self._chosen.where else len(piece)
-            self._previous = self._columns.width
-            yield piece
-        self._reading.hold("quote", bool(self._open_row))
+    def _is_faulty(self, line: str) -> bool:
+        parser = TableParser(self._layout, *self._repeated, self._request)
+        try:
+            list(self._builder.one_by_one(parser.cells([(1, line)])))
+        except InputError:
+            return True
+        return False
 
-    def _whole_numbers(self, block: str) -> Piece | None:
-        """The fastest way, for one whole number a line."""
-        alone = self._columns.width == self._builder.width == 1 and not self._chosen.where
+    def _whole_numbers(self, number: int, block: str) -> LocatedRows | None:
+        """Read lines that each hold one whole number, which is fastest, or return None."""
+        alone = len(self._names) == self._layout.width == 1 and not self._chosen.where
         if not (alone and _WHOLE_NUMBERS.fullmatch(block)):
             return None
         values = np.fromstring(block, np.int64, sep="\n")
-        return Piece(values, None, self._reading.line + np.arange(len(values)))
+        return on_lines(values, range(number, number + len(values)))
 
-    def _all_at_once(self, lines: list[str]) -> Piece | None:
-        """The next fastest, for lines that are all plain and whole rows."""
-        chosen = self._chosen
+    def _all_at_once(self, number: int, text: str) -> LocatedRows | None:
+        """Read lines that are all plain and whole rows, a column at a time, or return None."""
+        chosen, lines = self._chosen, text.split("\n")[:-1]
         # With a quote as a field between the rows, a row of the wrong width shows as a shift.
-        delimiter, step = self._columns.delimiter, self._columns.width + 1
+        delimiter, step = self._layout.delimiter, len(self._names) + 1
         block = f'{delimiter}"{delimiter}'.join(lines)
         if block.count('"') >= len(lines) or "#" in block or "//" in block or "\0" in block:
             return None
@@ -149,12 +206,12 @@ class Table:
         if 0 not in (*chosen.values, chosen.index) and _SUMMARY.search("\n".join(fields[::step])):
             return None
         columns = {place: fields[place::step] for place in chosen.used}
-        numbers = self._reading.line + np.arange(len(lines))
+        numbers: Positions = range(number, number + len(lines))
         for place, condition in chosen.where:
             verdicts = {cell: condition.holds(cell) for cell in set(columns[place])}
             keep = [verdicts[cell] for cell in columns[place]]
             columns = {at: list(compress(column, keep)) for at, column in columns.items()}
-            numbers = numbers[np.array(keep, bool)]
+            numbers = as_array(numbers)[np.array(keep, bool)]
         return self._builder.at_once(
             [columns[place] for place in chosen.values],
             [] if chosen.index is None else columns[chosen.index],
@@ -162,48 +219,39 @@ class Table:
             numbers,
         )
 
-    def _row_by_row(self, lines: list[str]) -> Iterator[Cells]:
-        reading = self._reading
-        for line in lines:
-            number = reading.line - len(self._open_row)
-            reading.line += 1
-            fields, cells = [], None
-            try:
-                fields = self._fields(line)
-                cells = self._cells(number, fields) if fields and self._passes(fields) else None
-            except InputError as error:
-                reading.damaged(number, error)
-            if reading.tolerant and fields and self._is_another_header(fields):
-                cause = "the columns change here: start a new file when the logger changes"
-                raise reading.fault(number, InputError(cause))
-            if cells:
-                yield cells
-
-    def _fields(self, line: str) -> list[str]:
-        """Empty for a line that is not a row, or not yet a whole one."""
-        columns, delimiter = self._columns, self._columns.delimiter
-        row = "\n".join([*self._open_row, line])
+    def _fields(self, number: int, line: str) -> list[str]:
+        """Return a row's fields, or none for a line that is not a row, or not yet a whole one."""
+        width, tolerant = len(self._names), self._request.tolerant
+        row = "\n".join([*self.open_row.values(), line])
         if len(row) > MAX_LINE:
             raise InputError(TOO_LONG)
-        if not row.strip(" \t" + delimiter) or is_comment(row) or row == columns.header:
+        if (
+            not row.strip(" \t" + self._layout.delimiter)
+            or is_comment(row)
+            or row in self._repeated
+        ):
             return []
-        if "\0" in row and self._reading.tolerant:
+        if "\0" in row and tolerant:
             raise InputError(TORN)
-        if columns.tagged:
-            row = untagged(row, delimiter)
-        fields = split(without_comment(row) if delimiter == " " else row, delimiter)
-        if fields and fields[-1].endswith("\n"):
-            if not self._open_row and len(fields) < columns.width and not self._passes(fields):
-                return []  # other output, with a stray quote
-            if self._reading.tolerant or len(self._open_row) >= _MAX_ROW_LINES:
+        fields = self._split(row)
+        if _is_open(fields):
+            if not self.open_row and len(fields) < width and not self._passes(fields):
+                return []  # this is other output, with a stray quote
+            if tolerant or len(self.open_row) >= _MAX_ROW_LINES:
                 raise InputError("a quote is never closed")
-            self._open_row.append(line)
+            self.open_row[number] = line
             return []
-        self._open_row = []
-        if len(fields) > columns.width and "[" in row:
+        self.open_row.clear()
+        if len(fields) > width and "[" in row:
             fields = with_arrays_joined(fields)
         # A row of quoted nothings is blank too, but a lone "" is how CSV writes a missing value.
         return fields if len(fields) == 1 or "".join(fields).strip() else []
+
+    def _split(self, row: str) -> list[str]:
+        delimiter = self._layout.delimiter
+        if self._layout.tagged:
+            row = untagged(row, delimiter)
+        return split(without_comment(row) if delimiter == " " else row, delimiter)
 
     def _passes(self, fields: list[str]) -> bool:
         return all(
@@ -211,8 +259,8 @@ class Table:
             for place, condition in self._chosen.where
         )
 
-    def _cells(self, number: int, fields: list[str]) -> Cells:
-        width, chosen = self._columns.width, self._chosen
+    def _cells(self, number: int, stop: int, fields: list[str]) -> Cells:
+        width, chosen = len(self._names), self._chosen
         count, previous, self._previous = len(fields), self._previous, len(fields)
         if count != width and self._is_misshapen(fields, previous):
             raise InputError(f"the row has {count} fields, not {width}: mend the line")
@@ -225,26 +273,30 @@ class Table:
         if "[" in text:
             values = [value for cell in values for value in values_in(cell)]
         index = "" if chosen.index is None else row[chosen.index]
-        return Cells(number, values, index, [row[place] for place in chosen.labels])
+        return Cells(number, stop, values, index, [row[place] for place in chosen.labels])
 
     def _is_misshapen(self, fields: list[str], previous: int) -> bool:
-        count, width = len(fields), self._columns.width
+        count, width = len(fields), len(self._names)
         if count > width:
             return bool(re.search(r"[^\s&]", without_comment("".join(fields[width:]))))
         # A half line may still parse, with its last field cut. Some loggers always leave out an
         # empty last column, so a short row counts as torn only if it stands out.
-        if self._reading.tolerant and (
+        if self._request.tolerant and (
             count <= self._last_used or (count == self._last_used + 1 and count != previous)
         ):
             return True
         # Between spaces a gap cannot be seen, unless all that is left is a leading index.
-        return self._columns.delimiter == " " and (count, self._chosen.index) != (1, 0)
+        return self._layout.delimiter == " " and (count, self._chosen.index) != (1, 0)
 
     def _is_another_header(self, fields: list[str]) -> bool:
-        """Dropping it as garbled would leave the rows below it to be read in the wrong columns."""
-        names = self._columns.names
+        """Return True for a header that moves the columns. It must not be dropped as garbled."""
+        names = self._names
         if any(map(may_be_sample, fields)) or not all(names[at] for at in self._chosen.used):
             return False
         found = list(map(fold, fields))
         moved = list(map(fold, names)) != found
         return moved and all(fold(names[place]) in found for place in self._chosen.used)
+
+
+def _is_open(fields: list[str]) -> bool:
+    return bool(fields) and fields[-1].endswith("\n")

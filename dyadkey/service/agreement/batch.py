@@ -1,4 +1,4 @@
-"""Stretches, gathered until they are worth a commit."""
+"""Stretches, held until they are worth a commit."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Resume, Verdict
 from dyadkey.protocol.wire.transcript import common_labels, tagged_pieces
 from dyadkey.service.agreement.commits import CommitStore, SealedBatch, Statistics
-from dyadkey.service.agreement.gathered import (
+from dyadkey.service.pool.held import (
     CommitChannel,
     Discussed,
-    erase_gathered,
-    load_gathered,
-    store_gathered,
+    erase_held,
+    load_held,
+    store_held,
 )
 from dyadkey.service.pool.records import updating_totals
 from dyadkey.service.trouble import TermsError
@@ -30,35 +30,35 @@ class Batch:
         self._store, self._database = store, store.database
         self._terms = terms
         self._share_bits = share_bits
-        self._gathered: list[Discussed] = []
+        self._held: list[Discussed] = []
 
     async def resume(self, channel: Channel, interrupted: bool) -> bool:
         """Go on from what both sides have stored. Returns whether either was interrupted."""
-        stored = load_gathered(self._database, self._purpose)
+        stored = load_held(self._database, self._purpose)
         labels = b"".join(stretch.transcript.label for stretch in stored)
         own = Resume(labels=labels, interrupted=interrupted)
         peer = await channel.swap(own)
-        self._gathered = stored[: len(common_labels(own, peer))]
-        erase_gathered(self._database, keep=len(self._gathered))
+        self._held = stored[: len(common_labels(own, peer))]
+        erase_held(self._database, keep=len(self._held))
         return own.interrupted or peer.interrupted
 
     async def add(self, channel: Channel, stretch: Discussed) -> Verdict | None:
-        """Commits as soon as the batch pays for that, and then returns the verdict."""
+        """Add a stretch. If the batch then pays for a commit, run that and return the verdict."""
         if _holds_no_bit(stretch.material.outcome):
             self._count_rounds([stretch])
             return None
-        gathered = self._gathered = [*self._gathered, stretch]
+        held = self._held = [*self._held, stretch]
         if sealed := self._seal():
-            self._gathered = []
+            self._held = []
             return await self._store.run(
                 CommitChannel(channel, self._database), sealed.event, sealed
             )
-        if len(gathered) > _MAX_STRETCHES or sum(each.size for each in gathered) > _MAX_BYTES:
-            self._gathered = []
-            erase_gathered(self._database)
-            self._count_rounds(gathered)
+        if len(held) > _MAX_STRETCHES or sum(each.size for each in held) > _MAX_BYTES:
+            self._held = []
+            erase_held(self._database)
+            self._count_rounds(held)
         else:
-            store_gathered(self._database, len(gathered) - 1, stretch, self._purpose)
+            store_held(self._database, len(held) - 1, stretch, self._purpose)
         return None
 
     @property
@@ -66,14 +66,14 @@ class Batch:
         return f"{self._terms} {self._store.totals().commits}"
 
     def _count_rounds(self, dropped: list[Discussed]) -> None:
-        """So that `status` shows the mismatches of stretches that reach no commit."""
+        """Count the rounds of stretches that reach no commit, so that `status` shows them."""
         with updating_totals(self._database) as totals:
             totals.rounds += sum(stretch.material.outcome.rounds for stretch in dropped)
             totals.failed_rounds += sum(stretch.material.outcome.failed for stretch in dropped)
 
     def _seal(self) -> SealedBatch | None:
-        """None while the batch would not bring in more than its commit spends."""
-        store, materials = self._store, [stretch.material for stretch in self._gathered]
+        """Return None while the batch would not bring in more than its commit spends."""
+        store, materials = self._store, [stretch.material for stretch in self._held]
         outcomes = [material.outcome for material in materials]
         key_bits, number = store.keys.identity.key_bits, store.totals().commits
         allocation = allocate(number, outcomes, store.account(), key_bits, self._share_bits)
@@ -87,7 +87,7 @@ class Batch:
             lengths = [each.round_lengths for each in materials if each.round_lengths is not None]
             cut = int(np.concatenate(lengths)[:named_rounds].sum(dtype=np.int64))
         key_bits_and_length = [len(bits).to_bytes(8), np.packbits(bits).tobytes()]
-        transcripts = [stretch.transcript for stretch in self._gathered]
+        transcripts = [stretch.transcript for stretch in self._held]
         said = sum(transcript.size for transcript in transcripts)
         if len(bits) // 8 + said > len(outcomes) * most_tagged_bytes(self._share_bits):
             reason = "the plan's batch is too long for one-time tags at its security_bits"

@@ -52,7 +52,6 @@ class CommitStore:
     """This keeps the state of the commit, the reserve and the account in the pool."""
 
     def __init__(self, database: Database) -> None:
-        database.upgrade()
         self.database = database
         self.keys = KeyStore(database)
 

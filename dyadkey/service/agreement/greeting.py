@@ -9,7 +9,7 @@ from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import Abort, Hello, Verdict
 from dyadkey.protocol.wire.terms import Terms
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.gathered import CommitChannel
+from dyadkey.service.pool.held import CommitChannel
 from dyadkey.service.trouble import TermsError
 
 
@@ -18,13 +18,13 @@ class PeerOutdatedError(PoolError):
 
 
 class PlansDifferError(TermsError):
-    """As while one host has been given a new plan, and the other not yet."""
+    """The plans differ, as they do while only one host has been given a new one."""
 
 
 async def greet(
     channel: Channel, store: CommitStore, terms: Terms, settled: Callable[[Verdict], None]
 ) -> None:
-    """`settled` gets the verdict on an interrupted commit, if there was one."""
+    """Open a session. `settled` gets the verdict on an interrupted commit, if there was one."""
     identity, standing = store.keys.identity, store.state().standing
     own = Hello(
         plan=terms.encode(),

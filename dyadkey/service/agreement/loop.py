@@ -19,7 +19,6 @@ from dyadkey.protocol.wire.terms import PROTOCOL, Terms
 from dyadkey.protocol.wire.transcript import Transcriber
 from dyadkey.service.agreement.batch import Batch
 from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.agreement.gathered import Discussed
 from dyadkey.service.agreement.greeting import PeerOutdatedError, PlansDifferError, greet
 from dyadkey.service.agreement.pacing import CommitBackoff, SlowStart, probe_digest
 from dyadkey.service.agreement.reporter import Reporter
@@ -27,24 +26,19 @@ from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starve
 from dyadkey.service.agreement.target import StretchTarget
 from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
-from dyadkey.service.intake.choice import Wait, choose
-from dyadkey.service.intake.spans import Span
-from dyadkey.service.intake.supply import Supply
+from dyadkey.service.intake.choice import ChosenRows, Wait, choose
+from dyadkey.service.intake.exchange import by_side
+from dyadkey.service.intake.supervisor import SourceSupervisor
 from dyadkey.service.link.sessions import (
     PeerStoppedError,
     SessionChannel,
     SessionEndedError,
     Sessions,
 )
-from dyadkey.service.trouble import (
-    AGREEMENT_FAILED,
-    DISK_FULL,
-    TermsError,
-    Trouble,
-    logged_cause,
-    public_cause,
-    trouble_text,
-)
+from dyadkey.service.pool.held import Discussed
+from dyadkey.service.status import ServiceState
+from dyadkey.service.trouble import TermsError, Trouble, logged_cause, public_cause
+from dyadkey.service.upgrades import upgrade_home
 
 _HALVES = {"alice": AliceHalf, "bob": BobHalf}
 _POLL = 0.2  # seconds between looks at a source that has nothing new
@@ -67,7 +61,7 @@ class Agreement:
         once: bool,
         crashed: bool = False,
     ) -> None:
-        """`crashed` says that the service's last run did not end in order."""
+        """Open the source. `crashed` says that the service's last run did not end in order."""
         self._plan, self._store, self._reporter = plan, store, reporter
         self._settings, self._once, self._interrupted = settings, once, crashed
         self._identity, self._home = store.keys.identity, store.database.path.parent
@@ -77,20 +71,20 @@ class Agreement:
         digest = sha256(self._terms.plan_text).hexdigest()
         self._tagged_terms = f"dyadkey {PROTOCOL} {self._identity.pair} {digest}"
         self._pause = _FIRST_PAUSE
-        self._failure = ""  # it stands until a stretch has gone through, even if none is waiting
+        self._failure: Trouble | None = None  # it stands until a stretch has gone through
         self._samples_queue_up = False
         self._expiry = Expiry(store.keys)
-        self._target = StretchTarget(plan, self._identity)
-        self.supply = Supply(plan, store, settings, follow, once)
+        self._target = StretchTarget(plan)
+        upgrade_home(store.database, plan)
+        self.source = SourceSupervisor(plan, self._role, store.database, settings, follow, once)
 
     def reconfigure(self, settings: Settings) -> None:
         self._settings = settings
-        self.supply.reconfigure(settings)
+        self.source.reconfigure(settings)
 
     async def run(self, sessions: Sessions) -> None:
-        """Once it has started, it ends only with `once`: when the samples are used up and the
-        pools are level, or at a failure."""
-        await self.supply.start()
+        """Agree keys for ever. With `once`, end at a failure, or when the samples are used up."""
+        await self.source.start()
         expiring = asyncio.ensure_future(self._expiry.run(lambda: self._settings.expire_after))
         try:
             await self._serve(sessions)
@@ -105,7 +99,9 @@ class Agreement:
             except SessionEndedError:
                 log.info(f"the session with {self._peer} has ended, as at a restart")
             except PeerError as error:
-                self._reporter.state("peer faulty", f"{self._peer} broke the protocol: {error}")
+                self._reporter.state(
+                    ServiceState.PEER_FAULTY, f"{self._peer} broke the protocol: {error}"
+                )
                 await channel.close()
             except Exception as error:
                 await self._break_off(channel, error)
@@ -115,13 +111,13 @@ class Agreement:
                 return
 
     async def _next_session(self, sessions: Sessions) -> SessionChannel:
-        """Reads meanwhile, so that a bad source is named even if the peer never comes."""
+        """Wait for the peer. Read meanwhile, so that a bad source is named even if none comes."""
         coming = asyncio.ensure_future(sessions.next())
         try:
             while not coming.done():
                 with suppress(PoolError):  # the session will meet it too, and report it
-                    await self.supply.fill()
-                self._reporter.alone(self.supply.trouble)
+                    await self.source.fill()
+                self._reporter.alone(self.source.trouble)
                 await asyncio.wait([coming], timeout=5 * _POLL)
             return coming.result()
         finally:
@@ -137,12 +133,12 @@ class Agreement:
             await channel.flush()
             raise error
         if isinstance(error, PlansDifferError):
-            self._reporter.state("plans differ", str(error))
+            self._reporter.state(ServiceState.PLANS_DIFFER, str(error))
         elif isinstance(error, PeerStoppedError):
             reason = f"{self._peer} has stopped, over {error.reason}"
-            self._reporter.state("peer stopped", reason, lasting=True)
+            self._reporter.state(ServiceState.PEER_STOPPED, reason, lasting=True)
         elif isinstance(error, PeerOutdatedError):
-            self._reporter.state("peer stopped", str(error), lasting=True)
+            self._reporter.state(ServiceState.PEER_STOPPED, str(error), lasting=True)
         else:
             await self._own_failure(channel, error, cause)
         await channel.ended()
@@ -150,10 +146,10 @@ class Agreement:
     async def _own_failure(self, channel: SessionChannel, error: Exception, cause: str) -> None:
         reason = f"{self._role.title()} has stopped, over {cause}"
         detail = logged_cause(error, self._home)
-        self._failure = trouble_text(AGREEMENT_FAILED, cause)
-        self._reporter.state("agreement failed", reason, lasting=True, logged=detail)
+        self._failure = Trouble(ServiceState.AGREEMENT_FAILED, cause)
+        self._reporter.state(ServiceState.AGREEMENT_FAILED, reason, lasting=True, logged=detail)
         if not isinstance(error, DyadkeyError):
-            self.supply.distrust()
+            self.source.start_afresh()
         pause, self._pause = self._pause, min(2 * self._pause, _LAST_PAUSE)
         with suppress(TimeoutError):
             await asyncio.wait_for(channel.ended(), pause)
@@ -167,26 +163,25 @@ class Agreement:
         backoff, self._interrupted = CommitBackoff(plan, store.totals()), True
         while True:
             most = min(backoff.most_samples, slow_start.most_samples)
-            talk, choice = await self._next_span(channel, most)
+            talk, choice = await self._next_rows(channel, most)
             if isinstance(choice, Wait):
                 return choice
-            slow_start.record(choice.spent)
-            self._target.record(choice.samples)
+            slow_start.record(choice.span.spent)
             if backoff.active:
-                backoff.record(choice.samples, await self._probe(channel, choice))
+                backoff.record(choice.span.samples, await self._probe(channel, choice))
                 continue
             material = await self._discuss(talk, choice, probe=False)
             verdict = material and await batch.add(channel, Discussed(material, talk.transcript))
             del talk, material  # their memory is free for the next stretch
-            self._failure = ""
+            self._failure = None
             if verdict:
                 self._settled(verdict)
                 backoff = CommitBackoff(plan, store.totals())
 
-    async def _next_span(
+    async def _next_rows(
         self, channel: SessionChannel, most: int
-    ) -> tuple[Transcriber, Span | Wait]:
-        """A Wait only when it is time to exit."""
+    ) -> tuple[Transcriber, ChosenRows | Wait]:
+        """Exchange offers until they give a stretch. Return a Wait only when it is time to exit."""
         while True:
             offer, talk = await self._offer(), Transcriber(channel, self._role)
             peer = await talk.swap(offer)
@@ -195,75 +190,91 @@ class Agreement:
             self._samples_queue_up = offer.backlog and peer.backlog
             self._reporter.starved = starved(self._identity, offer.share, peer.share)
             choice = await self._choose(talk, offer, peer, most)
-            if isinstance(choice, Span) or (choice and choice.final and self._once):
+            if isinstance(choice, ChosenRows) or (choice and choice.final and self._once):
                 return talk, choice
             if choice is None:
                 continue
             self._reporter.waiting(choice.state, choice.reason, choice.gathered)
-            await self._await_change(channel, offer, choice)
+            await self._await_change(channel, offer)
 
-    async def _await_change(self, channel: SessionChannel, last: Offer, wait: Wait) -> None:
-        """Every key that is taken changes the offer a little, and that can wait a moment."""
+    async def _await_change(self, channel: SessionChannel, last: Offer) -> None:
+        """Return once the peer speaks, or this side has something else to offer.
+
+        Every key that is taken changes the offer a little, and that can wait a moment.
+        """
         for polls in count(1):
-            if (wait.move_on and self.supply.move_on()) or await channel.has_message(_POLL):
+            if await channel.has_message(_POLL):
                 return
             now = await self._offer()
-            if _essence(now) != _essence(last) or (now.share != last.share and polls > _PATIENCE):
+            if _without_key_counts(now) != _without_key_counts(last):
+                return
+            if now.share != last.share and polls > _PATIENCE:
                 return
 
     async def _choose(
         self, talk: Channel, own: Offer, peer: Offer, most: int
-    ) -> Span | Wait | None:
-        """Like `choose`. A side's trouble is what both sides report when they have to wait."""
-        role, feed, key_bits = self._role, self.supply.feed, self._identity.key_bits
-        offers = {role: own, PEER[role]: peer}
-        troubled = [(side, offer) for side, offer in offers.items() if offer.trouble]
-        wait = Wait("", "", move_on=not own.available)
-        if all(offer.available for _, offer in troubled):
+    ) -> ChosenRows | Wait | None:
+        """Call `choose`. If the sides have to wait, both report the trouble that either has."""
+        side, feed, key_bits = (
+            list(PEER).index(self._role),
+            self.source.feed,
+            self._identity.key_bits,
+        )
+        troubled = [
+            (role, offer, Trouble(ServiceState(offer.trouble_state), offer.trouble))
+            for role, offer in ((self._role, own), (PEER[self._role], peer))
+            if offer.trouble_state
+        ]
+        final = any(trouble.state is ServiceState.SOURCE_FAILED for _, _, trouble in troubled)
+        if all(offer.available for _, offer, _ in troubled):
+            offers = by_side(side, own, peer)
             try:
-                choice = await choose(talk, feed, role, own, peer, self._plan, key_bits, most)
+                choice = await choose(talk, feed, side, offers, self._plan, key_bits, most)
             except InputError as error:  # both sides find it in the same offers
                 reason = f"Alice and Bob read their samples differently: {error}"
                 if self._once:
                     raise TermsError(reason) from None
-                choice = Wait("sources differ", reason)
+                choice = Wait(ServiceState.SOURCES_DIFFER, reason)
             if not (troubled and isinstance(choice, Wait)):
                 return choice
-            wait = choice
-        troubles = [Trouble.of(side, offer.trouble) for side, offer in troubled]
-        final = wait.final or any(trouble.state == "source failed" for trouble in troubles)
-        reason = "; ".join(trouble.reason for trouble in troubles)
-        return Wait(troubles[0].state, reason, final, wait.move_on)
+            final = final or choice.final
+        reason = "; ".join(trouble.reason(role) for role, _, trouble in troubled)
+        return Wait(troubled[0][2].state, reason, final)
 
     async def _offer(self) -> Offer:
-        await self.supply.fill()
+        await self.source.fill()
+        keys = self._store.keys
         free = shutil.disk_usage(self._home).free - _SPARE_DISK
         on_disk = free // (_COPIES * self._identity.key_bits // 8)
-        counts = self._store.keys.counts()
-        in_pool = self._settings.max_keys - counts.stored
-        trouble = self.supply.trouble or self._failure
+        counts = keys.counts()
+        offer = self.source.offer(
+            room=max(0, min(on_disk, self._settings.max_keys - counts.stored))
+        )
+        offer = offer.model_copy(update={"share": own_share(keys, counts)})
+        trouble = self.source.trouble or self._failure
         if on_disk <= 0:
-            trouble = trouble_text(DISK_FULL, "free some space beside the home")
-        offer = self.supply.offer(room=max(0, min(on_disk, in_pool)))
-        offer = offer.model_copy(
-            update={"trouble": trouble, "share": own_share(self._store.keys, counts)}
-        )
-        now, refused = asyncio.get_running_loop().time(), self._store.keys.refusal_flag.exists()
-        return self._target.stated_in(
-            offer, self.supply.feed, self._settings, counts.agreed, refused, now
-        )
+            trouble = Trouble(ServiceState.DISK_FULL, "free some space beside the home")
+        if trouble:
+            update = {"trouble": trouble.cause, "trouble_state": trouble.state.value}
+            offer = offer.model_copy(update=update)
+        hands_out = bool(self._identity.share(self._role, 2))
+        wanted = hands_out and (not offer.share.available or keys.refusal_flag.exists())
+        now, spent = asyncio.get_running_loop().time(), self._store.totals().samples
+        return offer.model_copy(update={"gather": self._target.samples(offer, wanted, spent, now)})
 
-    async def _discuss(self, channel: Channel, span: Span, probe: bool) -> KeyMaterial | None:
+    async def _discuss(
+        self, channel: Channel, chosen: ChosenRows, probe: bool
+    ) -> KeyMaterial | None:
+        """Spend the rows, and run the scheme on those that pass the health tests, if any do."""
         self._reporter.working()
-        screening = await self.supply.screener.screen(channel, span, probe)
-        if self._effort == "speed" or not self._plan.reconciles:  # long frames need the memory
-            await self.supply.read_ahead(span)
+        screener = self.source.screener
+        screening = await screener.screen(channel, chosen, probe, self._store.note_spending)
         material = None
         if len(screening.stretch.samples):
             material = await self._half.run(channel, screening.stretch, self._effort)
             outcome = material.outcome
             if outcome.failed > 0.9 * outcome.rounds:
-                self.supply.feed.mismatched()
+                self.source.feed.in_doubt = True
             self._reporter.discussed(outcome, outcome.bound(self._plan.share_bits))
         self._reporter.screened(screening.failure)
         return material
@@ -274,21 +285,22 @@ class Agreement:
             return self._settings.effort
         return "speed" if self._samples_queue_up else "yield"
 
-    async def _probe(self, channel: Channel, span: Span) -> bool:
-        material = await self._discuss(channel, span, probe=True)
+    async def _probe(self, channel: Channel, chosen: ChosenRows) -> bool:
+        """Discuss rows and throw their key away. Returns whether they would have given one."""
+        material = await self._discuss(channel, chosen, probe=True)
         if material is None:
             return False
         own = Probe(digest=probe_digest(material))
         if await channel.swap(own) != own:
-            self.supply.feed.mismatched()
+            self.source.feed.in_doubt = True
             self._reporter.fails("the two sides' samples do not match: probing until they do")
             return False
         return material.outcome.bound(self._plan.share_bits) > 0
 
     def _settled(self, verdict: Verdict) -> None:
-        self._pause, self._failure = _FIRST_PAUSE, ""
+        self._pause, self._failure = _FIRST_PAUSE, None
         if verdict == "keys differ":
-            self.supply.feed.mismatched()
+            self.source.feed.in_doubt = True
         elif verdict == "accepted":
             with suppress(OSError):
                 self._store.keys.refusal_flag.unlink()
@@ -296,7 +308,7 @@ class Agreement:
 
     def _conclude(self, last: Wait) -> None:
         reporter = self._reporter
-        if last.state in ("recordings differ", "source failed"):
+        if last.state in (ServiceState.RECORDINGS_DIFFER, ServiceState.SOURCE_FAILED):
             raise SourceError(last.reason)
         if reporter.problem and not reporter.new_keys:
             raise SourceError(f"no key was agreed: {reporter.problem}")
@@ -304,7 +316,7 @@ class Agreement:
         reporter.summary()
 
 
-def _essence(offer: Offer) -> Offer:
-    """Room matters only where it runs out."""
+def _without_key_counts(offer: Offer) -> Offer:
+    """Return the offer without what changes with every key. Room matters only if it runs out."""
     ceding = Share(ceded=offer.share.ceded, received=offer.share.received)
     return offer.model_copy(update={"room": min(offer.room, 1), "share": ceding})

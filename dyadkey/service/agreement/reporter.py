@@ -8,7 +8,7 @@ from dyadkey.protocol.accounting import Outcome
 from dyadkey.protocol.wire.messages import Verdict
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.console import log
-from dyadkey.service.status import HEALTHY, Activity
+from dyadkey.service.status import HEALTHY, Activity, ServiceState
 from dyadkey.service.trouble import Trouble
 
 _FIRST_PAUSE, _LAST_PAUSE = 2.0, 3600.0  # between lines that tell of no change
@@ -45,7 +45,7 @@ class Reporter:
 
     @property
     def advances(self) -> int:
-        """It grows with new keys, and as samples are gathered while nobody lacks a key."""
+        """A count that grows with new keys, and as samples are gathered for later ones."""
         return self.new_keys + self._gathering_steps
 
     def key_rate(self) -> float:
@@ -54,32 +54,36 @@ class Reporter:
         since, before = earlier[-1]
         return round((counts[-1][1] - before) / max(now - since, 1e-3), 2)
 
-    def state(self, state: str, reason: str, lasting: bool = False, logged: str = "") -> None:
-        """`logged` stands for the reason in the log, where it may say more."""
+    def state(
+        self, state: ServiceState, reason: str, lasting: bool = False, logged: str = ""
+    ) -> None:
+        """Show a state, and log it if it is new. The log may say more, in the words `logged`."""
         gist = state if state in HEALTHY else _gist(reason)
         if gist != self._logged_state:
             log.info(logged or reason)
         self._logged_state, self.lasting = gist, lasting
         self.activity.state, self.activity.reason = state, reason
 
-    def alone(self, trouble: str) -> None:
-        """Between sessions."""
+    def alone(self, trouble: Trouble | None) -> None:
+        """Report on this side's source while there is no session."""
         if trouble:
-            self.state(*Trouble.of(self._role, trouble), lasting=True)
-        elif self.activity.state in ("source failed", "source missing"):
-            self.activity.state, self.activity.reason, self.lasting = "starting", "", False
+            self.state(trouble.state, trouble.reason(self._role), lasting=True)
+        elif self.activity.state in (ServiceState.SOURCE_FAILED, ServiceState.SOURCE_MISSING):
+            self.activity.state, self.activity.reason = ServiceState.STARTING, ""
+            self.lasting = False
 
-    def waiting(self, state: str, reason: str, gathered: int = 0) -> None:
-        self._gathering_steps += gathered > self._gathered
+    def waiting(self, state: ServiceState, reason: str, gathered: int = 0) -> None:
+        if gathered > self._gathered:
+            self._gathering_steps += 1
         self._gathered = max(self._gathered, gathered)
-        if self.problem and state == "waiting for samples":
+        if self.problem and state is ServiceState.WAITING_FOR_SAMPLES:
             self.working()
         else:
             self.state(state, reason)
 
     def working(self) -> None:
-        """A live source takes turns with waiting all day, so this is not logged."""
-        self.activity.state = "source failing" if self.problem else "agreeing"
+        """Show that a stretch is in hand. A live source does that all day, so it is not logged."""
+        self.activity.state = ServiceState.SOURCE_FAILING if self.problem else ServiceState.AGREEING
         self.activity.reason, self.lasting = self.problem, False
 
     def fails(self, problem: str) -> None:
@@ -138,5 +142,5 @@ class Reporter:
 
 
 def _gist(reason: str) -> str:
-    """Reasons that differ only in their figures tell of the same state."""
+    """Return the reason without its figures, so that the log does not repeat it as they change."""
     return re.sub(r"[\d,.]+", "", reason)[:60]

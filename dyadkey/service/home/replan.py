@@ -8,18 +8,18 @@ from pathlib import Path
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Plan
-from dyadkey.service.agreement.gathered import erase_gathered
 from dyadkey.service.home.files import PLAN, sync
 from dyadkey.service.home.plan_file import load_plan, write_plan
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.recordings import upgrade_recordings
+from dyadkey.service.pool.held import erase_held
 from dyadkey.service.status import sole_service
+from dyadkey.service.upgrades import upgrade_home
 
 _HEADER = "Public, and the same in both homes. Change it with `dyadkey replan`."
 
 
 def replan(home: Path, plan: Plan) -> list[str]:
-    """Returns the fields that changed."""
+    """Give the home this plan, and return the fields that changed."""
     with (
         closing(Database(home)) as database,
         sole_service(home, "its service is running: stop it first"),
@@ -31,15 +31,18 @@ def replan(home: Path, plan: Plan) -> list[str]:
                 "keys again: keep `static = true` in the new plan"
             )
         if changed := old.differences(plan):
-            upgrade_recordings(database, old)
+            upgrade_home(database, old)  # old records make sense only under their own plan
             _swap(home, plan)
-            erase_gathered(database)  # their commit would name the old plan
+            erase_held(database)  # their commit would name the old plan
         return changed
 
 
 def _swap(home: Path, plan: Plan) -> None:
-    """A crash leaves one plan or the other: a long table's file has a name of its own, and comes
-    first. Files belong to the home's owner, even if root runs this."""
+    """Replace the plan, so that a crash leaves one plan or the other.
+
+    A long table's file has a name of its own, and comes first. Files belong to the home's owner,
+    even if root runs this.
+    """
     stem = f"plan-{sha256(plan.model_dump_json().encode()).hexdigest()[:8]}"
     table, owner = f"{stem}-joint.csv", home.stat()
     with tempfile.TemporaryDirectory(prefix=".replan-", dir=home) as staging:

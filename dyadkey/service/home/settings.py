@@ -9,7 +9,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, Setting
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.decoding import read_toml
-from dyadkey.samples.options import Format, ReadOptions
+from dyadkey.samples.options import DateOrder, Format, ReadOptions
 from dyadkey.service.network import BrokerAccess, check_urls, split_urls
 
 CONFIG = "config.toml"
@@ -72,6 +72,7 @@ class Settings(BaseSettings):
     transpose: bool = False
     match: str | None = None
     public: TextList = ()
+    dates: DateOrder | None = None
     replaces: Path | None = None
     from_end: bool = False
     skip_rows: Annotated[int, Field(ge=0)] = 0

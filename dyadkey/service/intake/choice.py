@@ -1,208 +1,256 @@
-"""Choosing the next stretch. Both sides derive the same answer from the same two offers."""
+"""Choosing the next stretch. Both sides derive the same answer from the same two offers.
 
-from dataclasses import dataclass, replace
+Lists of two hold Alice's (0) and Bob's (1).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from dyadkey.protocol.errors import InputError, PeerError
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import Role
+from dyadkey.protocol.types import Array
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.offers import Meeting, Offer
-from dyadkey.service.intake.feed import MOST_LISTED, Feed, least_rows
-from dyadkey.service.intake.matching import SIDES, Match
-from dyadkey.service.intake.spans import Span, lay_out
+from dyadkey.protocol.wire.offers import Offer, SyncPoint, unpack_places
+from dyadkey.samples.alignment import PublicFacts
+from dyadkey.service.intake.exchange import ListedRows
+from dyadkey.service.intake.feed import Feed
+from dyadkey.service.intake.spans import MOST_LISTED, Span, lay_out, least_rows, rows_for
+from dyadkey.service.status import ServiceState
 
+_NAMES = "Alice", "Bob"
 _LEAST_LISTED, _USUALLY_LISTED = 2**16, 2**18  # rows; pairing longer lists takes much memory
 _OVERFLOW = 8  # this part of the plan's `gather` is worth about four commits
 
 
 @dataclass(frozen=True)
+class ChosenRows:
+    span: Span
+    rows: list[int]
+    """How many rows each side spends."""
+    serials: list[int]
+    """The number of the first recording, and the first number that is free for later ones."""
+    lists: Sequence[PublicFacts] | None = None
+    """What the sides published of those rows. None if they are simply paired in order."""
+    shared: Sequence[Array] = ()
+    """With lists: each side's rows that the other has too."""
+    sync_point: SyncPoint | None = None
+
+
+@dataclass(frozen=True)
 class Wait:
-    state: str
+    state: ServiceState
     reason: str
     final: bool = False  # nothing more will come from these files
-    move_on: bool = False  # if this side's file has a successor, it is time to open it
     gathered: int = 0  # rows that wait by choice, since both sides have keys to spare
 
 
 async def choose(
     channel: Channel,
     feed: Feed,
-    role: Role,
-    own: Offer,
-    peer: Offer,
+    side: int,
+    offers: Sequence[Offer],
     plan: Plan,
     key_bits: int,
     most: int,
-) -> Span | Wait | None:
-    """None if a side has had to pass over samples: offer again at once."""
-    offers: dict[Role, Offer] = {side: own if side == role else peer for side in SIDES}
-    _check_offers(own, peer)
+) -> ChosenRows | Wait | None:
+    """Return None if a side has had to pass over rows. Both then offer again at once."""
+    _check_offers(offers)
+    own, unused = offers[side], max(offer.recordings for offer in offers) + 1
     if own.indexed:  # rows are matched by their index, whichever files they are in
-        recording: int | None = own.recording or own.recordings + 1
+        serial: int | None = own.recording or unused
     else:
-        recording = _recording(offers["alice"], offers["bob"])
-    if recording is None:
-        return _different_recordings(offers, own)
-    if _catch_up(feed, own, peer):
+        serial = _common_serial(offers, unused)
+        if outdated := [each for each in (0, 1) if _must_leave_file(offers, each, serial)]:
+            if side in outdated:
+                feed.pass_over(unpack_places(own.file_starts)[0])
+            return None
+    if serial is None:
+        return _different_recordings(offers)
+    if all(offer.available for offer in offers) and _catch_up(feed, side, offers):
         return None
 
-    fuller = min(offers, key=lambda side: offers[side].room)
-    fitting = offers[fuller].room * key_bits // max(1, (plan.alphabet - 1).bit_length())
-    # A pool that stays nearly full may overflow a little, or it would get only early stretches.
+    fuller = min((0, 1), key=lambda each: offers[each].room)
+    room = offers[fuller].room
+    fitting = room * key_bits // max(1, (plan.alphabet - 1).bit_length())
+    # A pool that stays nearly full may overflow a little, or it would get only short stretches.
     fitting = max(fitting, (plan.gather or 0) // _OVERFLOW)
     most = max(plan.min_batch, min(most, fitting))
-    if offers[fuller].room and (gathering := _gathering(offers, plan, most)):
+    if room and (gathering := _gathering(offers, plan, most)):
         return gathering
-    missing = {side: _least_rows(plan, o) - o.available for side, o in offers.items()}
-    if lacking := [side for side in SIDES if missing[side] > 0]:
-        side = max(lacking, key=lambda side: (offers[side].ended, missing[side]))
-        return _too_few(side, missing[side], own, plan, offers[side].ended, role in lacking)
-    if not offers[fuller].room:
+    missing = [least_rows(plan, offer) - offer.available for offer in offers]
+    if lacking := [each for each in (0, 1) if missing[each] > 0]:
+        shorter = max(lacking, key=lambda each: (offers[each].ended, missing[each]))
+        return _too_few(shorter, missing[shorter], own, plan, offers[shorter].ended)
+    if not room:
         return _no_room(fuller)
-    if own.indexed or own.sifts or peer.sifts:
-        return await _by_lists(channel, feed, role, list(offers.values()), plan, recording, most)
-    rows = min(own.available, peer.available)
-    last = any(offer.ended and offer.available == rows for offer in (own, peer))
-    return lay_out(recording, rows, [own, peer], plan, most, last, own.cursor)
+
+    serials = [serial, max(serial + 1, unused)]
+    rows = min(min([offer.available, *unpack_places(offer.file_starts)]) for offer in offers)
+    if own.indexed or any(offer.sifts for offer in offers) or rows < least_rows(plan, own):
+        return await _by_lists(channel, feed, side, offers, plan, serials, most)
+    last = any(offer.ended and offer.available == rows for offer in offers)
+    set_aside = [part for offer in offers for part in _set_aside(offer).tolist()]
+    span = lay_out(rows, set_aside, offers, plan, most, last, own.cursor)
+    return ChosenRows(span, [span.rows] * 2, serials)
 
 
-def _check_offers(own: Offer, peer: Offer) -> None:
-    if own.indexed != peer.indexed:
+def _check_offers(offers: Sequence[Offer]) -> None:
+    alice, bob = offers
+    if alice.indexed != bob.indexed:
         raise InputError("only one side has an index column: give --index on both, or on neither")
-    if not (peer.width and peer.group_rows and peer.group_symbols):
-        raise PeerError("an offer has a size of 0")
-    shapes = {(offer.group_rows, offer.group_symbols) for offer in (own, peer)}
-    if own.available and peer.available and len(shapes) > 1:
+    for offer in offers:
+        if not (offer.width and offer.group_rows and offer.group_symbols):
+            raise PeerError("an offer has a size of 0")
+        if len(offer.set_aside) % 8:
+            raise PeerError("an offer has a reference sample without an end")
+    shapes = {(offer.group_rows, offer.group_symbols) for offer in offers}
+    if alice.available and bob.available and len(shapes) > 1:
         raise InputError(
-            f"one side's rows have {min(own.width, peer.width):,} values, and the other's "
-            f"{max(own.width, peer.width):,}: choose the same columns on both"
+            f"one side's rows have {min(alice.width, bob.width):,} values, and the other's "
+            f"{max(alice.width, bob.width):,}: choose the same columns on both"
         )
 
 
-def _recording(alice: Offer, bob: Offer) -> int | None:
-    """The number of the recording that both sides have open, if they have the same one."""
+def _common_serial(offers: Sequence[Offer], unused: int) -> int | None:
+    """Return the number of the recording that both sides are in, if they are in the same one.
+
+    Without an index, files are paired in their order. If one side has missed a file, their samples
+    do not match. Both then go to their newest files, and take those for one recording.
+    """
+    alice, bob = offers
     if alice.recording == bob.recording:
-        return alice.recording or max(alice.recordings, bob.recordings) + 1
+        return alice.recording or unused
     for knowing, other in ((alice, bob), (bob, alice)):
         if other.recording is None and (knowing.recording or 0) > other.recordings:
             return knowing.recording  # the other side crashed before it stored the number
-    return None
+    return unused if alice.in_doubt or bob.in_doubt else None
 
 
-def _catch_up(feed: Feed, own: Offer, peer: Offer) -> bool:
-    """Whether one side has yet to spend what the other has."""
+def _must_leave_file(offers: Sequence[Offer], side: int, serial: int | None) -> bool:
+    """Return whether this side has a later file, and the other has left the present one."""
+    own, peer = offers[side], offers[1 - side]
+    behind = own.recording is not None and (
+        peer.recording is None or peer.recording > own.recording
+    )
+    return bool(own.file_starts) and (own.in_doubt or peer.in_doubt or (serial is None and behind))
+
+
+def _catch_up(feed: Feed, side: int, offers: Sequence[Offer]) -> bool:
+    """Spend what only the peer has spent. Returns whether either side had to."""
+    own, peer = offers[side], offers[1 - side]
     if not own.indexed:
         feed.skip_to(peer.cursor)
         return own.cursor != peer.cursor
-    lagging, leading = sorted((own, peer), key=lambda offer: offer.meeting.number)
-    missed = leading.meeting
+    lagging, leading = sorted(offers, key=lambda offer: offer.sync_point.number)
+    missed = leading.sync_point
     if (
-        missed.number != lagging.meeting.number + 1
+        missed.number != lagging.sync_point.number + 1
         or missed.peer_cursor != lagging.cursor
         or not 0 < missed.peer_rows <= lagging.available
     ):
         return False
     if lagging is own:
-        feed.pass_over(missed.peer_rows, Meeting(number=missed.number, offset=missed.offset))
+        feed.pass_over(missed.peer_rows, SyncPoint(number=missed.number, offset=missed.offset))
     return True
 
 
 async def _by_lists(
     channel: Channel,
     feed: Feed,
-    role: Role,
-    offers: list[Offer],
+    side: int,
+    offers: Sequence[Offer],
     plan: Plan,
-    recording: int,
+    serials: list[int],
     most: int,
-) -> Span | Wait | None:
-    side, least = SIDES.index(role), _least_rows(plan, offers[0])
-    longest = max(MOST_LISTED, 8 * least)
+) -> ChosenRows | Wait | None:
+    least = least_rows(plan, offers[0])
     usual = max(2 * least * -(-most // plan.min_batch), _LEAST_LISTED)
-    listed = min(usual, max(_USUALLY_LISTED, 8 * least))
-    match = await Match.exchange(channel, feed, role, offers, least, listed)
-    too_short = len(match.shared[0]) < least or any(offer.in_doubt for offer in offers)
-    if too_short and any(offer.available > listed for offer in offers):
-        match = await Match.exchange(channel, feed, role, offers, least, longest)
-    shared, behind = len(match.shared[0]), match.behind
-    if match.in_doubt or (shared < least and match.hole):
-        await match.find_each_other(channel)
+    usual, longest = min(usual, max(_USUALLY_LISTED, 8 * least)), max(MOST_LISTED, 8 * least)
+    listed = await ListedRows.exchange(channel, feed, side, offers, least, usual)
+    too_short = len(listed.alignment.shared[0]) < least or any(o.in_doubt for o in offers)
+    if too_short and any(offer.available > usual for offer in offers):
+        listed = await ListedRows.exchange(channel, feed, side, offers, least, longest)
+    if listed.needs_landmarks:
+        await listed.find_each_other(channel, feed)
         return None
-    ended = offers[behind].ended and not match.backlogs[behind]
-    if shared >= least:
-        span = lay_out(recording, shared, offers, plan, most, ended)
-        rows = [int(each[span.rows - 1]) + 1 for each in match.shared]
-        return replace(
-            span,
-            rows=rows[side],
-            shared=match.shared[side][: span.rows],
-            ticks=match.ticks(rows[side]),
-            meeting=match.meeting_after(rows),
-        )
-    if match.backlogs[behind]:
-        match.pass_over_unmatched()
+    alignment, behind = listed.alignment, listed.behind
+    count, ended = len(alignment.shared[0]), offers[behind].ended and not listed.backlogs[behind]
+    if count < least and listed.backlogs[behind]:
+        listed.pass_over_unmatched(feed)
         return None
-    return _too_few(SIDES[behind], least - shared, offers[side], plan, ended, behind == side)
+    if count < least:
+        return _too_few(behind, least - count, offers[side], plan, ended)
+
+    set_aside = [
+        part
+        for offer, shared in zip(offers, alignment.shared, strict=True)
+        for part in np.searchsorted(shared, _set_aside(offer)).tolist()
+    ]
+    span = lay_out(count, set_aside, offers, plan, most, ended)
+    shared = [rows[: span.rows] for rows in alignment.shared]
+    rows = [int(each[-1]) + 1 for each in shared]
+    lists = [each.first(spent) for each, spent in zip(alignment.lists, rows, strict=True)]
+    return ChosenRows(span, rows, serials, lists, shared, listed.sync_point(alignment, rows))
 
 
-def _least_rows(plan: Plan, offer: Offer) -> int:
-    return least_rows(plan, offer.group_rows, offer.group_symbols)
+def _set_aside(offer: Offer) -> Array:
+    """Return the ranges of an offer's rows that never become key, with a line for each."""
+    return np.array(unpack_places(offer.set_aside), np.int64).reshape(-1, 2)
 
 
-def _gathering(offers: dict[Role, Offer], plan: Plan, most: int) -> Wait | None:
-    """A Wait while both sides would rather have more samples, and one of them may get more."""
-    target = min(offer.gather for offer in offers.values())
-    growing = [side for side in SIDES if not offers[side].backlog]
+def _gathering(offers: Sequence[Offer], plan: Plan, most: int) -> Wait | None:
+    """Return a Wait while both sides would rather have more samples, and one may get more."""
+    target = min(offer.gather for offer in offers)
+    growing = [side for side in (0, 1) if not offers[side].backlog]
     if min(target, most) <= plan.min_batch or not growing:
         return None
     side = min(growing, key=lambda side: offers[side].available)
     offer = offers[side]
-    rows = -(-min(target, most) // offer.group_symbols) * offer.group_rows
+    rows = rows_for(min(target, most), offer)
     if offer.available >= rows:
         return None
     unit = "samples" if (offer.group_rows, offer.group_symbols) == (1, 1) else "rows"
-    count = f"{side.title()} has {offer.available:,} of {rows:,}"
+    count = f"{_NAMES[side]} has {offer.available:,} of {rows:,}"
     if target == plan.gather:
         reason = (
-            f"gathering {unit}, since a longer batch yields more key: {count}. "
-            "The batch starts sooner if keys run low or the source goes quiet"
+            f"gathering {unit}, since a longer stretch yields more key: {count}. "
+            "The stretch starts sooner if keys run out or the source goes quiet"
         )
-        return Wait("waiting for samples", reason, gathered=offer.available)
-    reason = f"keys are wanted, but shorter batches would yield too few: {count} {unit}"
-    return Wait("waiting for samples", reason)
+        return Wait(ServiceState.WAITING_FOR_SAMPLES, reason, gathered=offer.available)
+    reason = f"keys are wanted, but shorter stretches would yield too few: {count} {unit}"
+    return Wait(ServiceState.WAITING_FOR_SAMPLES, reason)
 
 
-def _too_few(side: Role, missing: int, own: Offer, plan: Plan, final: bool, move_on: bool) -> Wait:
+def _too_few(side: int, missing: int, own: Offer, plan: Plan, final: bool) -> Wait:
     """Until a file has ended, its offer is rounded, and so is what is missing."""
     what = "samples are used up" if final else "source has no new samples"
-    needs = "another batch would need" if final else "the next batch needs up to"
+    needs = "another stretch would need" if final else "the next stretch needs about"
     unit = "" if (own.group_rows, own.group_symbols) == (1, 1) else " rows"
     reason = (
-        f"{side.title()}'s {what}: {needs} {missing:,} more{unit} "
-        f"(a batch takes at least {_least_rows(plan, own):,} that both sides have)"
+        f"{_NAMES[side]}'s {what}: {needs} {missing:,} more{unit} "
+        f"(a stretch takes at least {least_rows(plan, own):,} that both sides have)"
     )
-    return Wait("waiting for samples", reason, final, move_on)
+    return Wait(ServiceState.WAITING_FOR_SAMPLES, reason, final)
 
 
-def _no_room(side: Role) -> Wait:
+def _no_room(side: int) -> Wait:
     reason = (
-        f"{side.title()}'s pool or disk is full: take keys (those held for the peer count too), "
+        f"{_NAMES[side]}'s pool or disk is full: take keys (those held for the peer count too), "
         "raise max_keys or free some space"
     )
-    return Wait("pool full", reason)
+    return Wait(ServiceState.POOL_FULL, reason)
 
 
-def _different_recordings(offers: dict[Role, Offer], own: Offer) -> Wait:
+def _different_recordings(offers: Sequence[Offer]) -> Wait:
     which = " and ".join(
-        f"{side.title()} has {f'recording {o.recording}' if o.recording else 'a new one'}"
-        for side, o in offers.items()
+        f"{name} has {f'recording {offer.recording}' if offer.recording else 'a new one'}"
+        for name, offer in zip(_NAMES, offers, strict=True)
     )
     reason = (
         f"the sides have different recordings open: {which}. Give both the files that were used "
         "together before, or both a new one: samples that met the wrong file are spent too"
     )
-    final = any(offer.ended or offer.available for offer in offers.values())
-    behind = own.recording is not None and all(
-        (offer.recording or own.recording) >= own.recording for offer in offers.values()
-    )
-    return Wait("recordings differ", reason, final, behind)
+    final = any(offer.ended or offer.available for offer in offers)
+    return Wait(ServiceState.RECORDINGS_DIFFER, reason, final)

@@ -1,11 +1,14 @@
 """From chosen rows to a stretch that may be discussed: measure, test, spend, compare notes."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dyadkey.protocol.bitmaps import BitCounts
 from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.health.repeats import Repeats, value_codes
+from dyadkey.protocol.health.screen import COPY, Finding, Screen
 from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.stretch import Stretch
@@ -13,12 +16,12 @@ from dyadkey.protocol.types import PEER, Array, Mask, Role, Samples
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Screened
 from dyadkey.protocol.wire.packing import pack, unpack_flags
+from dyadkey.samples.alignment import known_facts
 from dyadkey.samples.types import Rows
-from dyadkey.service.agreement.commits import CommitStore
-from dyadkey.service.intake.feed import Feed
-from dyadkey.service.intake.health_tests import HealthTests
-from dyadkey.service.intake.spans import Span
-from dyadkey.service.intake.waiting import HISTORY
+from dyadkey.service.intake.buffer import HISTORY
+from dyadkey.service.intake.choice import ChosenRows
+from dyadkey.service.intake.feed import Cut, Feed
+from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.records import updating_totals
 
 
@@ -29,14 +32,30 @@ class Screening:
 
 
 class Screener:
-    def __init__(self, plan: Plan, role: Role, feed: Feed, store: CommitStore) -> None:
-        self._plan, self._role, self._feed, self._store = plan, role, feed, store
-        self._tests = HealthTests(plan, role, feed.spent.marks)
+    """One side's health tests, and the history that they and the predictors look back on."""
+
+    def __init__(self, plan: Plan, role: Role, feed: Feed, database: Database) -> None:
+        self._plan, self._role, self._feed, self._database = plan, role, feed, database
+        self._side = list(PEER).index(role)
+        self._screen = Screen(plan, role)
+        self._repeated_values = Repeats(feed.spent.references)
+        # A copy that was saved with fewer digits has other values, but nearly the same symbols.
+        self._repeated_symbols = Repeats(feed.spent.references) if plan.quantiser else None
         self._history: Samples = np.empty(0, np.uint8)
 
-    async def screen(self, channel: Channel, span: Span, probe: bool) -> Screening:
-        """On return the samples are durably spent on both sides."""
-        stretch, own = self._spend(span, probe)
+    async def screen(
+        self, channel: Channel, chosen: ChosenRows, probe: bool, on_spending: Callable[[], None]
+    ) -> Screening:
+        """Spend the rows durably, and only then tell the peer which blocks may be discussed.
+
+        `on_spending` is called within the transaction that spends them.
+        """
+        cut = self._feed.cut(chosen.rows[self._side], chosen.serials, chosen.sync_point)
+        stretch, own = self._examine(cut, chosen, probe)
+        with updating_totals(self._database) as totals:
+            self._feed.store()  # This spends the rows.
+            totals.samples += chosen.span.spent
+            on_spending()
         peer = await channel.swap(own)
         agreed = {"blocks", "aside", "probe"} | (set() if own.own_rows else {"start", "stop"})
         if peer.model_dump(include=agreed) != own.model_dump(include=agreed):
@@ -51,132 +70,166 @@ class Screener:
         ]
         return Screening(stretch, "".join(failures[:1]))
 
-    def test_ahead(self) -> None:
-        """Start on the rows that wait, if they will make a full batch. Nothing is spent."""
-        measurement = self._feed.measurement
-        if foreseen := self._feed.foresee():
-            rows, following = foreseen
-            self._tests.start_early(
-                lambda: (measurement.symbols(rows), _leading_symbols(following, measurement))
-            )
-
-    def _spend(self, span: Span, probe: bool) -> tuple[Stretch, Screened]:
-        plan, feed, measurement = self._plan, self._feed, self._feed.measurement
-        cut = feed.cut(span.rows, span.meeting, span.recording)
-        self._look_back(cut.passed, measurement)
-        measured = _Measured(cut.rows, span, measurement)
-        symbols = measured.stretch.rows
-        findings = self._tests.findings(symbols, _leading_symbols(cut.following, measurement))
+    def _examine(self, cut: Cut, chosen: ChosenRows, probe: bool) -> tuple[Stretch, Screened]:
+        plan, span, measurement = self._plan, chosen.span, self._feed.measurement
+        self._look_back(cut.passed)
+        measured = _Measured(cut.rows, chosen, self._side, measurement)
+        findings = [Finding(*part, *COPY) for part in self._copies(measured, cut)]
+        findings += self._screen.check(measured.stretch.rows)
+        findings += self._screen.check_facts(measured.stretch)
+        findings.sort(key=lambda finding: finding.start)
         failing = [slice(finding.start, finding.stop) for finding in findings]
         stretch = replace(measured.stretch, history=self._history, worthless=failing)
-        self._add_history(symbols)
-        self._keep_marks(symbols, measured.marks, failing, span)
-        with self._store.database.transaction():
-            feed.store()
-            with updating_totals(self._store.database) as totals:
-                totals.samples += span.spent
-            self._store.note_spending()
+        self._add_history(stretch.rows)
+        # The start of a file may be a header that all files share.
+        headers = [measured.symbols_of(row, row + 1) for row in cut.openings]
+        self._keep_references(measured, chosen, failing + headers)
 
-        # Under `bounded` a bad stretch only earns no credit.
-        fatal = findings[:1] if plan.assumption != "bounded" else []
-        unusable = [*map(measured.symbols_of, cut.references), *(failing if fatal else [])]
+        if plan.assumption == "bounded":  # bad samples only earn no credit
+            findings, failing = [], []
+        own_rows = chosen.lists is not None and any(
+            each.index is not None or each.file_starts for each in chosen.lists
+        )
         return stretch, Screened(
-            recording=span.recording,
+            recording=chosen.serials[0],
             start=cut.start,
             stop=cut.stop,
             blocks=span.samples // plan.block,
-            usable=pack(_usable_blocks(stretch, plan.block, span.samples, unusable), 1),
-            failure="".join(f"the '{f.test}' test: {f.detail}" for f in fatal)[:500],
+            usable=pack(_usable_blocks(stretch, plan.block, span.samples, failing), 1),
+            failure="".join(f"the '{f.test}' test: {f.detail}" for f in findings[:1])[:500],
             probe=probe,
-            width=max(feed.width, -(-measurement.group_symbols // measurement.group_rows)),
+            width=max(self._feed.width, -(-measurement.group_symbols // measurement.group_rows)),
             aside=span.spent - span.samples,
-            own_rows=span.meeting is not None,
+            own_rows=own_rows,
         )
 
-    def _look_back(self, passed: Array, measurement: Measurement) -> None:
-        """Rows that were spent before a restart are read again, since nothing of them is stored."""
+    def _look_back(self, passed: Array) -> None:
+        """Remember the rows that were passed over, such as those spent before a restart."""
+        measurement = self._feed.measurement
+        if len(passed):
+            self._repeated_values.prime(value_codes(passed))
         if len(whole := passed[len(passed) % measurement.group_rows :]):
             symbols = measurement.symbols(whole)
-            self._tests.prime(symbols)
             self._add_history(symbols)
+            if self._repeated_symbols:
+                self._repeated_symbols.prime(symbols)
+
+    def _copies(self, measured: "_Measured", cut: Cut) -> Iterator[tuple[int, int]]:
+        """Yield the ranges of symbols that come from values which were seen before."""
+        measurement, width = self._feed.measurement, self._feed.width
+        codes = value_codes(cut.rows.values[measured.present])
+        for start, stop in self._repeated_values.find(codes, value_codes(cut.following)):
+            first, last = start // width, (stop - 1) // width
+            if not isinstance(measured.present, slice):
+                first, last = measured.present[[first, last]].tolist()
+            symbols = measured.symbols_of(first, last + 1)
+            if symbols.start < symbols.stop:
+                yield symbols.start, symbols.stop
+        excluded = self._repeated_values.excluded
+        if repeats := self._repeated_symbols:
+            whole = cut.following[
+                : len(cut.following) - len(cut.following) % measurement.group_rows
+            ]
+            following = measurement.symbols(whole) if len(whole) else None
+            yield from repeats.find(measured.stretch.rows, following, self._values_per_symbol)
+            excluded = max(excluded, repeats.excluded)
+        self._feed.spent.references.excluded = excluded
+
+    @property
+    def _values_per_symbol(self) -> float:
+        measurement = self._feed.measurement
+        return measurement.group_rows * self._feed.width / measurement.group_symbols
 
     def _add_history(self, symbols: Samples) -> None:
         if self._plan.assumption == "bounded":
             self._history = np.concatenate([self._history, symbols[-HISTORY:]])[-HISTORY:]
 
-    def _keep_marks(
-        self, symbols: Samples, places: list[slice], failing: list[slice], span: Span
+    def _keep_references(
+        self, measured: "_Measured", chosen: ChosenRows, unfit: list[slice]
     ) -> None:
-        marks = self._feed.spent.marks
-        marks.since = span.since_mark
-        spacing = (span.mark_spacing + marks.length) * len(symbols) // span.spent
-        for place in places:
-            if not any(bad.start < place.stop and place.start < bad.stop for bad in failing):
-                marks.add(symbols[place], spacing)
+        span, references = chosen.span, self._feed.spent.references
+        references.since = span.since_reference
+        values = chosen.rows[self._side] * self._feed.width
+        spacing = (span.spacing + references.length) * values // span.spent
+        for part in map(measured.own_symbols, span.references):
+            if not any(bad.start < part.stop and part.start < bad.stop for bad in unfit):
+                raw = measured.values_behind(part, exactly=self._plan.transform is None)
+                references.add(measured.stretch.rows[part], raw, spacing)
 
 
 class _Measured:
-    """A span's rows as symbols.
+    """Chosen rows as symbols, with all that is public about them.
 
     Rows that the peer lacks stay in, for the tests and the predictors, unless rows are taken in
     groups: both sides must then form them of the same rows.
     """
 
-    def __init__(self, rows: Rows, span: Span, measurement: Measurement) -> None:
+    def __init__(self, rows: Rows, chosen: ChosenRows, side: int, measurement: Measurement) -> None:
+        self._rows = rows
         self._group_rows, self._width = measurement.group_rows, measurement.group_symbols
-        self._kept, index, shared = span.shared, span.ticks, None
-        if span.shared is not None and self._group_rows == 1:
-            present = np.ones(len(rows), np.bool_) if rows.missing is None else ~rows.missing
-            self._kept = np.flatnonzero(present)
-            shared = np.isin(self._kept, span.shared, kind="table")
+        self.present: Array | slice = slice(None)
+        """The rows that hold a reading."""
+        self._kept: Array | None = None  # the rows that give symbols, unless all do
+        ticks = shared = timing = None
+        labels = rows.public
+        if chosen.lists:
+            ticks, labels, timing = known_facts(chosen.lists, chosen.shared, side, rows.public)
+            self.present = chosen.lists[side].present()
+            self._kept = self.present if self._group_rows == 1 else chosen.shared[side]
+            if self._group_rows == 1:
+                shared = np.isin(self._kept, chosen.shared[side], kind="table")
         kept = slice(None) if self._kept is None else self._kept
         symbols = measurement.symbols(rows.values[kept])
-        groups = len(symbols) // self._width
-        if index is not None:
-            index = index[kept][:: self._group_rows] - (self._group_rows - 1) * np.arange(groups)
         self._shared = None if shared is None else np.flatnonzero(shared)
-        self.marks = [self._own(mark) for mark in span.marks]
-        self.stretch = Stretch(
-            symbols,
-            self._used(len(symbols), span, shared),
-            width=self._width,
-            index=index,
-            shared=shared,
-            public=None if rows.public is None else rows.public[kept].reshape(groups, -1),
-        )
+        ticks, labels, timing = (None if f is None else f[kept] for f in (ticks, labels, timing))
+        stretch = Stretch(symbols, width=self._width, shared=shared)
+        stretch = stretch.with_facts(ticks, labels, timing, self._group_rows)
+        self.stretch = replace(stretch, used=self._used(len(symbols), chosen, shared))
 
-    def symbols_of(self, rows: slice) -> slice:
-        """All that depend on these rows."""
-        start, stop = rows.start, rows.stop
+    def symbols_of(self, start: int, stop: int) -> slice:
+        """Return all symbols that depend on this range of rows."""
         if self._kept is not None:
             start, stop = np.searchsorted(self._kept, [start, stop]).tolist()
         return slice(
             start // self._group_rows * self._width, -(-stop // self._group_rows) * self._width
         )
 
-    def _own(self, part: slice) -> slice:
-        """From a range of shared symbols to the range of this side's symbols that spans it."""
+    def values_behind(self, symbols: slice, exactly: bool) -> Array:
+        """Return the raw values on which no other symbols than these depend.
+
+        Without a transform, each value is `exactly` one symbol. With one, only whole groups count.
+        """
+        first, last = symbols.start // self._width, -(-symbols.stop // self._width)
+        if not exactly:
+            first, last = -(-symbols.start // self._width), symbols.stop // self._width
+        start, stop = first * self._group_rows, last * self._group_rows
+        if start >= stop:
+            return self._rows.values[:0]
+        if self._kept is not None:
+            start, stop = int(self._kept[start]), int(self._kept[stop - 1]) + 1
+        rows = self._rows[start:stop]
+        values = (rows.values if rows.missing is None else rows.values[~rows.missing]).ravel()
+        skipped = symbols.start - first * self._width
+        return values[skipped : skipped + symbols.stop - symbols.start] if exactly else values
+
+    def own_symbols(self, part: slice) -> slice:
+        """Return the range of this side's symbols that spans a range of the shared ones."""
         if self._shared is None:
             return part
         rows, columns = np.divmod([part.start, part.stop - 1], self._width)
         first, last = (self._shared[rows] * self._width + columns).tolist()
         return slice(first, last + 1)
 
-    def _used(self, count: int, span: Span, shared: "Mask | None") -> "Mask | slice":
+    def _used(self, count: int, chosen: ChosenRows, shared: "Mask | None") -> "Mask | slice":
+        span = chosen.span
         if not span.samples or (shared is None and not span.aside):
             return slice(span.samples)
         used = np.ones(count, np.bool_) if shared is None else np.repeat(shared, self._width)
         for part in span.aside:
-            used[self._own(part)] = False
+            used[self.own_symbols(part)] = False
         whole = slice(0, span.samples + sum(part.stop - part.start for part in span.aside))
-        used[self._own(whole).stop :] = False
+        used[self.own_symbols(whole).stop :] = False
         return used
-
-
-def _leading_symbols(values: Array, measurement: Measurement) -> Samples:
-    """Of the whole groups at their start."""
-    whole = values[: len(values) - len(values) % measurement.group_rows]
-    return measurement.symbols(whole) if len(whole) else np.empty(0, np.uint8)
 
 
 def _as_mask(stretch: Stretch) -> Mask:
@@ -188,6 +241,7 @@ def _as_mask(stretch: Stretch) -> Mask:
 
 
 def _usable_blocks(stretch: Stretch, block: int, samples: int, unusable: list[slice]) -> Mask:
+    """Return which blocks hold no symbol of the unusable ranges."""
     usable = np.ones(samples // block, np.bool_)
     if unusable:
         bounds = np.array([part.indices(len(stretch.rows))[:2] for part in unusable])

@@ -1,133 +1,159 @@
-"""How the rows that both sides have are divided into blocks, and samples that are set aside."""
+"""The sizes of a stretch, and its division into blocks and reference samples.
 
-from collections.abc import Sequence
+Both sides call `lay_out` with the same arguments, and so set the same samples aside.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from dyadkey.protocol.health.repeats import LONGEST_MARK, MARK_SPACING
+from dyadkey.protocol.health.repeats import LONGEST_REFERENCE, REFERENCE_SPACING
+from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
-from dyadkey.protocol.types import Array
-from dyadkey.protocol.wire.offers import Meeting, Offer
-from dyadkey.service.intake.recognition import reference_rows
+from dyadkey.protocol.wire.offers import Offer
+
+LOOK_AHEAD = 2**16  # values, so that a recording is recognised by several of its sketches
+MOST_LISTED = 2**20  # rows
+_MOST_MEASURED = 2**22  # values, where each may take eight bytes
+
+
+def least_rows(plan: Plan, groups: Measurement | Offer) -> int:
+    """Return the fewest rows that give `plan.min_batch` symbols, rounded up to whole groups."""
+    return rows_for(plan.min_batch, groups)
+
+
+def rows_for(symbols: int, groups: Measurement | Offer) -> int:
+    return -(-symbols // groups.group_symbols) * groups.group_rows
+
+
+def buffer_capacity(plan: Plan, measurement: Measurement, width: int, listed: bool) -> int:
+    """Return how many rows may wait: the longest stretch's, as far as memory allows.
+
+    Rows that are `listed` for the aligner take more memory, and only some of them are shared.
+    """
+    rows, least = rows_for(plan.batch, measurement), least_rows(plan, measurement)
+    if plan.quantiser:
+        rows = min(rows, _MOST_MEASURED // width)
+    if listed:
+        rows = max(min(rows, MOST_LISTED), 8 * least)
+    return max(rows, least, -(-LOOK_AHEAD // width))
+
+
+def whole_units(rows: int, unit: int, set_aside: Iterable[tuple[int, int]]) -> int:
+    """Return the most of so many rows that make whole units beside those that are set aside.
+
+    Were those counted, the first stretch of a recording would be too short for a key.
+    """
+    parts = _merged((slice(*part) for part in set_aside), rows)
+    free = rows - _length(parts)
+    return _end_of(free - free % unit, parts)
 
 
 @dataclass(frozen=True)
 class Span:
-    """Of the symbols that the shared rows give, `samples` are discussed, skipping those `aside`."""
+    """How the symbols of the shared rows are used. All ranges count those symbols."""
 
-    recording: int
-    rows: int  # that this side spends
-    samples: int
+    rows: int  # shared ones that are spent
+    samples: int  # that are discussed
     spent: int  # those and all others
-    aside: list[slice]
-    marks: list[slice]  # these are aside, or follow the last block
-    since_mark: int
-    mark_spacing: int
-    shared: "Array | None" = None  # which of this side's rows, unless it is all
-    ticks: "Array | None" = None  # of all those rows
-    meeting: Meeting | None = None
+    aside: list[slice]  # the ranges between the samples
+    references: list[slice]  # these are aside, or follow the last block
+    since_reference: int
+    spacing: int
 
 
 def lay_out(
-    recording: int,
     rows: int,
+    set_aside: Iterable[tuple[int, int]],
     offers: Sequence[Offer],
     plan: Plan,
     most: int,
     last: bool,
-    cursor: int | None = None,
+    cursor: int = 0,
 ) -> Span:
-    """At most `most` samples of so many shared rows, which may be the `last` of a file.
+    """Choose at most `most` samples of so many shared rows, which may be the `last` of a file.
 
-    With a `cursor`, the rows follow each other from there in both files.
+    The reference samples are the ranges of rows that the sides want `set_aside`, and others at
+    even distances. With a `cursor`, the rows follow each other from there in both files.
     """
     group_rows, group_symbols = offers[0].group_rows, offers[0].group_symbols
     symbols = rows // group_rows * group_symbols
     unit = 1 if _sets_aside_exactly(plan) else plan.block
-    phase = -cursor % unit if cursor and group_rows == group_symbols == 1 else 0
-    length = min(max(offer.mark_length for offer in offers), LONGEST_MARK)
+    phase = -cursor % unit if group_rows == group_symbols == 1 else 0
+    length = min(max(offer.reference_length for offer in offers), LONGEST_REFERENCE)
     size = length + -length % unit
-    since, spacing = max(offer.since_mark for offer in offers), MARK_SPACING * size
+    since, spacing = max(offer.since_reference for offer in offers), REFERENCE_SPACING * size
     due = max(0, spacing - since)
-    marks = [
+    regular = [
         slice(at, min(at + size, symbols))
         for at in range(due + (phase - due) % unit, symbols, spacing)
         if at + size <= symbols or not due
     ]
-    references = [] if cursor is None else _references(offers, cursor, rows)
-    on_grid = [slice(a - (a - phase) % unit, b + (phase - b) % unit) for a, b in references]
-    aside = _disjoint([slice(0, phase), *marks, *on_grid], symbols)
-    free = symbols - sum(part.stop - part.start for part in aside)
+    in_symbols = [
+        (start // group_rows * group_symbols, -(-stop // group_rows) * group_symbols)
+        for start, stop in set_aside
+        if start < stop
+    ]
+    wanted = _merged(
+        (slice(a - (a - phase) % unit, b + (phase - b) % unit) for a, b in in_symbols), symbols
+    )
+    aside = _merged([slice(0, phase), *regular, *wanted], symbols)
+    free = symbols - _length(aside)
     samples = _whole_blocks(min(free, most), plan)
     last = last and free - samples < plan.block
-    # A copy whose start is cut off still holds the end, so that gets a mark where it costs little.
+    # A copy whose start is cut off still holds the end, so that is set aside where it costs little.
     closing = last and not plan.static
     shorter = _whole_blocks(free - length, plan)
-    if closing and samples - shorter <= samples // MARK_SPACING:
+    if closing and samples - shorter <= 2 * samples // REFERENCE_SPACING:
         samples = shorter
 
-    spent = samples
-    for part in aside:
-        if part.start <= spent or not samples:
-            spent = spent + part.stop - part.start if samples else part.stop
+    # A range that follows the last sample is spent too, and so is all of a span without samples.
+    spent = _end_of(samples + 1, aside) - 1 if samples else max([0, *(p.stop for p in aside)])
     aside = [part for part in aside if part.stop <= spent and samples]
-    marks = [mark for mark in marks if mark.stop <= spent]
+    regular = [part for part in regular if part.stop <= spent]
     if closing and spent + length <= symbols:
-        marks.append(slice(spent, spent := spent + length))
+        regular.append(slice(spent, spent := spent + length))
+    references = [part for part in wanted if part.stop <= spent and _length([part]) >= length]
     if last:
         spent = max(spent, _whole_blocks(symbols, plan))
     elif unit == 1 and symbols - spent <= symbols >> 12:  # not worth joining to the next rows
         spent = symbols
-    rows = -(-spent // group_symbols) * group_rows
-    since = spent - marks[-1].start if marks else min(since + spent, spacing)
-    return Span(recording, rows, samples, spent, aside, marks, since, spacing)
-
-
-def whole_units(rows: int, unit: int, offer: Offer, plan: Plan) -> int:
-    """Of so many rows from the cursor on, the most that make whole units beside the references.
-
-    Were those counted, the first stretch of a recording would be too short for a key.
-    """
-    if not _sets_aside_exactly(plan) or offer.width > 1:
-        return rows - rows % unit
-    references = [
-        (max(0, start - offer.cursor), stop - offer.cursor)
-        for start, stop in reference_rows(offer.width, offer.cursor + rows)
-        if stop > offer.cursor
-    ]
-    free = rows - sum(min(stop, rows) - start for start, stop in references)
-    end = free - free % unit
-    for start, stop in references:
-        end += stop - start if start < end else 0
-    return end
+    since = spent - regular[-1].start if regular else min(since + spent, spacing)
+    references = sorted(references + regular, key=lambda part: part.start)
+    return Span(rows_for(spent, offers[0]), samples, spent, aside, references, since, spacing)
 
 
 def _sets_aside_exactly(plan: Plan) -> bool:
-    """Errors may come in frames of the source. Where a block is dropped for one, each frame should
-    spoil a single block, so only whole blocks are set aside."""
+    """Return False where only whole blocks may be set aside.
+
+    Errors may come in frames of the source. Where a block is dropped for one, each frame should
+    spoil a single block.
+    """
     return plan.reconciles or plan.scheme == "common"
 
 
-def _references(offers: Sequence[Offer], cursor: int, rows: int) -> list[tuple[int, int]]:
-    """The symbols that either side's reference samples go into."""
-    group_rows, group_symbols = offers[0].group_rows, offers[0].group_symbols
-    return [
-        (
-            (start - cursor) // group_rows * group_symbols,
-            -((cursor - stop) // group_rows) * group_symbols,
-        )
-        for offer in offers
-        for start, stop in reference_rows(offer.width, cursor + rows)
-        if stop > cursor
-    ]
-
-
-def _disjoint(parts: list[slice], symbols: int) -> list[slice]:
-    disjoint: list[slice] = []
+def _merged(parts: Iterable[slice], stop: int) -> list[slice]:
+    """Return the same places below `stop`, as ranges that rise and do not touch."""
+    merged: list[slice] = []
     for part in sorted(parts, key=lambda part: part.start):
-        start, stop = max(part.start, disjoint[-1].stop if disjoint else 0), min(part.stop, symbols)
-        if start < stop:
-            disjoint.append(slice(start, stop))
-    return disjoint
+        first, last = max(0, part.start), min(part.stop, stop)
+        if merged and first <= merged[-1].stop:
+            merged[-1] = slice(merged[-1].start, max(merged[-1].stop, last))
+        elif first < last:
+            merged.append(slice(first, last))
+    return merged
+
+
+def _end_of(free: int, aside: list[slice]) -> int:
+    """Return the place after so many places that are not aside."""
+    end = free
+    for part in aside:
+        if part.start < end:
+            end += part.stop - part.start
+    return end
+
+
+def _length(parts: list[slice]) -> int:
+    return sum(part.stop - part.start for part in parts)
 
 
 def _whole_blocks(samples: int, plan: Plan) -> int:

@@ -10,6 +10,7 @@ from dyadkey.service.link.failover import SILENCE, Failover
 from dyadkey.service.link.route import TICK, Route, RouteOwner
 from dyadkey.service.link.sessions import Sessions
 from dyadkey.service.network import check_access, until_first_ends
+from dyadkey.service.status import ServiceState
 
 _SIGNAL = 512  # bytes. Larger payloads wait for the end of a search, and are then resent
 _HINT_LASTS = 15.0
@@ -99,12 +100,12 @@ class Presence:
         self._connection, self._sessions, self._pair = connection, sessions, pair
         self._peer = PEER[role].title()
 
-    def trouble(self) -> tuple[str, str] | None:
-        """A state and its reason."""
+    def trouble(self) -> tuple[ServiceState, str] | None:
+        """Return a state and its reason."""
         if failure := self._connection.failure:
-            return "connecting", failure
+            return ServiceState.CONNECTING, failure
         reason = self._reason()
-        return ("waiting for peer", reason) if reason else None
+        return (ServiceState.WAITING_FOR_PEER, reason) if reason else None
 
     def _reason(self) -> str:
         link, now = self._sessions.link, self._sessions.loop.time()

@@ -1,4 +1,4 @@
 """The pool: one SQLite file that holds the keys and everything that must survive a crash.
 
-Nothing here imports numpy or pydantic, so that `status` and `take` start at once.
+What `status` and `take` need of it imports neither NumPy nor pydantic, so that they start at once.
 """

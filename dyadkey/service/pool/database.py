@@ -13,7 +13,7 @@ from typing import Any
 from dyadkey.protocol.errors import InputError, PoolError
 
 FILE_NAME = "pool.sqlite"
-FORMAT = 2
+FORMAT = 3
 OLDEST_SQLITE = (3, 24)  # the first with upserts. RHEL 9 has 3.34, so use nothing newer
 
 SECRET_OFFSET = 4096
@@ -26,7 +26,6 @@ PRAGMA auto_vacuum = FULL;
 CREATE TABLE records (name TEXT NOT NULL UNIQUE, value BLOB NOT NULL);
 CREATE TABLE chunks (first INTEGER PRIMARY KEY, remaining INTEGER NOT NULL);
 CREATE TABLE slots (first INTEGER PRIMARY KEY, keys BLOB NOT NULL);
-CREATE TABLE recordings (serial INTEGER PRIMARY KEY, head TEXT NOT NULL);
 PRAGMA user_version = {FORMAT};
 """
 
@@ -65,7 +64,8 @@ class Database:
             raise PoolError(f"{self.path}: format {version} needs a newer dyadkey")
         if version < 1:
             raise self.damaged("it is not a pool")
-        self._format = version
+        self.format = version
+        """Keys can be taken from any format. For all else, see `upgrades.py`."""
 
     @classmethod
     def create(cls, home: Path) -> "Database":
@@ -75,22 +75,13 @@ class Database:
         connection.close()
         return cls(home)
 
-    def upgrade(self) -> None:
-        """A service does this. Keys can be taken from either format."""
-        if self._format == 1:
-            with self.transaction():
-                # It held fingerprints of key material.
-                self.sql.execute("DELETE FROM records WHERE name = 'health'")
-                self.sql.execute("PRAGMA user_version = 2")
-            self._format = 2
-
     def close(self) -> None:
         self.sql.close()
         os.close(self._turn)
 
     @contextmanager
     def transaction(self, write: bool = True) -> Iterator[None]:
-        """All or nothing, and durable on leaving. Nested ones are durable with the outermost."""
+        """Do all or nothing, durably on leaving. Nested ones are durable with the outermost."""
         self._depth += 1
         try:
             with self._translated_errors():
@@ -110,11 +101,16 @@ class Database:
             "be read, pair again, and start the new homes with --replaces"
         )
 
+    def has(self, name: str) -> bool:
+        with self.transaction(write=False):
+            return bool(self.sql.execute("SELECT 1 FROM records WHERE name = ?", [name]).fetchall())
+
     def read(self, name: str) -> Any:
         return json.loads(self._get(name))
 
     def write(self, name: str, value: Any) -> None:
-        self._put(name, json.dumps(value).encode())
+        """Store a value as JSON. Dataclasses within it are stored by their fields."""
+        self._put(name, json.dumps(value, default=vars).encode())
 
     def read_secret(self, name: str) -> bytes:
         return self._get(name)[SECRET_OFFSET:]

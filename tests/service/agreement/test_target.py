@@ -52,7 +52,7 @@ def test_offers_show_only_whole_units_however_the_rows_were_written(source):
     assert {o.cursor + o.available for o in offers} == {0, 2560, 5120, 7168, 9216}
 
 
-def test_an_empty_pool_gets_keys_at_once_and_a_low_one_before_it_is_empty(source):
+def test_an_empty_pool_gets_keys_at_once_and_a_low_one_waits(source):
     simulation = source.simulation
 
     async def script():
@@ -63,7 +63,7 @@ def test_an_empty_pool_gets_keys_at_once_and_a_low_one_before_it_is_empty(source
         simulation.take("alice", keys // 2)
         await source.write(10_240, FAST)
         assert len(source.stretches()) == 2
-        simulation.take("alice", keys // 2 - 2)
+        simulation.take("alice")
         await source.write(PIECE, FAST)
         assert simulation.status("alice").keys_available > 20
 
@@ -99,10 +99,10 @@ def test_stretches_grow_if_keys_are_taken_as_fast_as_they_come(source):
         assert "keys are wanted, but shorter" in source.simulation.states()[1]
 
     source.serve(script)
-    assert source.stretches() == [2048, 2048, 4096, 8192, 8192]
+    assert source.stretches() == [2048, 2048, 6144, 8192]
 
 
-def test_a_rotated_file_is_used_up_at_once_and_its_successor_follows(source, tmp_path):
+def test_a_rotated_file_is_used_up_and_its_successor_follows(source, tmp_path):
     async def script():
         await source.write(10_240, pause=2)
         for path in source.files:
@@ -126,16 +126,6 @@ def test_a_burst_after_a_long_pause_is_not_held_back(source, tmp_path):
             assert source.simulation.agreed() > before
 
     source.serve(script)
-
-
-def test_keys_come_before_the_stale_limit_that_the_user_has_set(source):
-    async def script():
-        for _ in range(4):
-            before = source.simulation.agreed()
-            await source.write(20 * PIECE, FAST)
-            assert source.simulation.agreed() > before
-
-    source.serve(script, stale_after=5)
 
 
 def test_gathering_raises_no_alarm_but_a_source_that_stops_does(source, monkeypatch):

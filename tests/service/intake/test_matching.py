@@ -82,7 +82,8 @@ def test_lost_readings_and_unequal_labels_are_dropped_by_both(tmp_path, discusse
         discussed.values[role] = [values[values > 0] for values in discussed.values[role]]
         first = discussed.stretches[role][0]
         assert np.array_equal(first.index + 1, events[~lost[side]][: len(first.index)])
-        assert np.array_equal(first.index[first.shared] + 1, sifted[:2048])
+        assert np.array_equal(first.index[first.shared] + 1, sifted[: first.shared.sum()])
+        assert len(first.samples) == 2048
     used = discussed.each_once()
     assert np.isin(used, sifted).all() and len(used) > len(sifted) - 1024 - 4 * 256
     assert simulation.status("bob").failed_rounds == 0

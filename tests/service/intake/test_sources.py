@@ -185,7 +185,7 @@ def test_a_source_that_fails_now_and_then_cannot_empty_the_reserve(tmp_path):
     assert simulation.status("bob").failed_commits > 2 and simulation.status("bob").reserve > 24
 
 
-def test_small_yields_are_gathered_until_they_pay_for_a_commit(tmp_path):
+def test_small_yields_are_held_until_they_pay_for_a_commit(tmp_path):
     simulation = simulation_of(tmp_path, **HASHED, batch=960)
     assert simulation.run(*write_bits(tmp_path, "a", noisy_bits(48_000, 0.002, 1))) == DONE
     assert len(simulation.packets("W1")) > 2 * simulation.status("bob").commits

@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.protocol.health.repeats import MARK_LENGTH, MARK_SPACING
-from dyadkey.protocol.health.resemblance import REFERENCE_LENGTH, Reference
+from dyadkey.protocol.health.repeats import FIRST_LENGTH, REFERENCE_SPACING
+from dyadkey.protocol.health.resemblance import SKETCH_VALUES, Sketch
+from dyadkey.samples.opening import Opening
 from dyadkey.samples.reader import SampleReader
 from dyadkey.service.home.replan import replan
 from dyadkey.service.home.settings import Settings
-from dyadkey.service.intake import feed, starting
-from dyadkey.service.intake.feed import open_feed
+from dyadkey.service.intake import feed, supervisor
+from dyadkey.service.intake.supervisor import SourceSupervisor
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.recordings import Recording, head_of, read_spent, write_spent
 from tests.support.plans import noisy_bits, plan_of, write_bits
@@ -30,7 +31,7 @@ READINGS = [INDEXED, {"column": "value"}]
 
 def spent_of(simulation, role="alice"):
     with simulation.keys(role) as database:
-        return read_spent(database, simulation.plan, role)
+        return read_spent(database)
 
 
 def logs(folder, events, mode="w"):
@@ -49,7 +50,7 @@ def discussed(monkeypatch):
 
 @pytest.mark.parametrize("reading", READINGS)
 def test_nothing_that_is_stored_depends_on_a_discussed_sample(tmp_path, discussed, reading):
-    """So neither a reference sample nor a mark is ever discussed."""
+    """So no reference sample, and no row of a file's opening, is ever discussed."""
     events, stored = np.arange(110_000), []
     values = values_of(events)
     for name in ("first", "flipped"):
@@ -60,7 +61,7 @@ def test_nothing_that_is_stored_depends_on_a_discussed_sample(tmp_path, discusse
         stored.append(spent_of(simulation))
         used = discussed.events("alice")
         values[used] = values_of(used, seed=2)
-    assert len(stored[0].marks.kept) >= 1 and len(stored[0].recordings[0].references) == 3
+    assert len(stored[0].references.kept) >= 1 and len(stored[0].recordings[0].sketches) == 3
     assert stored[0] == stored[1]
     assert len(np.unique(used)) > 0.97 * len(events)
 
@@ -70,8 +71,8 @@ def test_what_is_set_aside_is_a_small_part(tmp_path, discussed, block):
     simulation = Simulation(tmp_path, plan_of(**COMMON, block=block, batch=16 * 12_288))
     assert simulation.run(*write_bits(tmp_path, "a", noisy_bits(2**20, 0, 1))) == DONE
     used = sum(len(stretch.samples) for stretch in discussed.stretches["bob"])
-    aside = 4 * REFERENCE_LENGTH + 2**20 // MARK_SPACING
-    assert 2**20 - aside - simulation.plan.min_batch <= used <= 2**20 - aside + MARK_LENGTH
+    aside = 4 * SKETCH_VALUES + 2**20 // REFERENCE_SPACING
+    assert 2**20 - aside - simulation.plan.min_batch <= used <= 2**20 - aside + FIRST_LENGTH
 
 
 def test_blocks_stay_in_line_with_the_frames_of_a_source(tmp_path):
@@ -80,7 +81,7 @@ def test_blocks_stay_in_line_with_the_frames_of_a_source(tmp_path):
     y = x ^ (noise & (np.arange(len(x)) // 1024 % 10 == 9))
     for part in (slice(100_000), slice(100_000, None)):
         assert simulation.run(*write_bits(tmp_path, "a", (x[part], y[part]), "ab")) == DONE
-    assert len(spent_of(simulation).marks.kept) >= 2
+    assert len(spent_of(simulation).references.kept) >= 2
     assert 55 < simulation.status("bob").failed_rounds <= 60
     assert simulation.status("bob").rounds >= 600 - 4 - 4
 
@@ -89,12 +90,25 @@ def test_a_drained_home_is_small_after_any_number_of_samples_and_many_recordings
     simulation, generator = Simulation(tmp_path, plan_of(**COMMON)), np.random.default_rng(1)
     assert simulation.run(*write_bits(tmp_path, "a", noisy_bits(2**20, 0, 1))) == DONE
     simulation.drain()
-    spent, firsts = spent_of(simulation), generator.normal(size=(1000, REFERENCE_LENGTH))
+    spent, firsts = spent_of(simulation), generator.normal(size=(1000, SKETCH_VALUES))
     for serial, first in enumerate(firsts, 2):
-        references = [Reference.of(generator.normal(size=512), 8**n, 0) for n in range(4)]
-        spent.remember(Recording(head_of(first), serial, serial**3, references, {"index": "seq"}))
+        references = [Sketch.of(generator.normal(size=512), 8**n, 0) for n in range(4)]
+        opening = Opening(12, 256, head_of(-first)[:16], 40 << 32)
+        rows = dict.fromkeys(["rows", "cursor"], serial**3) | {"position": serial**3 << 32}
+        flags = {"index": "seq", "format": "text"}
+        spent.remember(
+            Recording(
+                opening,
+                head_of(first),
+                "lines",
+                **rows,
+                serial=serial,
+                flags=flags,
+                sketches=references,
+            )
+        )
     for _ in range(2**12 - 100):  # just before they are thinned
-        spent.marks.add(generator.integers(0, 2, MARK_LENGTH, np.uint8), 49_344)
+        spent.references.add(generator.integers(0, 2, FIRST_LENGTH, np.uint8), np.empty(0), 49_344)
     with simulation.keys("alice") as database:
         write_spent(database, spent)
     with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w") as tar:
@@ -163,15 +177,40 @@ def test_a_new_plan_spends_no_row_again(tmp_path, discussed, reading):
     assert len(discussed.each_once()) > 16_000
 
 
-def test_a_plan_that_would_read_bits_as_bytes_is_refused(tmp_path):
+def test_a_plan_that_reads_bits_as_bytes_goes_on_from_the_same_place(tmp_path):
     simulation = Simulation(tmp_path, plan_of(**COMMON))
-    files = write_bits(tmp_path, "a", noisy_bits(100_000, 0, 1))
-    assert simulation.run(*files) == DONE
+    assert simulation.run(*write_bits(tmp_path, "a", noisy_bits(100_000, 0, 1))) == DONE
     change_plan(simulation, plan_for_events(edge=128))
-    assert "other flags or another --format" in errors(simulation.run(*files))
+    used = simulation.status("bob").samples_used
+    assert simulation.run(*write_bits(tmp_path, "a", noisy_bits(80_000, 0, 2), "ab")) == DONE
+    assert 9000 < simulation.status("bob").samples_used - used <= (180_000 - used) // 8
 
 
-def test_other_flags_on_a_used_file_need_from_end(tmp_path, discussed):
+@pytest.mark.parametrize("form", ["bits", "hex"])
+def test_a_format_that_counts_in_another_unit_needs_from_end(tmp_path, form):
+    simulation, path = Simulation(tmp_path, plan_of(**COMMON)), tmp_path / "bits.txt"
+    np.savetxt(path, noisy_bits(20_480, 0, 1)[0].reshape(-1, 64), "%d", "")
+    assert simulation.run(path, path) == DONE
+    used = simulation.status("bob").samples_used
+    assert "other flags or another --format" in errors(simulation.run(path, path, format=form))
+    assert simulation.run(path, path, format=form, from_end=True) == DONE
+    assert "other flags or another --format" in errors(simulation.run(path, path))
+    assert simulation.status("bob").samples_used == used
+
+
+@pytest.mark.parametrize("reading", READINGS)
+def test_a_log_that_is_saved_in_another_form_goes_on_from_the_same_row(
+    tmp_path, discussed, reading
+):
+    simulation, files = Simulation(tmp_path, plan_for_events()), logs(tmp_path, (0, 6000))
+    assert simulation.run(*files, **reading) == DONE
+    for path in logs(tmp_path, (6000, 12_000), "a"):
+        path.write_text("A title\n\n" + path.read_text().replace(",", ";"), "utf-16")
+    assert simulation.run(*files, **reading) == DONE
+    assert len(discussed.each_once()) > 10_000
+
+
+def test_other_flags_on_a_used_file_go_on_from_the_same_line(tmp_path, discussed):
     def log(events, mode):
         rows = zip(events, values_of(events), values_of(events, seed=2), strict=True)
         with (tmp_path / "log.csv").open(mode) as file:
@@ -183,23 +222,22 @@ def test_other_flags_on_a_used_file_need_from_end(tmp_path, discussed):
 
     simulation, files = Simulation(tmp_path, plan_for_events()), log(np.arange(1, 6000), "w")
     assert simulation.run(*files, column="a") == DONE
-    assert simulation.run(*files, column="2") == DONE
-    for flags in ({"column": "b"}, {"column": "a", "where": "n=1"}):
-        assert "give --from-end" in errors(simulation.run(*files, **flags))
-    assert simulation.run(*files, column="b", from_end=True) == DONE
-    assert simulation.run(*log(np.arange(6000, 12_000), "a"), column="b", from_end=True) == DONE
-    assert "give --from-end" in errors(simulation.run(*files, column="a"))
-    assert len(discussed.each_once()) > 10_000
+    readings = [{"column": "2"}, {"column": "b"}, {"column": "a", "where": "n=1"}, {"column": "a"}]
+    for start, flags in zip(range(6000, 18_000, 3000), readings, strict=True):
+        assert simulation.run(*log(np.arange(start, start + 3000), "a"), **flags) == DONE
+        assert discussed.each_once().max() > start + 2000
+    assert len(discussed.each_once()) > 16_000
 
 
 class Replacing(Simulation):
     """A new pair, each of whose sides has settings of its own."""
 
     def run_with(self, files, reading, monkeypatch, **own):
-        def opened(plan, role, settings, *others):
-            return open_feed(plan, role, settings.model_copy(update=own[role]), *others)
+        def opened(plan, role, database, settings, *others):
+            settings = settings.model_copy(update=own[role])
+            return SourceSupervisor(plan, role, database, settings, *others)
 
-        monkeypatch.setattr("dyadkey.service.intake.supply.open_feed", opened)
+        monkeypatch.setattr("dyadkey.service.agreement.loop.SourceSupervisor", opened)
         return self.run(*files, **reading)
 
 
@@ -243,6 +281,8 @@ def as_version_1(simulation, files, cursor):
         symbols = np.loadtxt(path, delimiter=",", skiprows=1)[:, 1].astype("<u4")
         with closing(Database(home)) as database, database.transaction():
             head = hashlib.sha256(symbols[:512].tobytes()).hexdigest()
+            database.sql.execute("PRAGMA user_version = 1")
+            database.sql.execute("CREATE TABLE recordings (serial INTEGER PRIMARY KEY, head TEXT)")
             database.sql.execute("INSERT INTO recordings VALUES (1, ?)", [head])
             references = [(at, symbols[at : at + 512].tolist()) for at in (0, 4096)]
             database.write("recording 1", {"cursor": cursor, "witnesses": references})
@@ -276,12 +316,12 @@ def offers_of(simulation, settings, growth):
     loop, path, stop = VirtualLoop(), settings.samples, 0
     with closing(loop), simulation.keys("alice") as database:
         write_log(path, np.arange(0))
-        opened = open_feed(simulation.plan, "alice", settings, database, True, True)
+        opened = SourceSupervisor(simulation.plan, "alice", database, settings, True, False)
         for rows in growth:
             write_log(path, np.arange(stop, stop := stop + rows), mode="a")
             loop.run_until_complete(opened.fill())
             yield opened.offer(1)
-        opened.reader.close()
+        opened.close()
 
 
 @pytest.mark.parametrize("reading", READINGS)
@@ -312,6 +352,24 @@ def test_samples_may_not_come_through_the_public_broker(source, refused):
     settings = Settings(broker=brokers, topic="t", samples=f"mqtt://{source}/sensor")
     if refused:
         with pytest.raises(InputError, match="Samples are secret"):
-            starting.check_source(plan_for_events(), settings)
+            supervisor.check_source(plan_for_events(), settings)
     else:
-        starting.check_source(plan_for_events(), settings)
+        supervisor.check_source(plan_for_events(), settings)
+
+
+@pytest.mark.parametrize(
+    ("again", "digits"), [({"mean_of": 4}, 6), ({"mean_of": 3}, 6), ({"mean_of": 4}, 4)]
+)
+def test_a_copy_is_found_whatever_the_transform_makes_of_it(tmp_path, again, digits):
+    """The copy is a row off the groups, or has lost digits and is in line with them."""
+    fields = {"scheme": "common", "assumption": "iid", "alphabet": 2, "block": 256}
+    fields |= {"quantiser": {"alice": [0], "bob": [0]}}
+    simulation = Simulation(tmp_path, plan_of(**fields, transform={"mean_of": 4}))
+    values, path = np.random.default_rng(1).normal(size=300_000).round(6), tmp_path / "x.npy"
+    np.save(path, values)
+    assert simulation.run(path, path) == DONE
+    keys = simulation.agreed()
+    change_plan(simulation, plan_of(**fields, transform=again))
+    np.save(path, values[40_000 + (digits == 6) : 250_000].round(digits))
+    assert "'repeating' test" in errors(simulation.run(path, path))
+    assert simulation.agreed() == keys

@@ -118,7 +118,7 @@ def test_a_damaged_pool_is_refused_and_left_as_it_is(tmp_path, damage):
 def test_a_pool_of_a_later_format_is_refused(tmp_path):
     store_of(tmp_path).database.close()
     with closing(sqlite3.connect(tmp_path / "pool.sqlite")) as connection:
-        connection.execute("PRAGMA user_version = 3")
+        connection.execute("PRAGMA user_version = 4")
     with pytest.raises(PoolError, match="newer dyadkey"):
         Database(tmp_path)
 

@@ -1,8 +1,10 @@
-"""Tells a file's format from its name and first bytes, and sets up the stages that read it."""
+"""Tells a file's format from its name and first bytes, and hands the bytes to that format."""
 
 import re
 import zlib
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from itertools import chain
 from pathlib import PurePath
@@ -14,10 +16,9 @@ from dyadkey.samples.errors import require
 from dyadkey.samples.formats import FORMATS
 from dyadkey.samples.formats.raw import word_type
 from dyadkey.samples.options import Format, ReadOptions
-from dyadkey.samples.reading import Reading
-from dyadkey.samples.shaping import shaped
+from dyadkey.samples.request import Origin, Parsed, ReadRequest
 from dyadkey.samples.sources.streams import CHUNK
-from dyadkey.samples.types import NOTHING, Piece
+from dyadkey.samples.types import NOTHING, LocatedRows
 
 _HEAD = 256  # bytes that a guess may rest on
 _GZIP = b"\x1f\x8b\x08"
@@ -38,29 +39,52 @@ _BINARY_SUFFIXES = {".bin", ".raw", ".bits"}
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
 
 
-def parse(chunks: Iterator[bytes], reading: Reading) -> Iterator[Piece]:
-    options = reading.options
-    head, chunks = yield from _peek(chunks, lambda head: not _GZIP.startswith(head))
-    if head.startswith(_GZIP):
-        chunks, reading.seekable = _gunzip(chunks), False
-    suffix = PurePath(reading.origin.name.lower().removesuffix(".gz")).suffix
+def parse(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
+    """Unpack any gzip, detect the format, and yield what that format reads."""
+    options, origin = request.options, request.origin
+    if not (request.resume_at and options.format in ("bits", "bytes")):  # else this is mid-file
+        head, chunks = yield from _peek(chunks, lambda head: not _GZIP.startswith(head))
+        if head.startswith(_GZIP):
+            chunks, origin = _gunzip(chunks), _unpacked(origin)
+    suffix = PurePath(origin.name.lower().removesuffix(".gz")).suffix
     stated = options.format or _BY_SUFFIX.get(suffix)
-    if _names_columns(options) or (reading.origin.usually_text and options.word is None):
+    if _names_columns(options) or (origin.usually_text and options.word is None):
         stated = stated or "text"
 
-    head, chunks = yield from _peek(chunks, lambda head: _settles(head, stated, options))
+    head, chunks = yield from _peek(chunks, lambda head: _shows_format(head, stated, options))
     if not head:
         return
-    bits = reading.bits and options.word is None
-    form = options.format or _recognise(head) or stated or _guess(head, suffix, bits)
+    bits = options.word is None and (request.symbols is None or request.symbols.fit_bits)
+    form = options.format or _by_magic(head) or stated or _guess(head, suffix, bits)
     check_options(options, form)
-    reading.format, reading.head = form, head
-    reader = import_module(f"dyadkey.samples.formats.{FORMATS[form].module}")
-    yield from shaped(reader.read(chunks, reading), reading)
+    module = import_module(f"dyadkey.samples.formats.{FORMATS[form].module}")
+    yield from module.read(chunks, replace(request, origin=origin, format=form))
+
+
+def unpacked_start(head: bytes, limit: int) -> bytes:
+    """Return a file's first bytes. If they are gzipped, return up to `limit` unpacked ones."""
+    if not head.startswith(_GZIP):
+        return head
+    unpacked = bytearray()
+    with suppress(InputError):  # the data is cut short, as it is only the start
+        for chunk in _gunzip(iter([head])):
+            unpacked += chunk
+            if len(unpacked) >= limit:
+                break
+    return bytes(unpacked[:limit])
+
+
+def _unpacked(origin: Origin) -> Origin:
+    """Return the origin of a gzipped file's contents, of which only the start can be looked at."""
+
+    def excerpts() -> list[bytes]:
+        return [unpacked_start(start, 2 * CHUNK) for start in origin.excerpts()[:1]]
+
+    return replace(origin, path=None, excerpts=excerpts)
 
 
 def check_options(options: ReadOptions, form: Format | None) -> None:
-    """Refuses flags that make no sense, or none for this format."""
+    """Refuse flags that make no sense, or none for this format."""
     conditions(options)
     if options.word is not None:
         word_type(options.word)
@@ -85,8 +109,8 @@ def _names_columns(options: ReadOptions) -> bool:
 
 def _peek(
     chunks: Iterator[bytes], enough: Callable[[bytes], bool]
-) -> Generator[Piece, None, tuple[bytes, Iterator[bytes]]]:
-    """Returns the first bytes, and the chunks from their start again."""
+) -> Generator[LocatedRows, None, tuple[bytes, Iterator[bytes]]]:
+    """Return the first bytes, and the chunks from their start again."""
     seen = b""
     for chunk in chunks:
         seen += chunk
@@ -96,22 +120,29 @@ def _peek(
     return seen[:_HEAD], chain([seen], chunks)
 
 
-def _settles(head: bytes, stated: Format | None, options: ReadOptions) -> bool:
-    """Whether no further bytes could change the format, so that a slow source need not wait."""
+def _shows_format(head: bytes, stated: Format | None, options: ReadOptions) -> bool:
+    """Return whether no further bytes could change the format. A slow source then need not wait."""
     if options.format in ("bits", "bytes"):
         return bool(head)
-    if any(magic.startswith(head) for magic in (*_BY_MAGIC, *_FOREIGN)):
-        return False
+    for magic in *_BY_MAGIC, *_FOREIGN:
+        if magic.startswith(head) or (head.startswith(magic) and not _has_magic(head, magic)):
+            return False
     if stated:
         return True
     return len(head) >= 4 and max(head) > 1 and bool(_CONTROL.search(decode(head)))
 
 
-def _recognise(head: bytes) -> Format | None:
+def _by_magic(head: bytes) -> Format | None:
     for magic, advice in _FOREIGN.items():
-        if head.startswith(magic):
+        if _has_magic(head, magic):
             raise InputError(f"this is {advice}")
-    return next((form for magic, form in _BY_MAGIC.items() if head.startswith(magic)), None)
+    return next((form for magic, form in _BY_MAGIC.items() if _has_magic(head, magic)), None)
+
+
+def _has_magic(head: bytes, magic: bytes) -> bool:
+    """Text may begin with letters such as PAR1 too, so those count only before binary data."""
+    is_letters = magic.isascii() and magic.decode().isprintable()
+    return head.startswith(magic) and (not is_letters or bool(_CONTROL.search(decode(head))))
 
 
 def _guess(head: bytes, suffix: str, bits: bool) -> Format:
@@ -139,7 +170,7 @@ def _guess(head: bytes, suffix: str, bits: bool) -> Format:
 
 
 def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Unpacks one chunk's worth at a time, however well the data was compressed."""
+    """Unpack one chunk's worth at a time, however well the data was compressed."""
     member = zlib.decompressobj(wbits=31)
     for data in chunks:
         unpacked = b""

@@ -8,8 +8,8 @@ import pytest
 
 from dyadkey.protocol.wire.packets import seal, unseal
 from dyadkey.service.agreement import batch
-from dyadkey.service.agreement.gathered import load_gathered
 from dyadkey.service.agreement.pacing import SlowStart
+from dyadkey.service.pool.held import load_held
 from tests.eavesdropper.runs import altered, audit, body_of, positions, problems
 from tests.support.plans import draw_pairs, noisy_bits, plan_of, write_bits
 from tests.support.simulation import Crash, Simulation
@@ -105,12 +105,12 @@ def test_the_tag_of_a_commit_covers_what_was_said_in_earlier_sessions(tmp_path):
 @pytest.mark.parametrize("ending", ["commit", "abandonment"])
 def test_stored_bits_leave_no_trace(tmp_path, monkeypatch, ending):
     simulation, samples = Simulation(tmp_path, PUBLIC_LENGTHS), samples_for(PUBLIC_LENGTHS, 4)
-    purposes, store = [], batch.store_gathered
-    monkeypatch.setattr(batch, "store_gathered", lambda *a: purposes.append(a[3]) or store(*a))
+    purposes, store = [], batch.store_held
+    monkeypatch.setattr(batch, "store_held", lambda *a: purposes.append(a[3]) or store(*a))
     run_on(simulation, samples[: 1536 if ending == "commit" else 1024])
     with simulation.keys("bob") as database:
-        bits = load_gathered(database, purposes[0])[-1].material.bits
-        assert not load_gathered(database, purposes[0][:-1] + "1")  # the next commit's
+        bits = load_held(database, purposes[0])[-1].material.bits
+        assert not load_held(database, purposes[0][:-1] + "1")  # the next commit's
     trace = np.packbits(bits).tobytes()[-20:-1]  # the first bits go to the reserve
 
     def homes_with_traces():

@@ -1,4 +1,4 @@
-"""Stretches that are discussed, but too few for a commit yet. They wait in the pool's file.
+"""Stretches that are discussed, but too few for a commit yet. The pool's file holds them.
 
 Each is stored with its whole transcript: a digest would make the one-time tag rest on a hash.
 """
@@ -19,8 +19,8 @@ from dyadkey.protocol.wire.messages import Commit, Message
 from dyadkey.protocol.wire.transcript import Transcript
 from dyadkey.service.pool.database import Database
 
-_FORMAT = 1
-_PREFIX = "gathered "
+_HELD_FORMAT = 1
+HELD_PREFIX = "gathered "
 _PADDED = 2**15  # bits, so that the file's size does not show a secret length
 _ROUND_BYTES = 32  # at most, in the arrays of a stretch whose lengths are secret
 
@@ -32,22 +32,22 @@ class Discussed:
 
     @property
     def size(self) -> int:
-        """About its bytes in storage, from public values."""
+        """Its rough size in storage, in bytes. It follows from public values alone."""
         return self.transcript.size + _ROUND_BYTES * len(self.material.outcome.lengths or ())
 
 
-def store_gathered(database: Database, number: int, stretch: Discussed, purpose: str) -> None:
-    """`purpose` names the one commit, under the one plan, that the stretch may go into."""
+def store_held(database: Database, number: int, stretch: Discussed, purpose: str) -> None:
+    """Store a stretch for the one commit, under the one plan, that `purpose` names."""
     with database.transaction():
-        database.write_secret(f"{_PREFIX}{number}", _encode(stretch, purpose))
+        database.write_secret(f"{HELD_PREFIX}{number}", _encode(stretch, purpose))
 
 
-def load_gathered(database: Database, purpose: str) -> list[Discussed]:
-    """Up to the first that is missing, damaged or meant for another commit."""
+def load_held(database: Database, purpose: str) -> list[Discussed]:
+    """Return the stretches up to the first that is missing, damaged or for another commit."""
     stretches = []
     for number in count():
         try:
-            stretch = _decode(database.read_secret(f"{_PREFIX}{number}"), purpose)
+            stretch = _decode(database.read_secret(f"{HELD_PREFIX}{number}"), purpose)
         except PoolError:
             break
         if stretch is None:
@@ -56,9 +56,9 @@ def load_gathered(database: Database, purpose: str) -> list[Discussed]:
     return stretches
 
 
-def erase_gathered(database: Database, keep: int = 0) -> None:
+def erase_held(database: Database, keep: int = 0) -> None:
     chosen = "FROM records WHERE name GLOB :prefix || '*' AND substr(name, :digits) + 0 >= :keep"
-    values = {"prefix": _PREFIX, "digits": len(_PREFIX) + 1, "keep": keep}
+    values = {"prefix": HELD_PREFIX, "digits": len(HELD_PREFIX) + 1, "keep": keep}
     with database.transaction(write=False):
         found = database.sql.execute(f"SELECT 1 {chosen}", values).fetchall()
     if found:
@@ -67,7 +67,7 @@ def erase_gathered(database: Database, keep: int = 0) -> None:
 
 
 class CommitChannel(Channel):
-    """Erases the gathered stretches as Alice's tags pass. Until then a crash can still undo the
+    """Erases the held stretches as Alice's tags pass. Until then a crash can still undo the
     commit. From then on both sides hold the whole batch as pending, and neither has settled it, so
     no key ever enters the pool while a copy of its bits remains here."""
 
@@ -82,7 +82,7 @@ class CommitChannel(Channel):
 
     def _passing(self, message: Message) -> Message:
         if isinstance(message, Commit):
-            erase_gathered(self._database)
+            erase_held(self._database)
         return message
 
 
@@ -90,7 +90,7 @@ def _encode(stretch: Discussed, purpose: str) -> bytes:
     material, said = stretch.material, stretch.transcript.said
     outcome = material.outcome
     header = {
-        "version": _FORMAT,
+        "version": _HELD_FORMAT,
         "purpose": purpose,
         "label": stretch.transcript.label.hex(),
         "outcome": [outcome.rounds, outcome.failed, outcome.samples],
@@ -116,7 +116,7 @@ def _decode(data: bytes, purpose: str) -> Discussed | None:
     with np.load(io.BytesIO(data)) as stored:
         arrays = dict(stored)
     header = json.loads(arrays["header"].tobytes())
-    if (header["version"], header["purpose"]) != (_FORMAT, purpose):
+    if (header["version"], header["purpose"]) != (_HELD_FORMAT, purpose):
         return None
     transcript = Transcript(label=bytes.fromhex(header["label"]))
     for sender in PEER:

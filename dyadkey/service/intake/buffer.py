@@ -1,0 +1,173 @@
+"""The one buffer in which rows wait, whichever files they came from.
+
+Rows are numbered in the order in which they were read, through all files. The *cursor* is the
+number below which all are spent. It never depends on an index, so no wrap, restart or wrong
+pairing can use a row twice. As it moves, it moves the position of each recording with it.
+"""
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dyadkey.protocol.types import Array
+from dyadkey.samples.order import Order
+from dyadkey.samples.types import LocatedRows, Rows, join
+from dyadkey.service.pool.recordings import Recording
+
+HISTORY = 2**21  # values that the predictors and the test for copies can look back on
+
+
+@dataclass
+class BufferedFile:
+    recording: Recording
+    start: int
+    """The number of the first row that came from it."""
+    origin: int
+    """The number that the recording's row 0 has, or would have if it had been read."""
+    after_opening: int
+    """The number of the first row that lies beyond the bytes of the recording's opening."""
+
+
+class RowBuffer:
+    """`rows` are the unspent ones, in the order in which they will be discussed."""
+
+    def __init__(self, indexed: bool) -> None:
+        self.rows = Rows(np.empty(0, np.uint8))
+        self.files: deque[BufferedFile] = deque()
+        """Those that have unspent rows, and always the one that is being read."""
+        self.count = self.cursor = 0
+        self.previous: int | None = None
+        """The index of the row before the first that waits."""
+        self._order = Order() if indexed else None
+        self._numbers: Array = np.empty(0, np.int64)  # with an index, of each row that waits
+        self._stops: deque[tuple[int, Sequence[int] | Array]] = deque()  # by their first number
+        self._passed: deque[Array] = deque()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def row(self) -> int:
+        """The cursor, counted in the rows of the first file."""
+        return self.cursor - self.files[0].origin if self.files else 0
+
+    def begin(self, recording: Recording) -> None:
+        """Take the rows that are added from now on for this recording's."""
+        self.cursor = min(self.cursor, self.count)  # rows that the last file never had
+        origin = self.count - recording.rows
+        self.files.append(BufferedFile(recording, self.count, origin, self.count))
+
+    def add(self, new: LocatedRows) -> int:
+        """Add rows, and pass over those that are spent. Returns the recording's count of rows."""
+        file = self.files[-1]
+        recording = file.recording
+        # Rows before the position are counted in `recording.rows` already.
+        file.origin += bisect_left(new.starts, recording.position)
+        if recording.opening:
+            if touching := bisect_left(new.starts, recording.opening.stop):
+                file.after_opening = self.count + touching
+        elif not recording.head:  # nothing would tell these rows if they came again
+            file.after_opening = self.count + len(new)
+        self._stops.append((self.count, new.stops))
+        self.count += len(new)
+        self._append(new.rows, final=False)
+        if recording.cursor:
+            self.skip_to(file.origin + recording.cursor)
+        return self.count - file.origin
+
+    def finish(self) -> None:
+        """Release the rows that were held back for late packets, since no more will come."""
+        if self._order and self._order.holds_rows:
+            self._append(self.rows[:0], final=True)
+
+    def take(self, count: int) -> Rows:
+        """Spend the first rows, and return them."""
+        last = int(self._numbers[:count].max()) if self._order else self.cursor + count - 1
+        taken = self._remove(count)
+        self.skip_to(last + 1)  # a packet that came early is given up, as after a restart
+        return taken
+
+    def pass_over(self, count: int) -> None:
+        """Spend the first rows without using them."""
+        if count:
+            self._note_passed(self.take(count))
+
+    def skip_to(self, number: int) -> None:
+        """Spend all rows below this number, now or as they are added."""
+        self.cursor = max(self.cursor, number)
+        if self._order:
+            spent = np.flatnonzero(self._numbers < self.cursor)
+            count = int(spent[-1]) + 1 if len(spent) else 0
+        else:
+            count = len(self) - max(0, self.count - self.cursor)
+        if count:
+            self._note_passed(self._remove(count))
+        self._move_positions()
+
+    def take_passed(self) -> Array:
+        """Return the latest values that were passed over since the last call."""
+        passed = np.concatenate(self._passed) if self._passed else self.rows.values[:0]
+        self._passed.clear()
+        return passed
+
+    def take_outliers(self) -> list[int]:
+        """Return the numbers of the rows that were dropped for their index since the last call."""
+        if not self._order:
+            return []
+        outliers, self._order.outliers = self._order.outliers, []
+        return outliers
+
+    def places(self, start: int, stop: int) -> tuple[int, int] | None:
+        """Return the range of waiting rows that spans those with these numbers, if any waits."""
+        if self._order:
+            found = np.flatnonzero((self._numbers >= start) & (self._numbers < stop))
+            return (int(found[0]), int(found[-1]) + 1) if len(found) else None
+        first, last = max(0, start - self.cursor), min(len(self), stop - self.cursor)
+        return (first, last) if first < last else None
+
+    def ends(self) -> list[int]:
+        """Return, for each file, the number after its last row so far."""
+        return [*(file.start for file in list(self.files)[1:]), self.count][: len(self.files)]
+
+    def _append(self, rows: Rows, final: bool) -> None:
+        if self._order:
+            rows, numbers = self._order.add(rows, final)
+            self._numbers = np.append(self._numbers, numbers)
+        self.rows = join([self.rows, rows]) if self.rows else rows
+        if self._order:  # rows that were held back may have been spent meanwhile
+            self.skip_to(self.cursor)
+
+    def _remove(self, count: int) -> Rows:
+        removed = self.rows[:count]
+        if 16 * count > 15 * len(self):  # a short rest is copied, or it would keep all rows alive
+            self.rows = self.rows[np.arange(count, len(self))]
+        else:
+            self.rows = self.rows[count:]
+        self._numbers = self._numbers[count:]
+        if removed.index is not None:
+            self.previous = int(removed.index[-1])
+        return removed
+
+    def _move_positions(self) -> None:
+        """Bring each recording up to the cursor, and forget the files that are spent."""
+        for file, end in zip(self.files, self.ends(), strict=True):
+            recording, reached = file.recording, min(self.cursor, end)
+            if reached - file.origin > recording.rows:
+                first, stops = next(each for each in reversed(self._stops) if each[0] < reached)
+                recording.position = int(stops[reached - 1 - first])
+                recording.rows = reached - file.origin
+            owed = self.cursor - file.origin if file is self.files[-1] else 0
+            recording.cursor = max(recording.cursor, recording.rows, owed)
+        while len(self.files) > 1 and self.files[1].start <= self.cursor:
+            self.files.popleft()
+        while len(self._stops) > 1 and self._stops[1][0] <= self.cursor:
+            self._stops.popleft()
+
+    def _note_passed(self, rows: Rows) -> None:
+        values = rows.values if rows.missing is None else rows.values[~rows.missing]
+        self._passed.append(values[-(HISTORY // rows.values[0].size or 1) :].copy())
+        while sum(each.size for each in self._passed) - self._passed[0].size >= HISTORY:
+            self._passed.popleft()
