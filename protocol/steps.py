@@ -234,6 +234,7 @@ class Half:
     async def run(
         self, channel: Channel, stretch: Stretch, effort: Effort = "speed"
     ) -> KeyMaterial:
+        """Take the stretch through all steps of the plan, and return this side's key bits."""
         work = await self.take(self.scheme.plan.steps, channel, stretch, effort)
         if work.material is None or work.material.ledger.disclosed < work.disclosed:
             raise DyadkeyError("a scheme must give key bits, and end in 'amplify' if it discloses")

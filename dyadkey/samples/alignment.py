@@ -1,8 +1,9 @@
-"""The aligner: which of two sides' rows belong together, decided from public facts alone.
+"""The aligner: which of two sides' rows belong together.
 
 `align` is a pure function of both sides' lists. The services exchange their lists and both call it.
 `assess` and `trial` call it through `align_recordings`. A list holds `PublicFacts` and nothing
-else, and `known_facts` hands those same facts to the credit.
+else, and `known_facts` hands those same facts to the credit. Where the lists leave the offset in
+doubt, it is found with landmarks, whose rows are given up.
 
 Wherever a list of two stands for the sides, Alice is 0 and Bob is 1.
 """

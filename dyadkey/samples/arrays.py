@@ -76,6 +76,8 @@ class ArrayPicker:
         tables = [array.reshape(len(array), -1) for array in arrays.values()]
         widths = tuple(table.shape[1] for table in tables)
         first, self._position = self._position, self._position + len(tables[0])
+        if given is None and not first:  # the same bytes could be saved again as other records
+            self._facts = replace(self._facts, unit=f"{self._facts.unit} of {sum(widths)}")
         if self._plain and widths == (1,):
             if not first:
                 yield replace(self._facts, noun="sample")

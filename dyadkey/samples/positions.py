@@ -16,7 +16,8 @@ BITS = "bits"
 HEX_BITS = "hex bits"
 """In a hex dump, a position is the offset in bits of the data that the dump shows."""
 RECORDS = "records"
-"""In arrays, audio and captures, a position is the number of rows, frames or packets before it."""
+"""In arrays, audio and captures, a position is the number of rows, frames or packets before it.
+Where all have one size, the unit's name adds it, as in "records of 4"."""
 COLUMNS = "columns"
 """With --transpose, a position is the number of columns before it."""
 

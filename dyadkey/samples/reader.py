@@ -127,6 +127,10 @@ class SampleReader:
         successor._begin(self._source.successor(), request)
         return successor
 
+    def has_successor(self) -> bool:
+        """Return whether another file will follow this one, even if this has rows left."""
+        return self._source.has_successor(self._holds_rows)
+
     def take_damaged(self) -> list[Damage]:
         """Return the rows that were dropped as damaged since the last call."""
         damaged, self._damaged = self._damaged, []

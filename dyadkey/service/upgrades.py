@@ -172,8 +172,8 @@ class OldRecordings:
         self._spent, self._location = spent, location
         self._options, self._symbols = options, symbols
 
-    def convert(self, first: Rows) -> str | None:
-        """Give today's form to those that start with these rows. Returns any cause for refusal."""
+    def convert(self, first: Rows) -> bool:
+        """Give today's form to those that start with these rows. Return False if that fails."""
         for recording in self._spent.recordings:
             if (old := recording.legacy) is None or not _is_start_of(recording, first):
                 continue
@@ -185,14 +185,13 @@ class OldRecordings:
                 if first.index is None or cursor <= np.median(first.index[:9]):
                     rows = -(-cursor // width)
                 elif (rows := self._rows_below(cursor, first)) < 0:
-                    return (
-                        "format 1 counted what is spent by its index, which takes a file to place"
-                    )
+                    return False
                 recording.cursor, recording.width = max(recording.cursor, rows), width
             recording.flags = flags_of(self._options) if old["flags"] is None else old["flags"]
-            recording.renumbered = old["edges"] is not None and first.index is not None
+            if old["edges"] is not None and first.index is not None:  # it put rows in order first
+                recording.flags_changed_at = recording.cursor * recording.width
             recording.head, recording.legacy = head_of(first.values.ravel()), None
-        return None
+        return True
 
     def is_retired(self, first: Rows) -> bool:
         values = _in_order(first)

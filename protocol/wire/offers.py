@@ -43,6 +43,7 @@ class Offer(Message):
     group_symbols: Count = 1  # so many symbols
     backlog: bool = False  # more rows follow those on offer
     sifts: bool = False  # it has --missing or --match
+    superseded: bool = False  # without an index: a later file has come after the first
     file_starts: bytes = b""  # without an index: the places at which later files begin
     set_aside: bytes = b""  # the places at which this side's own reference samples start and stop
     since_reference: Count = Field(

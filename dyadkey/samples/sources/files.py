@@ -56,8 +56,7 @@ class RegularFile(ByteStream):
             self._newer_sizes = []  # what these bytes show of the layout may change the verdict
         elif self._superseded:
             return self._superseded
-        elif self._newer_is_in_use(holds_rows):
-            self._superseded = StreamEvent.ROTATED
+        elif self.is_superseded(holds_rows):
             return self.follow(holds_rows)  # the sensor may have written once more before it left
         self.caught_up = self._offset >= self._first_size
         end = self._offset + len(chunk)
@@ -66,6 +65,13 @@ class RegularFile(ByteStream):
             self._read_to, self._last = end, (before + chunk[-_REMEMBERED:])[-_REMEMBERED:]
         self._offset, self._modified = end, modified
         return chunk
+
+    def is_superseded(self, holds_rows: Callable[[bytes], bool]) -> bool:
+        """Return whether the sensor has gone on to a newer file, however much of this is unread."""
+        self._open_newer()
+        if not self._superseded and self._newer_is_in_use(holds_rows):
+            self._superseded = StreamEvent.ROTATED
+        return self._superseded is not None
 
     def go_to_next_file(self) -> None:
         """Start on the file that followed this one, or on this one again if it was truncated."""

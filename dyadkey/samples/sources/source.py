@@ -104,6 +104,10 @@ class SampleSource:
         self._offset = offset
         return True
 
+    def has_successor(self, holds_rows: Callable[[bytes], bool]) -> bool:
+        """Return whether a followed file has been rotated, and the new one is in use."""
+        return self._follow and (file := self._file) is not None and file.is_superseded(holds_rows)
+
     def break_before(self, unread: bytes) -> None:
         """End the recording here. The next one starts with bytes that were already read."""
         self.replaced, self._unread = True, unread

@@ -5,6 +5,7 @@ import shutil
 from contextlib import suppress
 from hashlib import sha256
 from itertools import count
+from math import inf
 
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
@@ -260,7 +261,10 @@ class Agreement:
         hands_out = bool(self._identity.share(self._role, 2))
         wanted = hands_out and (not offer.share.available or keys.refusal_flag.exists())
         now, spent = asyncio.get_running_loop().time(), self._store.totals().samples
-        return offer.model_copy(update={"gather": self._target.samples(offer, wanted, spent, now)})
+        # Keys must come before any limit that the user has set.
+        patience = min((self._settings.stale_after or inf) / 2, (self._settings.timeout or inf) / 4)
+        target = self._target.samples(offer, wanted, spent, now, patience)
+        return offer.model_copy(update={"gather": target})
 
     async def _discuss(
         self, channel: Channel, chosen: ChosenRows, probe: bool

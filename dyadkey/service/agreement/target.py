@@ -27,18 +27,26 @@ class StretchTarget:
         self._plan = plan
         self._rows: float = inf  # at the last arrival
         self._arrived = 0.0
+        self._last_stretch = -1, 0.0  # the samples spent by then, and when
         self._silence = _LEAST_SILENCE
         self._gaps: deque[float] = deque(maxlen=_REMEMBERED_GAPS)
 
-    def samples(self, offer: Offer, keys_wanted: bool, spent: int, now: float) -> int:
+    def samples(
+        self, offer: Offer, keys_wanted: bool, spent: int, now: float, patience: float
+    ) -> int:
         """Return the target for this offer, in a home that has `spent` so many samples.
 
         A new home's first key comes as early as it can. Later ones wait for longer stretches even
-        if they are wanted, since the shortest stretches would only give fewer keys.
+        if they are wanted, since the shortest stretches would only give fewer keys. No stretch
+        waits for more than `patience` seconds after the one before it.
         """
         if not (gather := self._plan.gather):
             return 0
         self._note_arrivals(offer, now, burst=rows_for(gather // _HURRIED, offer))
+        if spent != self._last_stretch[0]:
+            self._last_stretch = spent, now
+        if now - self._last_stretch[1] > patience:
+            return 0
         target = min(spent, gather // _HURRIED) if keys_wanted else gather
         stopped = offer.ended or offer.trouble_state or now - self._arrived > self._silence
         return 0 if stopped and offer.available < rows_for(target, offer) else target

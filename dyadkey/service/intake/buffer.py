@@ -29,6 +29,8 @@ class BufferedFile:
     """The number that the recording's row 0 has, or would have if it had been read."""
     after_opening: int
     """The number of the first row that lies beyond the bytes of the recording's opening."""
+    recounted: bool
+    """Whether its spent rows come again as they were counted, from row 0 on."""
 
 
 class RowBuffer:
@@ -54,18 +56,22 @@ class RowBuffer:
         """The cursor, counted in the rows of the first file."""
         return self.cursor - self.files[0].origin if self.files else 0
 
-    def begin(self, recording: Recording) -> None:
-        """Take the rows that are added from now on for this recording's."""
+    def begin(self, recording: Recording, recounted: bool) -> None:
+        """Start on a recording, to which all rows that are added from now on belong."""
         self.cursor = min(self.cursor, self.count)  # rows that the last file never had
-        origin = self.count - recording.rows
-        self.files.append(BufferedFile(recording, self.count, origin, self.count))
+        origin = self.count if recounted else self.count - recording.rows
+        self.files.append(BufferedFile(recording, self.count, origin, self.count, recounted))
+        self._move_positions()
 
     def add(self, new: LocatedRows) -> int:
         """Add rows, and pass over those that are spent. Returns the recording's count of rows."""
         file = self.files[-1]
         recording = file.recording
-        # Rows before the position are counted in `recording.rows` already.
-        file.origin += bisect_left(new.starts, recording.position)
+        spent = bisect_left(new.starts, recording.position)
+        if not file.recounted:  # `recording.rows` has counted them already
+            file.origin += spent
+        elif spent:  # if lines were edited, the later of the position and the count holds
+            recording.cursor = max(recording.cursor, self.count + spent - file.origin)
         if recording.opening:
             if touching := bisect_left(new.starts, recording.opening.stop):
                 file.after_opening = self.count + touching
@@ -83,20 +89,28 @@ class RowBuffer:
         if self._order and self._order.holds_rows:
             self._append(self.rows[:0], final=True)
 
+    def drop_last_file(self) -> None:
+        """Forget the file that is being read, with its rows. No rows may be added after this."""
+        self.finish()
+        start = self.files.pop().start
+        if places := self.places(start, self.count):
+            self.rows, self._numbers = self.rows[: places[0]], self._numbers[: places[0]]
+        self.count = start
+
     def take(self, count: int) -> Rows:
-        """Spend the first rows, and return them."""
+        """Remove the first rows, and return them. Their recordings count them as spent."""
         last = int(self._numbers[:count].max()) if self._order else self.cursor + count - 1
         taken = self._remove(count)
         self.skip_to(last + 1)  # a packet that came early is given up, as after a restart
         return taken
 
     def pass_over(self, count: int) -> None:
-        """Spend the first rows without using them."""
+        """Remove the first rows without using them."""
         if count:
             self._note_passed(self.take(count))
 
     def skip_to(self, number: int) -> None:
-        """Spend all rows below this number, now or as they are added."""
+        """Pass over all rows below this number, now or as they are added."""
         self.cursor = max(self.cursor, number)
         if self._order:
             spent = np.flatnonzero(self._numbers < self.cursor)

@@ -15,12 +15,21 @@ from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import Offer, SyncPoint, unpack_places
 from dyadkey.samples.alignment import PublicFacts
 from dyadkey.service.intake.exchange import ListedRows
-from dyadkey.service.intake.feed import Feed
-from dyadkey.service.intake.spans import MOST_LISTED, Span, lay_out, least_rows, rows_for
+from dyadkey.service.intake.feed import Feed, Serials
+from dyadkey.service.intake.spans import (
+    MOST_FILES,
+    MOST_LISTED,
+    Span,
+    lay_out,
+    least_rows,
+    rows_for,
+)
 from dyadkey.service.status import ServiceState
 
 _NAMES = "Alice", "Bob"
 _LEAST_LISTED, _USUALLY_LISTED = 2**16, 2**18  # rows; pairing longer lists takes much memory
+_MOST_SET_ASIDE = 20 * (MOST_FILES + 1)  # ranges
+_LAST_SERIAL = 2**48
 _OVERFLOW = 8  # this part of the plan's `gather` is worth about four commits
 
 
@@ -29,8 +38,7 @@ class ChosenRows:
     span: Span
     rows: list[int]
     """How many rows each side spends."""
-    serials: list[int]
-    """The number of the first recording, and the first number that is free for later ones."""
+    serials: Serials
     lists: Sequence[PublicFacts] | None = None
     """What the sides published of those rows. None if they are simply paired in order."""
     shared: Sequence[Array] = ()
@@ -64,7 +72,7 @@ async def choose(
         serial = _common_serial(offers, unused)
         if outdated := [each for each in (0, 1) if _must_leave_file(offers, each, serial)]:
             if side in outdated:
-                feed.pass_over(unpack_places(own.file_starts)[0])
+                feed.leave_file()
             return None
     if serial is None:
         return _different_recordings(offers)
@@ -86,10 +94,10 @@ async def choose(
     if not room:
         return _no_room(fuller)
 
-    serials = [serial, max(serial + 1, unused)]
+    serials = Serials(serial, max(serial + 1, unused))
     rows = min(min([offer.available, *unpack_places(offer.file_starts)]) for offer in offers)
     if own.indexed or any(offer.sifts for offer in offers) or rows < least_rows(plan, own):
-        return await _by_lists(channel, feed, side, offers, plan, serials, most)
+        return await _choose_by_aligning(channel, feed, side, offers, plan, serials, most)
     last = any(offer.ended and offer.available == rows for offer in offers)
     set_aside = [part for offer in offers for part in _set_aside(offer).tolist()]
     span = lay_out(rows, set_aside, offers, plan, most, last, own.cursor)
@@ -103,8 +111,11 @@ def _check_offers(offers: Sequence[Offer]) -> None:
     for offer in offers:
         if not (offer.width and offer.group_rows and offer.group_symbols):
             raise PeerError("an offer has a size of 0")
-        if len(offer.set_aside) % 8:
-            raise PeerError("an offer has a reference sample without an end")
+        files, ranges = len(offer.file_starts) // 4, len(offer.set_aside) / 8
+        if files > MOST_FILES or ranges > _MOST_SET_ASIDE or not ranges.is_integer():
+            raise PeerError("an offer's lists of files or of reference samples are impossible")
+        if max(offer.recordings, offer.recording or 0) > _LAST_SERIAL:
+            raise PeerError("an offer's number of recordings is impossible")
     shapes = {(offer.group_rows, offer.group_symbols) for offer in offers}
     if alice.available and bob.available and len(shapes) > 1:
         raise InputError(
@@ -134,7 +145,7 @@ def _must_leave_file(offers: Sequence[Offer], side: int, serial: int | None) -> 
     behind = own.recording is not None and (
         peer.recording is None or peer.recording > own.recording
     )
-    return bool(own.file_starts) and (own.in_doubt or peer.in_doubt or (serial is None and behind))
+    return own.superseded and (own.in_doubt or peer.in_doubt or (serial is None and behind))
 
 
 def _catch_up(feed: Feed, side: int, offers: Sequence[Offer]) -> bool:
@@ -156,15 +167,16 @@ def _catch_up(feed: Feed, side: int, offers: Sequence[Offer]) -> bool:
     return True
 
 
-async def _by_lists(
+async def _choose_by_aligning(
     channel: Channel,
     feed: Feed,
     side: int,
     offers: Sequence[Offer],
     plan: Plan,
-    serials: list[int],
+    serials: Serials,
     most: int,
 ) -> ChosenRows | Wait | None:
+    """Exchange lists of rows, and choose among those that the aligner pairs."""
     least = least_rows(plan, offers[0])
     usual = max(2 * least * -(-most // plan.min_batch), _LEAST_LISTED)
     usual, longest = min(usual, max(_USUALLY_LISTED, 8 * least)), max(MOST_LISTED, 8 * least)
@@ -177,6 +189,11 @@ async def _by_lists(
         return None
     alignment, behind = listed.alignment, listed.behind
     count, ended = len(alignment.shared[0]), offers[behind].ended and not listed.backlogs[behind]
+    if count < least and alignment.hole and any(offer.superseded for offer in offers):
+        # Without an index, one side's short log lies before rows that may be those of the other.
+        if offers[side].superseded:
+            feed.leave_file()
+        return None
     if count < least and listed.backlogs[behind]:
         listed.pass_over_unmatched(feed)
         return None

@@ -5,10 +5,10 @@ straight into the buffer, which passes over those that the home has spent.
 """
 
 import asyncio
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.protocol.health.resemblance import SKETCH_VALUES
 from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array, Role
@@ -21,24 +21,35 @@ from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.intake.buffer import HISTORY, RowBuffer
 from dyadkey.service.intake.recognition import (
-    OTHER_FLAGS,
-    ReadOutTest,
+    FileStart,
+    NoisyCopySearch,
     RefusedError,
-    comparable_sketches,
-    find_records,
-    reopen,
+    recognise,
     sketched_rows,
 )
-from dyadkey.service.intake.spans import LOOK_AHEAD, buffer_capacity, least_rows, whole_units
+from dyadkey.service.intake.spans import (
+    LOOK_AHEAD,
+    MOST_FILES,
+    buffer_capacity,
+    least_rows,
+    whole_units,
+)
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.recordings import Recording, Spent, flags_of, head_of, write_spent
+from dyadkey.service.pool.recordings import Recording, Spent, flags_of, write_spent
 from dyadkey.service.pool.records import updating_totals
 from dyadkey.service.upgrades import OldRecordings
 
 _FIRST_READ = 16  # rows, while their width is unknown
-_MOST_FILES = 32  # in the buffer. Beyond that, the oldest is given up
 _PAUSE, _PAUSES = 0.01, 25
 _LOG_PAUSE = 60.0
+
+
+class Serials(NamedTuple):
+    """The numbers that the recordings of a stretch have in the discussion."""
+
+    first: int
+    unused: int
+    """Those of any later files count on from here."""
 
 
 class Cut(NamedTuple):
@@ -49,10 +60,20 @@ class Cut(NamedTuple):
     """The values that were passed over since the last cut, or the latest of them."""
     following: Array
     """The values that come next."""
-    openings: list[int]
+    file_starts: list[int]
     """The rows at which a recording begins."""
     start: int
     stop: int
+
+
+@dataclass
+class _OpenFile:
+    reader: SampleReader
+    quiet: bool
+    """Whether the log has described this source already."""
+    first_rows: list[LocatedRows] = field(default_factory=list)
+    search: NoisyCopySearch | None = None
+    """It is None until the first rows have shown which recording this is."""
 
 
 class Feed:
@@ -67,36 +88,38 @@ class Feed:
         quiet: bool = False,
     ) -> None:
         """A `quiet` feed does not describe its source, which has failed and is tried again."""
-        self._quiet = quiet
-        self.reader, self.spent = reader, spent
         self._plan, self._role, self._settings, self._database = plan, role, settings, database
-        self.buffer = RowBuffer(settings.index is not None)
-        self.width = 1
-        self.measurement = Measurement(plan, role)
+        self._file = _OpenFile(reader, quiet)
+        self.spent, self.buffer = spent, RowBuffer(self._indexed)
+        self.width, self.measurement = 1, Measurement(plan, role)
         self.in_doubt = False
         """Whether the last samples did not match the peer's, so that they may be out of step."""
-        self._first: list[LocatedRows] = []
-        self._read_out_test: ReadOutTest | None = None  # None until the recording is recognised
         self._failed = False
         self._next_warning = 0.0
+
+    @property
+    def reader(self) -> SampleReader:
+        return self._file.reader
 
     async def fill(self) -> None:
         """Read what there is, up to the longest stretch.
 
-        After an InputError, the good rows before it still wait. Those that were refused do not.
+        After an InputError, the good rows before it still wait. Those of a refused file do not.
         """
         try:
             try:
                 await self._read()
-            except RefusedError:
-                raise
-            except InputError:
+            except InputError as error:
                 self._failed = True
-                self._settle()
+                if not isinstance(error, RefusedError):
+                    self._catch_up_on_reading()
                 raise
-            self._settle()
+            self._catch_up_on_reading()
         except RefusedError:
-            self.buffer, self._read_out_test = RowBuffer(self._indexed), None
+            self._failed = True
+            self.buffer.finish()
+            if self._file.search:
+                self.buffer.drop_last_file()
             raise
 
     def offer(self, room: int) -> Offer:
@@ -119,7 +142,8 @@ class Feed:
             group_rows=measurement.group_rows,
             group_symbols=measurement.group_symbols,
             backlog=available == capacity,
-            sifts=self._settings.missing is not None or self._settings.match is not None,
+            sifts=self._sifts,
+            superseded=not self._indexed and (len(buffer.files) > 1 or self._is_superseded),
             file_starts=pack_places(self._file_starts()),
             set_aside=pack_places(
                 min(at, available) for part in set_aside if part[0] < available for at in part
@@ -147,26 +171,25 @@ class Feed:
         self._synchronise(sync_point)
         self.store()
 
-    def cut(self, rows: int, serials: list[int], sync_point: SyncPoint | None) -> Cut:
-        """Take out the first rows. Call `store` before anything about them is sent.
+    def leave_file(self) -> None:
+        """Durably spend the rows of the first file that wait."""
+        self.buffer.skip_to(self.buffer.ends()[0])
+        self.store()
 
-        The first file gets the first of the two `serials`. Later ones count on from the second.
-        """
+    def cut(self, rows: int, serials: Serials, sync_point: SyncPoint | None) -> Cut:
+        """Take out the first rows. Call `store` before anything about their samples is sent."""
         buffer, files = self.buffer, list(self.buffer.files)
         start, cursor, passed = buffer.row, buffer.cursor, buffer.take_passed()
-        openings = [
-            at[0] for file in files if (at := buffer.places(file.start, file.after_opening))
-        ]
+        starts = [at[0] for file in files if (at := buffer.places(file.start, file.after_opening))]
         taken = buffer.take(rows)
-        numbers = [serials[0], *range(serials[1], serials[1] + len(files))]
-        for file, serial in zip(files, numbers, strict=False):
+        for later, file in enumerate(files):
             if file.start < buffer.cursor:
-                file.recording.serial = serial
-                self.spent.last_serial = max(self.spent.last_serial, serial)
+                file.recording.serial = serials.unused + later - 1 if later else serials.first
+                self.spent.last_serial = max(self.spent.last_serial, file.recording.serial)
         self._synchronise(sync_point)
         self.in_doubt = False
         following = buffer.rows.values[: LOOK_AHEAD // self.width]
-        return Cut(taken, passed, following, openings, start, start + buffer.cursor - cursor)
+        return Cut(taken, passed, following, starts, start, start + buffer.cursor - cursor)
 
     def store(self) -> None:
         """Durably spend all rows that were cut or passed over."""
@@ -177,13 +200,21 @@ class Feed:
         return self._settings.index is not None
 
     @property
+    def _sifts(self) -> bool:
+        return self._settings.missing is not None or self._settings.match is not None
+
+    @property
+    def _is_superseded(self) -> bool:
+        """Whether a full buffer keeps the reader in a file that has been rotated away."""
+        return not self._failed and self._rows_wanted() <= 0 and self.reader.has_successor()
+
+    @property
     def _finished(self) -> bool:
         return self.reader.ended or self._failed
 
     @property
     def _capacity(self) -> int:
-        settings = self._settings
-        listed = self._indexed or settings.missing is not None or settings.match is not None
+        listed = self._indexed or self._sifts
         return buffer_capacity(self._plan, self.measurement, self.width, listed)
 
     @property
@@ -212,13 +243,18 @@ class Feed:
     def _synchronise(self, sync_point: SyncPoint | None) -> None:
         if sync_point:
             self.spent.sync_point, self.in_doubt = sync_point.model_dump(), False
-            self.spent.synced_in = "".join(self.buffer.files[0].recording.digests[:1])
+            self.spent.synced_in = next(iter(self.buffer.files[0].recording.digests), "")
 
     async def _read(self) -> None:
         pauses, flowing = 0, False
-        while not self.reader.ended and (room := self._room()) > 0:
-            if rows := self.reader.read(room):
-                self._accept(rows)
+        while not self.reader.ended and (wanted := self._rows_wanted()) > 0:
+            if rows := self.reader.read(wanted):
+                if self._file.search:
+                    self._admit(rows, self._file.search)
+                else:
+                    self._file.first_rows.append(rows)
+                    if self._rows_wanted() <= 0:
+                        self._recognise(final=True)
                 flowing = True
                 await asyncio.sleep(0)
             elif self.reader.replaced:
@@ -231,140 +267,93 @@ class Feed:
             else:
                 break
 
-    def _room(self) -> int:
-        if self._read_out_test:
+    def _rows_wanted(self) -> int:
+        if self._file.search:
             return self._capacity - len(self.buffer)
-        if not self._first:
+        if not (first := self._file.first_rows):
             return _FIRST_READ
-        width: int = self._first[0].values[0].size
-        return -(-LOOK_AHEAD // width) - sum(map(len, self._first))
+        return -(-LOOK_AHEAD // int(first[0].values[0].size)) - sum(map(len, first))
 
-    def _accept(self, rows: LocatedRows) -> None:
-        if self._read_out_test is None:
-            self._first.append(rows)
-            if self._room() <= 0:
-                self._recognise(now=True)
-            return
-        buffer, test = self.buffer, self._read_out_test
-        count = buffer.add(rows)
+    def _admit(self, rows: LocatedRows, search: NoisyCopySearch) -> None:
+        count = self.buffer.add(rows)
         if self._from_end:
-            buffer.skip_to(buffer.count)
-            test.unspent_from = max(test.unspent_from, count * self.width)
-        if test.finds_a_copy(rows.values, count):
-            raise RefusedError(
-                self.reader.name,
-                "these samples resemble a recording that this home has already used. "
-                "Measuring the same state again would repeat its keys, so they are refused",
-            )
+            self.buffer.skip_to(self.buffer.count)
+            search.unspent_from = max(search.unspent_from, count * self.width)
+        search.see(rows.values, count)
         self._end_skipping()
 
     def _next_file(self) -> None:
         """Go on after a rotation or a break. The rows of the last file stay in the buffer."""
-        if self._first:
-            self._recognise(now=True)
+        self._recognise(final=True)
         self._count_damage()
-        self.reader, self._read_out_test, self.spent.to_skip = self.reader.successor(), None, 0
-        if len(self.buffer.files) >= _MOST_FILES:
-            self.buffer.skip_to(self.buffer.ends()[0])
+        self._file = _OpenFile(self.reader.successor(), quiet=self.reader.live)
+        self.spent.to_skip = 0
+        if len(self.buffer.files) >= MOST_FILES:
+            self.leave_file()
 
-    def _settle(self) -> None:
-        """Do what is due after each spell of reading."""
-        if self._first:
-            self._recognise(now=self._finished)
+    def _catch_up_on_reading(self) -> None:
+        """Do what is due once nothing more can be read for the moment."""
+        self._recognise(final=self._finished)
         if self._finished:
             self.buffer.finish()
         self._end_skipping()
         self._count_damage()
 
-    def _recognise(self, now: bool) -> None:
-        """Find or make the record of the file that is being read, if its first rows suffice."""
-        reader, spent, first = self.reader, self.spent, join(self._first)
-        values, width = first.values.ravel(), first.values[0].size
-        if len(values) < SKETCH_VALUES and not now:
-            return
-        options, head = self._settings.read_options(), head_of(values)
-        symbols = Symbols.of(self._plan, self._role)
-        old = OldRecordings(spent, str(self._settings.samples), options, symbols)
-        if (cause := old.convert(first.rows)) and not self._from_end:
-            raise RefusedError(reader.name, f"{cause}. Give the file itself, or --from-end")
-        assert reader.description
-        flags = flags_of(options) | {"format": reader.description.format}
-        records = find_records(spent, reader, values, flags, rotated=bool(self.buffer.files))
-        sketches = [s for each in records for s in comparable_sketches(each, head, flags)]
-        if not now and any(len(values) < each.stop <= LOOK_AHEAD for each in sketches):
-            return  # it may yet prove to be another recording that only starts alike
-        if (
-            not (self._from_end or any(each.opening for each in records))
-            and old.used_under_other_flags()
+    def _recognise(self, final: bool) -> None:
+        """Let the first rows into the buffer, if they show which recording they are from."""
+        plan, first_rows = self._plan, self._file.first_rows
+        # Until a log could make a stretch, it is not known whether it can spare a head.
+        if not first_rows or (
+            not final and sum(r.values.size for r in first_rows) < plan.min_batch
         ):
-            raise RefusedError(reader.name, OTHER_FLAGS)
-        if not records:
-            recording = Recording(reader.opening, unit=reader.unit, width=width, flags=flags)
-            self._refuse_if_used([*recording.digests, head], old.is_retired(first.rows))
-        else:
-            *twins, recording = records
-            if not reopen(records, reader, head, flags, width):
-                if not self._from_end:
-                    raise RefusedError(reader.name, OTHER_FLAGS)
-                recording.cursor = recording.rows
-            spent.recordings = [
-                r for r in spent.recordings if r.opening or not any(r is twin for twin in twins)
-            ]
-        if len(values) >= SKETCH_VALUES and not recording.cursor and self._head_is_due():
-            recording.head = head
-        self._begin(recording, first, head, is_new=not records)
+            return
+        first, options = join(first_rows), self._settings.read_options()
+        start = FileStart(self.reader, options, first.rows, rotated=bool(self.buffer.files))
+        symbols = Symbols.of(plan, self._role)
+        old = OldRecordings(self.spent, str(self._settings.samples), options, symbols)
+        if recording := recognise(start, self.spent, old, plan, final, self._from_end):
+            self._describe(recording, start.rotated)
+            self._begin(recording, start, first)
 
-    def _refuse_if_used(self, digests: list[str], retired_long_ago: bool) -> None:
-        if self.spent.recordings and self._plan.static:
-            raise RefusedError(
-                self.reader.name,
-                "the plan says that the source is static, and this home has already used a "
-                "recording of it. Another one would give the same keys again",
-            )
-        shares_a_header = any(set(digests) & set(each.digests) for each in self.spent.recordings)
-        if (retired_long_ago or self.spent.is_retired(digests)) and not shares_a_header:
-            raise RefusedError(self.reader.name, "this home has used this recording long ago")
-
-    def _head_is_due(self) -> bool:
-        """A head costs 512 values, so logs too short for a stretch get one only once a stretch."""
-        buffer = self.buffer
-        rows = least_rows(self._plan, self.measurement)
-        return self.reader.opening is None or not any(
-            file.recording.head and buffer.count - file.start < rows for file in buffer.files
-        )
-
-    def _begin(self, recording: Recording, first: LocatedRows, head: str, is_new: bool) -> None:
-        reader, spent, buffer = self.reader, self.spent, self.buffer
-        rotated, self._first = bool(buffer.files), []
-        if reader.description and not (reader.live if rotated else self._quiet):
-            log.info(f"reading {reader.name}: {reader.description.public}")
-        if recording.cursor and (rotated or not (recording.position or self._quiet)):
+    def _describe(self, recording: Recording, rotated: bool) -> None:
+        reader = self.reader
+        if self._file.quiet and not (rotated and recording.cursor):
+            return
+        assert reader.description
+        log.info(f"reading {reader.name}: {reader.description.public}")
+        if recording.cursor and (rotated or not recording.position):
             log.warning(
                 f"{reader.name} starts like a recording that this home has used, "
                 f"so its first {recording.cursor:,} rows are passed over"
             )
-        kinds = {(rows.values.shape[1:], rows.timed) for rows in (first, buffer.rows)}
-        if not is_new or len(kinds) > 1:  # what waits would come twice, or cannot be joined
-            buffer = self.buffer = RowBuffer(self._indexed)
-        self.width = recording.width
-        self.measurement = Measurement(self._plan, self._role, self.width)
-        self._read_out_test = ReadOutTest(recording, spent, self._plan, head)
-        if spent.to_skip > recording.cursor or self._from_end:
+
+    def _begin(self, recording: Recording, start: FileStart, first: LocatedRows) -> None:
+        reader, spent = self.reader, self.spent
+        is_known = any(each is recording for each in spent.recordings)
+        kinds = {(rows.values.shape[1:], rows.timed) for rows in (first, self.buffer.rows)}
+        if is_known or len(kinds) > 1:  # what waits would come twice, or cannot be joined
+            self.buffer = RowBuffer(self._indexed)
+        self.width, self.measurement = start.width, Measurement(self._plan, self._role, start.width)
+        search = NoisyCopySearch(start, recording, spent, self._plan)
+        to_skip, spent.to_skip = spent.to_skip, 0
+        if to_skip > recording.cursor or self._from_end:
             spent.synced_in = ""
-        skipping = spent.to_skip > 0
-        recording.cursor, spent.to_skip = max(recording.cursor, spent.to_skip), 0
+        recording.cursor = max(recording.cursor, to_skip)
         recording.outliers_counted = max(recording.outliers_counted, recording.rows)
         spent.remember(recording)
-        buffer.begin(recording)
+
         # The last spent values are read again, since the predictors need them and none is stored.
-        spent_values = max(1, recording.rows * self.width)
-        position = recording.position * max(0, spent_values - HISTORY * 9 // 8) // spent_values
-        layout = recording.layout
-        worth_resuming = position or layout not in (None, reader.layout)
-        if not (worth_resuming and reader.resume(position, layout)):
-            self._accept(first)
+        values = max(1, recording.rows * self.width)
+        position = recording.position * max(0, values - HISTORY * 9 // 8) // values
+        worth_resuming = position or recording.layout not in (None, reader.layout)
+        resumed = worth_resuming and reader.resume(position, recording.layout)
         recording.layout, spent.layout = reader.layout, reader.layout or spent.layout
-        if skipping:
+        skips_ahead = bool(resumed and position)
+        self.buffer.begin(recording, recounted=not (skips_ahead or recording.flags_changed_at))
+        self._file.search, self._file.first_rows = search, []
+        if not resumed:
+            self._admit(first, search)
+        if to_skip:
             self.store()
 
     def _end_skipping(self) -> None:
@@ -372,7 +361,7 @@ class Feed:
         reader, spent = self.reader, self.spent
         if self._from_end and not (reader.backlog or (reader.waiting and not reader.live)):
             spent.applied["from_end"] = flags_of(self._settings.read_options())
-            spent.to_skip = max(spent.to_skip, sum(map(len, self._first)))
+            spent.to_skip = max(spent.to_skip, sum(map(len, self._file.first_rows)))
             self.store()
             log.info(f"--from-end: passed over {self.buffer.row + spent.to_skip:,} rows")
 
@@ -380,7 +369,7 @@ class Feed:
         """Add the dropped rows to the totals, but not those that a restart meets again."""
         buffer, causes = self.buffer, []
         file = buffer.files[-1] if buffer.files else None
-        recording = file.recording if file and self._read_out_test else Recording()
+        recording = file.recording if file and self._file.search else Recording()
         for position, cause in self.reader.take_damaged():
             if position >= max(recording.damage_counted, recording.position):
                 recording.damage_counted = position + 1

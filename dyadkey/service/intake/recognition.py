@@ -1,10 +1,18 @@
 """Telling a recording that was seen before from a new one, and from a second read-out.
 
-All of it goes by what is in the file, never by its name or by the plan's symbols. Taking a new
-recording for a known one only costs rows, so that is the choice wherever there is doubt.
+All of it goes by what is in the file, never by its name or by the plan's symbols:
+
+    the same first bytes, in the same unit      spent up to the stored position
+    otherwise, the same first values            spent up to the stored count of rows
+    the same first bytes, and neither of those  refused, since nothing tells what is spent
+    a stored sketch is missing from its place   a new recording that only starts alike
+
+Taking a new recording for a known one only costs rows, so that is the choice wherever in doubt.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,15 +21,27 @@ from dyadkey.protocol.health.resemblance import SKETCH_VALUES, Sketch, resembles
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array
 from dyadkey.samples.errors import SampleError
+from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reader import SampleReader
-from dyadkey.service.pool.recordings import Recording, Spent, head_of, rows_of_width
+from dyadkey.samples.types import Rows
+from dyadkey.service.intake.spans import LOOK_AHEAD
+from dyadkey.service.pool.recordings import Recording, Spent, flags_of, head_of, rows_of_width
+from dyadkey.service.upgrades import OldRecordings
 
 FIRST_PART = 2**19  # values of a recording that are searched for every sketch
 MAX_SHIFT = 4096  # values, for a sketch after the first part
 
-OTHER_FLAGS = (
+_OTHER_FLAGS = (
     "this home has used this file with other flags or another --format, so it cannot tell which "
     "rows are spent. Read it as before, or give --from-end on both sides"
+)
+_STATIC = (
+    "the plan says that the source is static, and this home has already used a recording of it. "
+    "Another one would give the same keys again"
+)
+_RESEMBLES = (
+    "these samples resemble a recording that this home has already used. "
+    "Measuring the same state again would repeat its keys, so they are refused"
 )
 
 
@@ -32,59 +52,145 @@ class RefusedError(SampleError):
         super().__init__(f"{name}: {cause}", cause)
 
 
-def find_records(
-    spent: Spent, reader: SampleReader, values: Array, flags: dict[str, Any], rotated: bool
-) -> list[Recording]:
-    """Return the records that may be of the source that starts with these values, the best last.
+@dataclass(frozen=True)
+class FileStart:
+    """The first rows of a file, and how they were read."""
 
-    A log that has just been rotated is no re-saved copy, however its first values look.
+    reader: SampleReader
+    options: ReadOptions
+    rows: Rows
+    rotated: bool
+    """Whether the file has just taken the place of another."""
+
+    @property
+    def values(self) -> Array:
+        return self.rows.values.ravel()
+
+    @property
+    def width(self) -> int:
+        return int(self.rows.values[0].size)
+
+    @property
+    def first_index(self) -> int | None:
+        return None if self.rows.index is None else int(self.rows.index[0])
+
+    @cached_property
+    def head(self) -> str:
+        return head_of(self.values)
+
+    @cached_property
+    def flags(self) -> dict[str, Any]:
+        """The flags, with the format that they led to. The plan can turn bits into bytes."""
+        assert self.reader.description
+        return flags_of(self.options) | {"format": self.reader.description.format}
+
+    def has_bytes_of(self, recording: Recording) -> bool:
+        return recording.opening is not None and self.reader.starts_with(recording.opening)
+
+    def has_values_of(self, recording: Recording) -> bool:
+        """Return whether the heads are equal. A rotated log whose index goes on is no copy."""
+        counts_on = self.rotated and recording.first_index not in (None, self.first_index)
+        return recording.head == self.head and not counts_on
+
+    def is_read_like(self, recording: Recording) -> bool:
+        """Return whether these flags give the rows that the recording's last ones gave."""
+        if recording.flags == self.flags:
+            return True
+        same_filter = recording.flags.get("where") == self.flags.get("where")
+        return same_filter and recording.head == self.head and not _has_mixed_flags(recording)
+
+    def sketches_due(self, recording: Recording) -> list[Sketch]:
+        """Return the sketches that these rows must show again, if they are the recording's."""
+        comparable = self.is_read_like(recording) and not recording.flags_changed_at
+        return recording.sketches if comparable else []
+
+
+def _has_mixed_flags(recording: Recording) -> bool:
+    """Return whether its rows were counted under several flags. Older homes never let them be."""
+    return bool(recording.flags_changed_at and recording.opening)
+
+
+def recognise(
+    start: FileStart, spent: Spent, old: OldRecordings, plan: Plan, final: bool, from_end: bool
+) -> Recording | None:
+    """Return the file's record, or a new one. Raises RefusedError if rows might be used twice.
+
+    Unless these rows are `final`, return None while more of them could change the answer.
+    With `from_end`, all present rows will be passed over, so it need not be known which are spent.
     """
-    head = head_of(values)
+    name = start.reader.name
+    if not old.convert(start.rows) and not from_end:
+        cause = "this home counted what is spent by its index, and needs a file to find that place"
+        raise RefusedError(name, f"{cause}. Give the file itself, or --from-end")
+    records = _matching_records(start, spent)
+    sketches = [sketch for each in records for sketch in start.sketches_due(each)]
+    if not final and any(len(start.values) < each.stop <= LOOK_AHEAD for each in sketches):
+        return None
+    if not (from_end or any(each.opening for each in records)) and old.used_under_other_flags():
+        raise RefusedError(name, _OTHER_FLAGS)
+    if not records:
+        return _new_record(start, spent, old, plan)
+    *twins, recording = records
+    if not _resume(start, recording, twins):
+        if not from_end:
+            raise RefusedError(name, _OTHER_FLAGS)
+        recording.cursor = recording.rows
+    # A twin without an opening came from an older home, and has nothing more to tell.
+    spent.recordings = [r for r in spent.recordings if r.opening or all(r is not t for t in twins)]
+    return recording
+
+
+def _matching_records(start: FileStart, spent: Spent) -> list[Recording]:
+    """Return the records that may be of this file, the likeliest last."""
     possible = [
         each
         for each in spent.recordings
-        if not any(sketch.contradicts(values) for sketch in comparable_sketches(each, head, flags))
+        if not any(sketch.contradicts(start.values) for sketch in start.sketches_due(each))
     ]
-    by_bytes = [each for each in possible if each.opening and reader.starts_with(each.opening)]
-    by_values = [each for each in possible if each.head == head]
-    if rotated or by_bytes:
+    by_bytes = [each for each in possible if start.has_bytes_of(each)]
+    by_values = [each for each in possible if start.has_values_of(each)]
+    if by_bytes:
         by_values = [each for each in by_values if each.opening is None]
     return by_values + by_bytes
 
 
-def comparable_sketches(recording: Recording, head: str, flags: dict[str, Any]) -> list[Sketch]:
-    """Return the sketches that the recording must show again if it is read with these flags."""
-    same = _gives_same_rows(recording, head, flags) and not recording.renumbered
-    return recording.sketches if same else []
+def _new_record(start: FileStart, spent: Spent, old: OldRecordings, plan: Plan) -> Recording:
+    reader = start.reader
+    if plan.static and any(each.cursor or each.digests for each in spent.recordings):
+        raise RefusedError(reader.name, _STATIC)
+    recording = Recording(reader.opening, start.head, reader.unit, width=start.width)
+    retired = spent.is_retired(recording.digests) or old.is_retired(start.rows)
+    if retired and all(each.head != start.head for each in spent.recordings):  # or it is a header
+        raise RefusedError(reader.name, "this home has used this recording long ago")
+    recording.flags, recording.first_index = start.flags, start.first_index
+    # A head takes 512 values, which a log that was rotated when still short cannot spare.
+    is_short = reader.replaced and reader.opening and len(start.values) < plan.min_batch
+    if is_short or len(start.values) < SKETCH_VALUES:
+        recording.head = ""
+    return recording
 
 
-def _gives_same_rows(recording: Recording, head: str, flags: dict[str, Any]) -> bool:
-    same_start = recording.head == head and recording.flags.get("where") == flags.get("where")
-    return same_start or recording.flags == flags
-
-
-def reopen(
-    records: list[Recording], reader: SampleReader, head: str, flags: dict[str, Any], width: int
-) -> bool:
-    """Make the last record that of today's reading. Returns whether it knows what is spent."""
-    *twins, recording = records
-    same_rows = _gives_same_rows(recording, head, flags)
-    same_bytes = recording.opening is not None and reader.starts_with(recording.opening)
-    certain = True
-    if not same_bytes or recording.unit != reader.unit:  # only the count of rows is left to go by
-        countable = same_rows and not (recording.renumbered and recording.opening)
-        certain = countable or not recording.cursor
+def _resume(start: FileStart, recording: Recording, twins: list[Recording]) -> bool:
+    """Fit a record to how its file is read now, and return whether it tells what is spent."""
+    reader, width = start.reader, start.width
+    read_alike, same_bytes = start.is_read_like(recording), start.has_bytes_of(recording)
+    if same_bytes and recording.unit == reader.unit:
+        certain = read_alike or recording.cursor == recording.rows
+    else:  # only the count of rows is left to go by
+        certain = (read_alike and not _has_mixed_flags(recording)) or not recording.cursor
         recording.position = recording.rows = recording.damage_counted = 0
         recording.opening, recording.unit, recording.layout = reader.opening, reader.unit, None
-    elif recording.cursor > recording.rows:
-        certain = same_rows
-    if not same_rows:
-        recording.renumbered = True
-    recording.flags = flags
     recording.rows = rows_of_width(recording.rows, recording, width)
-    recording.cursor, recording.width = rows_of_width(recording.cursor, recording, width), width
+    recording.cursor = rows_of_width(recording.cursor, recording, width)
+    recording.flags, recording.width = start.flags, width
     for twin in twins:
         recording.spend_as_far_as(twin, same_bytes and twin.opening is not None)
+    if not recording.cursor:
+        recording.head = start.head if len(start.values) >= SKETCH_VALUES else ""
+    elif not read_alike:
+        recording.flags_changed_at = recording.cursor * width
+        if recording.cursor * width < SKETCH_VALUES:  # its rows may not be set aside any more
+            recording.head = ""
     return certain
 
 
@@ -97,9 +203,13 @@ def sketched_rows(recording: Recording, stop: int) -> list[tuple[int, int]]:
 
 
 def _sketch_offsets(recording: Recording, stop: int) -> list[int]:
-    """Return 2^12, 2^15, 2^18 and so on, in values, and 0 if the recording has a head."""
-    offsets = [0] if recording.head else []
-    offsets += [2**power for power in range(12, 63, 3)]
+    """Return 0, 2^12, 2^15, 2^18 and so on, counted in values from the last change of flags.
+
+    A log that was too short for a head has no sketch at its start either.
+    """
+    first = recording.flags_changed_at
+    offsets = [first] if recording.head or first else []
+    offsets += [first + 2**power for power in range(12, 63, 3)]
     return [offset for offset in offsets if offset < stop]
 
 
@@ -107,14 +217,14 @@ def _lag(width: int) -> int:
     return width if width > 1 else 0
 
 
-class ReadOutTest:
-    """Sketches one recording, and searches it for the sketches of others.
+class NoisyCopySearch:
+    """Sketches one recording, and searches it for those of others and for its own earlier ones.
 
     It must see the recording's rows in the order of the file.
     """
 
-    def __init__(self, recording: Recording, spent: Spent, plan: Plan, head: str) -> None:
-        self._recording, self._plan = recording, plan
+    def __init__(self, start: FileStart, recording: Recording, spent: Spent, plan: Plan) -> None:
+        self._name, self._recording, self._plan = start.reader.name, recording, plan
         self._recent: Array = np.empty(0, np.uint8)
         self.unspent_from = recording.cursor * recording.width
         """The values before this offset may have given keys, and so must leave no sketch."""
@@ -126,11 +236,11 @@ class ReadOutTest:
             for other in spent.recordings
             if other is not recording
             for sketch in other.sketches
-            if sketch.offset or other.head != head
+            if sketch.offset or other.head != start.head
         ]
 
-    def finds_a_copy(self, values: Array, rows: int) -> bool:
-        """Keep the sketches that these values hold. They bring the recording to so many `rows`."""
+    def see(self, values: Array, rows: int) -> None:
+        """Take values that bring the recording to so many `rows`. Raises RefusedError at a copy."""
         recording = self._recording
         values, stop, lag = values.ravel(), rows * recording.width, _lag(recording.width)
         length = SKETCH_VALUES + lag
@@ -147,10 +257,9 @@ class ReadOutTest:
             due = offset >= max(self.unspent_from, sketches[-1].stop if sketches else 0)
             if due and len(part := between(offset, offset + length)) == length:
                 sketches.append(Sketch.of(part, offset, lag))
-        return any(
-            resembles(group, between(max(start, self.unspent_from), end), self._plan.share_bits)
-            for group, start, end in self._searches(stop - len(values))
-        )
+        for group, start, end in self._searches(stop - len(values)):
+            if resembles(group, between(max(start, self.unspent_from), end), self._plan.share_bits):
+                raise RefusedError(self._name, _RESEMBLES)
 
     def _searches(self, offset: int) -> Iterator[tuple[list[Sketch], int, int]]:
         """Yield sketches, and between which offsets to look for them, for a read at this offset."""

@@ -82,7 +82,7 @@ class Screener:
         stretch = replace(measured.stretch, history=self._history, worthless=failing)
         self._add_history(stretch.rows)
         # The start of a file may be a header that all files share.
-        headers = [measured.symbols_of(row, row + 1) for row in cut.openings]
+        headers = [measured.symbols_of(row, row + 1) for row in cut.file_starts]
         self._keep_references(measured, chosen, failing + headers)
 
         if plan.assumption == "bounded":  # bad samples only earn no credit
@@ -91,7 +91,7 @@ class Screener:
             each.index is not None or each.file_starts for each in chosen.lists
         )
         return stretch, Screened(
-            recording=chosen.serials[0],
+            recording=chosen.serials.first,
             start=cut.start,
             stop=cut.stop,
             blocks=span.samples // plan.block,

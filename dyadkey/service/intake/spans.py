@@ -13,6 +13,7 @@ from dyadkey.protocol.wire.offers import Offer
 
 LOOK_AHEAD = 2**16  # values, so that a recording is recognised by several of its sketches
 MOST_LISTED = 2**20  # rows
+MOST_FILES = 32  # in the buffer. Beyond that, the oldest is given up
 _MOST_MEASURED = 2**22  # values, where each may take eight bytes
 
 
@@ -54,7 +55,7 @@ class Span:
 
     rows: int  # shared ones that are spent
     samples: int  # that are discussed
-    spent: int  # those and all others
+    spent: int  # that are discussed, set aside or left over
     aside: list[slice]  # the ranges between the samples
     references: list[slice]  # these are aside, or follow the last block
     since_reference: int
@@ -111,7 +112,8 @@ def lay_out(
     aside = [part for part in aside if part.stop <= spent and samples]
     regular = [part for part in regular if part.stop <= spent]
     if closing and spent + length <= symbols:
-        regular.append(slice(spent, spent := spent + length))
+        regular.append(slice(spent, spent + length))
+        spent += length
     references = [part for part in wanted if part.stop <= spent and _length([part]) >= length]
     if last:
         spent = max(spent, _whole_blocks(symbols, plan))

@@ -38,8 +38,10 @@ class Recording:
     """Its number in the discussion, once some of its samples have been discussed."""
     flags: dict[str, Any] = field(default_factory=dict)
     """The flags that it was last read with."""
-    renumbered: bool = False
-    """Whether reading it from the start may give other rows than those that were counted."""
+    flags_changed_at: int = 0
+    """The value from which those flags have applied. Unless it is 0, reading the recording from
+    its start gives other rows than were counted."""
+    first_index: int | None = None
     layout: Layout | None = None
     sketches: list[Sketch] = field(default_factory=list, repr=False)
     damage_counted: int = 0
@@ -51,6 +53,7 @@ class Recording:
 
     @property
     def digests(self) -> list[str]:
+        """Its head and its opening's digest, as far as it has them. The first one names it."""
         return [each for each in (self.head, self.opening and self.opening.digest) if each]
 
     def spend_as_far_as(self, twin: "Recording", same_bytes: bool) -> None:

@@ -128,6 +128,16 @@ def test_a_burst_after_a_long_pause_is_not_held_back(source, tmp_path):
     source.serve(script)
 
 
+def test_keys_come_before_the_stale_limit_that_the_user_has_set(source):
+    async def script():
+        for _ in range(4):
+            before = source.simulation.agreed()
+            await source.write(20 * PIECE, FAST)
+            assert source.simulation.agreed() > before
+
+    source.serve(script, stale_after=5)
+
+
 def test_gathering_raises_no_alarm_but_a_source_that_stops_does(source, monkeypatch):
     monkeypatch.setattr("dyadkey.service.staleness._SHORTEST_LIMIT", 3.0)
     staleness, simulation = Staleness(0, 0, []), source.simulation

@@ -226,7 +226,7 @@ def test_other_flags_on_a_used_file_go_on_from_the_same_line(tmp_path, discussed
     for start, flags in zip(range(6000, 18_000, 3000), readings, strict=True):
         assert simulation.run(*log(np.arange(start, start + 3000), "a"), **flags) == DONE
         assert discussed.each_once().max() > start + 2000
-    assert len(discussed.each_once()) > 16_000
+    assert len(discussed.each_once()) > 15_000
 
 
 class Replacing(Simulation):
