@@ -1,6 +1,6 @@
 """What the captures of Wi-Fi tools share: records that state their length, each a packet."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain, groupby
 from typing import Any, TypeAlias
@@ -11,8 +11,8 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.samples.arrays import ArrayPicker
 from dyadkey.samples.errors import located
 from dyadkey.samples.opening import CAPTURE_BYTES
-from dyadkey.samples.request import Parsed, ReadRequest
-from dyadkey.samples.types import NOTHING, LocatedRows
+from dyadkey.samples.request import Parsed, ReadRequest, first_bytes
+from dyadkey.samples.types import NOTHING
 
 CapturedPacket: TypeAlias = Mapping[str, Any]
 """A packet has a number for each column, and last `csi`, an array of complex gains."""
@@ -78,14 +78,3 @@ def _records_touched(data: bytes, header: int, size_of: Callable[[bytes], int]) 
 
 def damaged(tool: str) -> InputError:
     return InputError(f"this is not a whole record of {tool}: check --format")
-
-
-def first_bytes(chunks: Iterator[bytes], count: int) -> Generator[LocatedRows, None, bytes]:
-    """Take and return at least `count` bytes, unless the file is shorter."""
-    head = b""
-    for chunk in chunks:
-        head += chunk
-        if len(head) >= count:
-            break
-        yield NOTHING
-    return head

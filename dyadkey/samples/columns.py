@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -83,26 +83,17 @@ def first_place(spec: str) -> int | None:
     return int(found[1]) - 1 if found else None
 
 
-class ColumnNames:
+class ColumnNames(list[str]):
     """A table's column names, which are empty where it has none."""
 
     def __init__(
         self, names: Sequence[str], filled: int = 0, nested: bool = False, numbered: bool = True
     ) -> None:
         """`filled` columns come before any padding. If `nested`, `a` stands for `a.1` and `a.2`."""
-        self._names = names
+        super().__init__(names)
         self.filled = filled or len(names)
         self._nested = nested
         self._numbered = numbered
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def __getitem__(self, place: int) -> str:
-        return self._names[place]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
 
     def select(self, options: ReadOptions, default: str | None = None) -> Selection:
         """Find the flags' columns. Without --column or a default, the one left is the samples."""
@@ -125,12 +116,12 @@ class ColumnNames:
 
     def describe(self, selection: Selection) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return the samples' columns and the unused ones, by the names that --column takes."""
-        uses = Counter(map(fold, self._names))
+        uses = Counter(map(fold, self))
         shown = [
             bare(name)
             if not self._numbered or (uses[fold(name)] == 1 and _is_plain_name(bare(name)))
             else str(place + 1)
-            for place, name in enumerate(self._names)
+            for place, name in enumerate(self)
         ]
         used = selection.used
         unused = tuple(shown[place] for place in range(self.filled) if place not in used)
@@ -138,15 +129,15 @@ class ColumnNames:
 
     def _left(self, taken: set[int], paired: bool) -> list[int]:
         others = [place for place in range(self.filled) if place not in taken]
-        others = [place for place in others if bare(self._names[place])] or others
+        others = [place for place in others if bare(self[place])] or others
         if len(others) > (2 if paired else 1):
-            raise choose_a_column(self._names)
+            raise choose_a_column(self)
         return others
 
     def _several(self, spec: str, taken: set[int]) -> list[int]:
         if place_by_number(spec) is None and spec != ALL:
             is_range = _RANGE.fullmatch(spec.split(",")[0])
-            if (spec in map(bare, self._names)) if is_range else self._named(spec):
+            if (spec in map(bare, self)) if is_range else self._named(spec):
                 return [self._by_name(spec)]
         return [place for term in spec.split(",") for place in self._term(term.strip(), taken)]
 
@@ -169,23 +160,23 @@ class ColumnNames:
             patterns.append(_pattern(fold(term)) + ".*")
         places = [
             place
-            for place, name in enumerate(self._names)
+            for place, name in enumerate(self)
             if place not in taken and any(fnmatchcase(fold(name), each) for each in patterns)
         ]
         if not places:
-            raise NoSuchColumn(term, self._names)
+            raise NoSuchColumn(term, self)
         return places
 
     def _one(self, name: str) -> int:
         if not self._numbered or (place := place_by_number(name)) is None:
             return self._by_name(name)
-        if place >= len(self._names):
-            raise InputError(f"there is no column {name}: the table has {len(self._names)}")
+        if place >= len(self):
+            raise InputError(f"there is no column {name}: the table has {len(self)}")
         return place
 
     def _by_name(self, name: str) -> int:
         if not (places := self._named(name)):
-            raise NoSuchColumn(name, self._names)
+            raise NoSuchColumn(name, self)
         if len(places) > 1:
             raise InputError(
                 f"columns {places[0] + 1} and {places[1] + 1} are both named '{printable(name)}': "
@@ -194,8 +185,8 @@ class ColumnNames:
         return places[0]
 
     def _named(self, name: str) -> list[int]:
-        exact = [place for place, found in enumerate(self._names) if bare(found) == name]
-        return exact or [at for at, found in enumerate(self._names) if fold(found) == fold(name)]
+        exact = [place for place, found in enumerate(self) if bare(found) == name]
+        return exact or [at for at, found in enumerate(self) if fold(found) == fold(name)]
 
 
 def choose_a_column(names: Sequence[str]) -> SampleError:

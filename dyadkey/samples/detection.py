@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
@@ -16,9 +16,8 @@ from dyadkey.samples.errors import require
 from dyadkey.samples.formats import FORMATS
 from dyadkey.samples.formats.raw import word_type
 from dyadkey.samples.options import Format, ReadOptions
-from dyadkey.samples.request import Origin, Parsed, ReadRequest
+from dyadkey.samples.request import Origin, Parsed, ReadRequest, first_bytes
 from dyadkey.samples.sources.streams import CHUNK
-from dyadkey.samples.types import NOTHING, LocatedRows
 
 _HEAD = 256  # bytes that a guess may rest on
 _GZIP = b"\x1f\x8b\x08"
@@ -43,22 +42,23 @@ def parse(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
     """Unpack any gzip, detect the format, and yield what that format reads."""
     options, origin = request.options, request.origin
     if not (request.resume_at and options.format in ("bits", "bytes")):  # else this is mid-file
-        head, chunks = yield from _peek(chunks, lambda head: not _GZIP.startswith(head))
-        if head.startswith(_GZIP):
+        taken = yield from first_bytes(chunks, _HEAD, lambda head: not _GZIP.startswith(head))
+        chunks = chain([taken], chunks)
+        if taken.startswith(_GZIP):
             chunks, origin = _gunzip(chunks), _unpacked(origin)
     suffix = PurePath(origin.name.lower().removesuffix(".gz")).suffix
     stated = options.format or _BY_SUFFIX.get(suffix)
     if _names_columns(options) or (origin.usually_text and options.word is None):
         stated = stated or "text"
 
-    head, chunks = yield from _peek(chunks, lambda head: _shows_format(head, stated, options))
-    if not head:
+    taken = yield from first_bytes(chunks, _HEAD, lambda head: _shows_format(head, stated, options))
+    if not (head := taken[:_HEAD]):
         return
     bits = options.word is None and (request.symbols is None or request.symbols.fit_bits)
     form = options.format or _by_magic(head) or stated or _guess(head, suffix, bits)
     check_options(options, form)
     module = import_module(f"dyadkey.samples.formats.{FORMATS[form].module}")
-    yield from module.read(chunks, replace(request, origin=origin, format=form))
+    yield from module.read(chain([taken], chunks), replace(request, origin=origin, format=form))
 
 
 def unpacked_start(head: bytes, limit: int) -> bytes:
@@ -105,19 +105,6 @@ def check_options(options: ReadOptions, form: Format | None) -> None:
 
 def _names_columns(options: ReadOptions) -> bool:
     return options.column is not None or options.transpose or bool(side_columns(options))
-
-
-def _peek(
-    chunks: Iterator[bytes], enough: Callable[[bytes], bool]
-) -> Generator[LocatedRows, None, tuple[bytes, Iterator[bytes]]]:
-    """Return the first bytes, and the chunks from their start again."""
-    seen = b""
-    for chunk in chunks:
-        seen += chunk
-        if len(seen) >= _HEAD or enough(seen):
-            break
-        yield NOTHING
-    return seen[:_HEAD], chain([seen], chunks)
 
 
 def _shows_format(head: bytes, stated: Format | None, options: ReadOptions) -> bool:

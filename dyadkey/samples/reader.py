@@ -1,6 +1,6 @@
 """Reads rows as they come, for a service, or a whole recording at once, for `assess`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -18,7 +18,14 @@ from dyadkey.samples.errors import SampleError, located
 from dyadkey.samples.opening import Opening, find_opening
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.positions import BITS
-from dyadkey.samples.request import MAX_VALUES, Damage, FileFacts, Parsed, ReadRequest, Restarted
+from dyadkey.samples.request import (
+    MAX_VALUES,
+    Damage,
+    FileFacts,
+    ReadRequest,
+    Restarted,
+    first_bytes,
+)
 from dyadkey.samples.shaping import shaped
 from dyadkey.samples.sources.source import HEAD_BYTES, SampleSource
 from dyadkey.samples.symbols import Symbols
@@ -61,18 +68,15 @@ class SampleReader:
 
     def _begin(self, source: SampleSource, request: ReadRequest) -> None:
         self._source, self._request = source, request
-        self._facts: FileFacts | None = None
+        self._facts = FileFacts(format="", unit="")  # until the format has told them
         self._notes: list[str] = []
         self._first, self._count = NOTHING, 0
         self._damaged: list[Damage] = []
-        self._last_damage = self._damage_reported_to = -1
-        self.opening: Opening | None = None
-        """What identifies the recording. It is None until enough bytes and a row have come."""
-        self._opening_is_final = False
+        self._last_damage = -1
         self._start(request)
 
     def _start(self, request: ReadRequest) -> None:
-        self._pieces = self._run(request)
+        self._pieces = self._run(request, self._last_damage)
         self._resumed = request.resume_at is not None
         self._unread, self._finished = NOTHING, False
         self._failure: SampleError | None = None
@@ -85,13 +89,7 @@ class SampleReader:
         for _ in range(_MAX_EMPTY_PIECES):
             if self._unread or self._finished or (not self._parse_more() and self._source.dry):
                 break
-        if self._first and not self._opening_is_final:
-            self._find_opening(int(self._first.starts[0]))
-        rows = self._unread or self._no_rows()
-        if len(rows) > limit:
-            rows, self._unread = rows[:limit], rows[limit:]
-        else:
-            self._unread = NOTHING
+        rows, self._unread = self._unread[:limit], self._unread[limit:]
         self._count += len(rows)
         return rows
 
@@ -102,7 +100,7 @@ class SampleReader:
         nothing, if the source cannot skip what lies before the position.
         """
         facts, request = self._facts, self._request
-        if not (facts and facts.resumable):
+        if not facts.resumable:
             return False
         offset = 0  # text is counted from its start
         if facts.unit == BITS:
@@ -113,18 +111,14 @@ class SampleReader:
         if (present := facts.layout) and layout and layout.flags == present.flags:
             if layout.dates == UNDECIDED or request.options.dates:
                 layout = replace(layout, dates=present.dates)
-            self._facts = facts = replace(facts, layout=layout)
-        self._damage_reported_to = self._last_damage
-        self._start(
-            replace(request, inherited=facts.layout or request.inherited, resume_at=position)
-        )
+            self._facts = replace(facts, layout=layout)
+        self._start(replace(self._with_layout(request), resume_at=position))
         return True
 
     def successor(self) -> Self:
         """Return a reader of what follows a rotation or a break. It takes over the source."""
         successor = copy(self)
-        request = replace(self._request, inherited=self.layout or self._request.inherited)
-        successor._begin(self._source.successor(), request)
+        successor._begin(self._source.successor(), self._with_layout(self._request))
         return successor
 
     def has_successor(self) -> bool:
@@ -154,12 +148,20 @@ class SampleReader:
     @property
     def unit(self) -> str:
         """The scale of the positions. It is empty until the first row has come."""
-        return self._facts.unit if self._facts else ""
+        return self._facts.unit
 
     @property
     def layout(self) -> Layout | None:
         """The layout of a text. It is None for other formats, and until the first row has come."""
-        return self._facts.layout if self._facts else None
+        return self._facts.layout
+
+    @property
+    def opening(self) -> Opening | None:
+        """What identifies the recording. It is None until enough bytes and a row have come."""
+        if not self._first:
+            return None
+        head = unpacked_start(self._source.head(), HEAD_BYTES)
+        return find_opening(head, self._facts, int(self._first.starts[0]))
 
     @property
     def description(self) -> Description | None:
@@ -168,7 +170,6 @@ class SampleReader:
 
     def describe(self, first: Rows) -> Description:
         """Say how the source is being read, and give the range of the values in `first`."""
-        assert self._facts is not None
         whole = self._finished and not self._resumed
         return describe(self._request.options, self._facts, self._notes, first, self._count, whole)
 
@@ -207,15 +208,24 @@ class SampleReader:
         """Whether the last `read` gave no rows only because it had many lines to pass over."""
         return self.backlog and not self._source.dry
 
-    def _run(self, request: ReadRequest) -> Parsed:
-        """Set up the stages once the first bytes have come, as the source may be away till then."""
+    def _run(self, request: ReadRequest, reported_to: int) -> Iterator[LocatedRows]:
+        """Yield the rows that the stages give, and record all else.
+
+        After `resume`, a damaged row may come twice, so it counts only beyond `reported_to`.
+        """
         chunks = self._source.chunks(self._holds_rows)
-        for chunk in chunks:
-            if chunk:
-                request = replace(request, origin=self._source.origin())
-                yield from shaped(parse(chain([chunk], chunks), request), request)
-                return
-            yield NOTHING
+        first = yield from first_bytes(chunks, 1)  # the source may be away till then
+        request = replace(request, origin=self._source.origin())
+        for piece in shaped(parse(chain([first], chunks), request), request):
+            if isinstance(piece, LocatedRows):
+                yield piece
+            elif isinstance(piece, FileFacts):
+                self._facts = piece
+            elif isinstance(piece, str):
+                self._notes = list(dict.fromkeys([*self._notes, piece]))
+            elif piece.position > reported_to:
+                self._damaged.append(piece)
+                self._last_damage = max(self._last_damage, piece.position)
 
     def _parse_more(self) -> bool:
         """Run the stages until they yield rows, and return whether there are any."""
@@ -223,11 +233,9 @@ class SampleReader:
             raise self._failure
         self._source.dry = False  # only a fresh look shows that nothing is there
         try:
-            for piece in self._pieces:
-                if isinstance(piece, LocatedRows):
-                    self._unread, self._first = piece, self._first or piece
-                    return bool(piece)
-                self._record(piece)
+            if (rows := next(self._pieces, None)) is not None:
+                self._unread, self._first = rows, self._first or rows
+                return bool(rows)
         except Restarted as restart:
             self._source.break_before(restart.unread)
         except InputError as error:
@@ -237,43 +245,20 @@ class SampleReader:
         self._finished = True
         return False
 
-    def _record(self, piece: FileFacts | Damage | str) -> None:
-        if isinstance(piece, FileFacts):
-            self._facts = piece
-        elif isinstance(piece, str):
-            self._notes += [piece] * (piece not in self._notes)
-        elif piece.position > self._damage_reported_to:  # after `resume`, a row may come twice
-            self._damaged.append(piece)
-            self._last_damage = max(self._last_damage, piece.position)
-
-    def _find_opening(self, first: int) -> None:
-        assert self._facts is not None
-        raw = self._source.head()
-        head = unpacked_start(raw, HEAD_BYTES)
-        self.opening = find_opening(head, self._facts, first)
-        self._opening_is_final = bool(self.opening) or HEAD_BYTES in (len(raw), len(head))
-
-    def _no_rows(self) -> LocatedRows:
-        """Return no rows, with the fields and the width that the source's rows have."""
-        if self._first:
-            return self._first[:0]
-        indexed = self._request.options.index is not None
-        return replace(NOTHING, index=np.empty(0, np.int64)) if indexed else NOTHING
+    def _with_layout(self, request: ReadRequest) -> ReadRequest:
+        return replace(request, inherited=self.layout or request.inherited)
 
     def _same_raw_format(self) -> ReadRequest:
         """Return the request with a raw format stated, since other bytes may not look like it."""
         request, facts = self._request, self._facts
-        if not facts or facts.unit != BITS:
+        if facts.unit != BITS:
             return request
         return replace(request, options=replace(request.options, format=facts.format))
 
     def _holds_rows(self, start: bytes) -> bool:
         """Return whether the file that has taken this one's name has more than a header."""
-        request = replace(
-            self._same_raw_format(),
-            origin=replace(self._source.origin(), path=None, torn=False, excerpts=list),
-            inherited=self.layout or self._request.inherited,
-        )
+        origin = replace(self._source.origin(), path=None, torn=False, excerpts=list)
+        request = replace(self._with_layout(self._same_raw_format()), origin=origin)
         with suppress(InputError):
             pieces = parse(iter([start]), request)
             return any(isinstance(piece, LocatedRows) and len(piece) for piece in pieces)
@@ -318,7 +303,7 @@ def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool
             else:
                 reader.wait()
     if not parts:
-        cause = "there are no samples in it" + " that pass --where" * bool(options.where)
+        cause = "there are no samples in it" + (" that pass --where" if options.where else "")
         raise located(InputError(cause), reader.name, public=False)
     whole = all(_is_whole(part.values) for part in parts)
     rows = join(parts)

@@ -1,6 +1,6 @@
 """What a format's `read` is given, and what it gives back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -11,7 +11,7 @@ from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.positions import BITS, HEX_BITS, LINES, line_at, line_start
 from dyadkey.samples.symbols import Symbols
 from dyadkey.samples.text.layout import Layout
-from dyadkey.samples.types import LocatedRows
+from dyadkey.samples.types import NOTHING, LocatedRows
 
 MAX_VALUES = 2**25  # that are held in memory at once
 
@@ -111,6 +111,19 @@ class FileFacts:
 
 Parsed: TypeAlias = Iterator[LocatedRows | FileFacts | Damage | str]
 """What a format yields. A string is a note for the description, such as "transposed"."""
+
+
+def first_bytes(
+    chunks: Iterator[bytes], count: int, enough: Callable[[bytes], bool] = lambda head: False
+) -> Generator[LocatedRows, None, bytes]:
+    """Take and return at least `count` bytes, unless fewer are `enough` or the file is shorter."""
+    head = b""
+    for chunk in chunks:
+        head += chunk
+        if len(head) >= count or enough(head):
+            break
+        yield NOTHING
+    return head
 
 
 class Restarted(Exception):

@@ -6,9 +6,9 @@ from itertools import chain, product
 
 import csiread
 
-from dyadkey.samples.captures import CapturedPacket, damaged, first_bytes, read_packets
+from dyadkey.samples.captures import CapturedPacket, damaged, read_packets
 from dyadkey.samples.errors import located
-from dyadkey.samples.request import Parsed, ReadRequest
+from dyadkey.samples.request import Parsed, ReadRequest, first_bytes
 
 _TOOL = "the Atheros CSI Tool"
 _HEADER = 27

@@ -9,7 +9,7 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.samples.formats.text import read_text
 from dyadkey.samples.request import Parsed, ReadRequest
 from dyadkey.samples.text.lines import texts_of
-from dyadkey.samples.text.sniffing import MAX_HEAD
+from dyadkey.samples.text.search import MAX_HEAD
 from dyadkey.samples.text.table import split
 from dyadkey.samples.types import NOTHING
 

@@ -9,8 +9,8 @@ from typing import Any
 import csiread
 
 from dyadkey.protocol.errors import InputError
-from dyadkey.samples.captures import CapturedPacket, damaged, first_bytes, read_packets
-from dyadkey.samples.request import Parsed, ReadRequest
+from dyadkey.samples.captures import CapturedPacket, damaged, read_packets
+from dyadkey.samples.request import Parsed, ReadRequest, first_bytes
 
 _FILE_HEADER, _RECORD_HEADER, _UDP_HEADERS, _CSI_HEADER = 24, 16, 42, 18
 _TICKS = {0xA1B2C3D4: 1, 0xA1B23C4D: 1000}  # in a microsecond, by the file's magic number

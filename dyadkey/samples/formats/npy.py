@@ -13,7 +13,7 @@ from numpy.lib import format as npy_format
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.arrays import ArrayPicker, records
 from dyadkey.samples.opening import binary_opening
-from dyadkey.samples.request import MAX_VALUES, Parsed, ReadRequest
+from dyadkey.samples.request import MAX_VALUES, Parsed, ReadRequest, first_bytes
 from dyadkey.samples.types import NOTHING
 
 _MAGIC = b"\x93NUMPY"
@@ -21,14 +21,42 @@ _MAX_HEADER = 10_000
 
 
 def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
-    head = b""
-    for chunk in chunks:
-        head += chunk
-        if len(head) >= 12 and len(head) >= (size := _header_size(head)):
-            yield from _rows(chain([head[size:]], chunks), request, size, *_describe(head[:size]))
-            return
-        yield NOTHING
-    raise InputError("the file ends within its .npy header: copy it again, or check --format")
+    """Yield the rows along the first axis. If a row's values lie apart, load all at once."""
+    head = yield from first_bytes(chunks, 12 + _MAX_HEADER, _has_whole_header)
+    if not _has_whole_header(head):
+        raise InputError("the file ends within its .npy header: copy it again, or check --format")
+    offset = _header_size(head)
+    dtype, shape, by_column = _describe(head[:offset])
+    total, done = prod(shape), 0
+    at_once = len(shape) > 1 and (by_column or request.options.transpose)
+    unit = max(1, total if at_once else prod(shape[1:]))
+    if unit > MAX_VALUES:
+        raise InputError(
+            f"over {MAX_VALUES:,} values would have to be loaded at once: "
+            "save the array in C order, with one measurement a row"
+        )
+    opening = binary_opening(offset, dtype.itemsize * (1 if at_once else unit))
+    picker = ArrayPicker(request, opening=opening)
+    for block, rest in records(chain([head[offset:]], chunks), unit * dtype.itemsize):
+        values = np.frombuffer(block, dtype)
+        more = len(values) + done > total or (len(values) + done == total and rest)
+        values = values[: total - done]
+        done += len(values)
+        if not len(values):
+            yield NOTHING
+        elif at_once:
+            array = values.reshape(shape, order="F" if by_column else "C")
+            yield from picker.pick_all({"": array})
+        else:
+            yield from picker.pick({"": values.reshape(-1, unit)})
+        if more:
+            raise InputError(f"more data follows the array's {total} samples: save one array")
+    if done < total:
+        raise InputError(f"the array is cut short, at {done} of {total} samples: copy it again")
+
+
+def _has_whole_header(head: bytes) -> bool:
+    return len(head) >= 12 and len(head) >= _header_size(head)
 
 
 def _header_size(head: bytes) -> int:
@@ -54,40 +82,3 @@ def _describe(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...], bool]:
         raise InputError("the .npy header is damaged: save the array again")
     lengths = tuple(length for length in shape if length != 1) or (1,)
     return np.dtype(np.uint8) if dtype.kind == "b" else dtype, lengths, by_column
-
-
-def _rows(
-    chunks: Iterator[bytes],
-    request: ReadRequest,
-    offset: int,
-    dtype: np.dtype[Any],
-    shape: tuple[int, ...],
-    by_column: bool,
-) -> Parsed:
-    """Yield the rows along the first axis. If a row's values lie apart, load all at once."""
-    total, done = prod(shape), 0
-    at_once = len(shape) > 1 and (by_column or request.options.transpose)
-    unit = max(1, total if at_once else prod(shape[1:]))
-    if unit > MAX_VALUES:
-        raise InputError(
-            f"over {MAX_VALUES:,} values would have to be loaded at once: "
-            "save the array in C order, with one measurement a row"
-        )
-    opening = binary_opening(offset, dtype.itemsize * (1 if at_once else unit))
-    picker = ArrayPicker(request, opening=opening)
-    for block, rest in records(chunks, unit * dtype.itemsize):
-        values = np.frombuffer(block, dtype)
-        more = len(values) + done > total or (len(values) + done == total and rest)
-        values = values[: total - done]
-        done += len(values)
-        if not len(values):
-            yield NOTHING
-        elif at_once:
-            array = values.reshape(shape, order="F" if by_column else "C")
-            yield from picker.pick_all({"": array})
-        else:
-            yield from picker.pick({"": values.reshape(-1, unit)})
-        if more:
-            raise InputError(f"more data follows the array's {total} samples: save one array")
-    if done < total:
-        raise InputError(f"the array is cut short, at {done} of {total} samples: copy it again")

@@ -18,7 +18,7 @@ from dyadkey.samples.positions import COLUMNS, LINE, LINES, line_at
 from dyadkey.samples.request import MAX_VALUES, Damage, FileFacts, Parsed, ReadRequest
 from dyadkey.samples.text.cells import on_lines
 from dyadkey.samples.text.fields import MAX_LINE, is_comment, is_missing
-from dyadkey.samples.text.header import delimiter_of, filled, is_blank
+from dyadkey.samples.text.header import GLANCE, delimiter_of, filled, is_blank
 from dyadkey.samples.text.layout import BIT_STRINGS, JSON, TABLE, Layout
 from dyadkey.samples.text.lines import (
     BitStrings,
@@ -30,7 +30,8 @@ from dyadkey.samples.text.lines import (
     unfinished_line,
     whole_lines,
 )
-from dyadkey.samples.text.sniffing import NumberedLines, damage_above, row_parser, sniff_layout
+from dyadkey.samples.text.search import NumberedLines
+from dyadkey.samples.text.sniffing import damage_above, row_parser, sniff_layout
 from dyadkey.samples.text.table import split
 from dyadkey.samples.types import NOTHING, LocatedRows, as_array, join
 
@@ -85,15 +86,14 @@ def _sniff(
     lines: NumberedLines = {}
     number, rest = 1, ""  # of the unfinished line
     for text in chain(texts, [None]):
-        if text == "":
+        *whole, rest = (rest + (text or "")).split("\n")
+        if text == "" or (text and not whole and len(rest) <= GLANCE):  # nothing new can be judged
             yield NOTHING
             continue
-        *whole, rest = (rest + (text or "")).split("\n")
         lines.update(enumerate(whole, number))
         number += len(whole)
         unfinished = None if text is None else (number, rest)
-        elsewhere = excerpt_lines(request.origin.excerpts())
-        found = sniff_layout(lines, unfinished, request, elsewhere)
+        found = sniff_layout(lines, unfinished, request, lambda: excerpt_lines(request.origin))
         if isinstance(found, Layout):
             layout = _stored_or(found, lines, request)
             data = (lines.get(each, "") for each in range(layout.first_line, number))

@@ -26,7 +26,7 @@ from dyadkey.samples.text.table import (
     with_arrays_joined,
 )
 
-MIN_RUN = 16  # values in a line with no names; fewer could be columns
+_MIN_RUN = 16  # values in a line with no names; fewer could be columns
 GLANCE = 512  # characters of a line that decide what it is
 _SURELY_DATA = re.compile(r"^\s*(#|[0-9A-Fa-f]{16})|([\s,;|]++[-+]?[\d.]++){12}")
 _WORD = re.compile(r"(?!nan|inf|null|none)(?<![^\W\d_])[^\W\d_]{3}", re.IGNORECASE)
@@ -86,6 +86,14 @@ def names_in(line: str, delimiter: str) -> list[str]:
     """Return the line's fields if they could be names. Errors list names, so none is a sample."""
     names = split(line, delimiter)
     return [] if any(map(may_be_sample, names)) else names
+
+
+def names_for(header: str, delimiter: str, count: int) -> list[str]:
+    """Return the names in a line, if they are about as many as the `count` fields of a row."""
+    names = names_in(uncommented(header), delimiter)
+    slack = 0 if delimiter == " " else 1  # for a delimiter that ends the line
+    about_as_many = abs(len(names) - count) <= slack or min(len(names), count) >= _MIN_RUN
+    return names if about_as_many and any(map(bare, names[1:])) else []
 
 
 def no_such_column(titles: Iterable[str], options: ReadOptions) -> InputError:
@@ -170,6 +178,11 @@ def is_data(line: str) -> bool:
     if _SURELY_DATA.search(line):
         return True
     return bool(re.match(r"(?i)(\W|nan|null|n/?a\b)*+\d", line)) and not _WORD.search(line)
+
+
+def is_run(line: str, count: int) -> bool:
+    """Return whether a line of `count` values is a long one, a string of bits or a list."""
+    return count >= _MIN_RUN or is_bit_string(line) or bool(re.match(r"\s*\[[^\]]*\]?\s*$", line))
 
 
 def is_bit_string(line: str) -> bool:

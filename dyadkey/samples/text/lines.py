@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple, Protocol
 
@@ -12,7 +12,7 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array
 from dyadkey.samples.decoding import decode, decode_stream, plain
 from dyadkey.samples.positions import LINE, line_starts
-from dyadkey.samples.request import ReadRequest
+from dyadkey.samples.request import Origin, ReadRequest
 from dyadkey.samples.text.cells import MISSING_VALUE
 from dyadkey.samples.text.fields import (
     MAX_LINE,
@@ -47,8 +47,9 @@ def texts_of(chunks: Iterable[bytes], request: ReadRequest) -> Iterator[str]:
         yield held + "\n"
 
 
-def excerpt_lines(excerpts: Sequence[bytes]) -> list[str]:
-    """Return the whole lines in some parts of a file. The first part is the file's start."""
+def excerpt_lines(origin: Origin) -> list[str]:
+    """Return the whole lines in the excerpts of a file."""
+    excerpts = origin.excerpts()
     lines: list[str] = []
     for number, excerpt in enumerate(excerpts):
         text = _COLOUR.sub("", plain(decode(excerpt, like=excerpts[0])))
