@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from contextlib import closing
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
@@ -10,6 +11,7 @@ from random import Random
 import pytest
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.samples.formats import text as text_format
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.positions import LINE
 from dyadkey.samples.reader import SampleReader
@@ -235,3 +237,30 @@ def test_an_inherited_layout_does_not_keep_a_slow_sensor_waiting(tmp_path, servi
     available(first := service_reader(path, column="v"))
     path.write_text("north,5\n" * 10)
     assert len(available(service_reader(path, column="v", inherited=first.layout))) == 10
+
+
+@pytest.mark.parametrize("comments", range(98, 103))
+def test_a_row_of_two_lines_is_never_halved_while_the_layout_is_unclear(comments):
+    start = b"kind,v,note\n" + b"# idle\n" * comments + b'other,1,"a\nb"\nother,1,c\n'
+    chunks = [start, b'row,5,c\nrow,6,"d"\nrow,7,e\n']
+    rows, _ = piped(chunks, "a.csv", ReadOptions(column="v", where=("kind=row",)))
+    assert rows.values.tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("title", ["node,771,773", "node;-771", '{"v":[771,773]}'])
+def test_a_layout_holds_no_row_of_another_kind_as_its_title(title):
+    rows, reader = piped([f"{title}\n5\n7\n".encode()], "a.csv", ReadOptions())
+    assert (rows.values.tolist(), reader.layout.header) == ([5, 7], None)
+
+
+def test_a_slow_port_is_sniffed_once_a_line_and_a_file_is_sampled_once(monkeypatch):
+    calls = Counter()
+
+    def counted(function):
+        return lambda *arguments: calls.update([function.__name__]) or function(*arguments)
+
+    for name in "sniff_layout", "excerpt_lines":
+        monkeypatch.setattr(text_format, name, counted(getattr(text_format, name)))
+    data = b"the device is starting\n" * 20 + b"v\n5\n"
+    rows, _ = piped([bytes([byte]) for byte in data], "a.csv", ReadOptions(column="v"))
+    assert (rows.values.tolist(), calls) == ([5], {"sniff_layout": 22, "excerpt_lines": 1})

@@ -298,3 +298,14 @@ def test_an_opening_tells_of_no_later_row_where_the_values_of_a_row_lie_apart(op
 def test_a_short_file_has_no_opening(opened):
     reader = opened("short.txt", b"1\n" * 127)
     assert len(drained(reader)) and reader.opening is None
+
+
+def test_lost_values_let_no_later_column_into_an_opening(opened):
+    def opening_of(values):
+        data = ",".join(values).encode()
+        drained(reader := opened("a.csv", data, transpose=True, missing="127"))
+        return reader.opening
+
+    values = ["5", *[""] * 40, *["1"] * 99]
+    opening = opening_of(values)
+    assert opening_of(values[: opening.stop] + ["2"] * 99) == opening

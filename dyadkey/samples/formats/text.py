@@ -186,7 +186,7 @@ def _read_transposed(texts: Iterator[str], request: ReadRequest) -> Parsed:
         yield NOTHING
     turned = _transposed(whole.getvalue())
     yield "transposed"
-    opening = binary_opening(0, 2)  # a value and its delimiter take at least two bytes
+    opening = binary_opening(0, 1)  # a lost value takes no more than its delimiter
     origin = replace(request.origin, excerpts=lambda: [turned[: 2 * MAX_LINE].encode()])
     parts = (turned[start : start + MAX_LINE] for start in range(0, len(turned), MAX_LINE))
     for piece in read_text(parts, replace(request, origin=origin)):

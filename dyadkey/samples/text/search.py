@@ -288,7 +288,8 @@ class _Search:
             return None
         self._refuse_doubtful_title()
         delimiter = delimiter if count <= 1 < len(fields) else "\t"  # the others are padding
-        return Layout(TABLE, delimiter, _if_safe(header, delimiter), title_line, first_line=number)
+        header = _if_safe(header, delimiter, named=False)
+        return Layout(TABLE, delimiter, header, title_line, first_line=number)
 
     def _run(self, number: int, line: str) -> Layout:
         self._refuse_doubtful_title()
@@ -303,7 +304,7 @@ class _Search:
         layout = Layout(
             TABLE,
             row.delimiter,
-            _if_safe(header, row.delimiter),
+            _if_safe(header, row.delimiter, bool(names)),
             header_line,
             named=bool(names),
             title_line=self._last_title[0],
@@ -378,7 +379,7 @@ def _under_header(columns: TableColumns, header: str, header_line: int, start: i
     return Layout(
         TABLE,
         columns.delimiter,
-        _if_safe(header, columns.delimiter),
+        _if_safe(header, columns.delimiter, named=True),
         header_line,
         named=True,
         first_line=start,
@@ -387,9 +388,15 @@ def _under_header(columns: TableColumns, header: str, header_line: int, start: i
     )
 
 
-def _if_safe(header: str | None, delimiter: str) -> str | None:
-    """Return a header that may be stored, which is one in which no field could be a sample."""
-    return header if header and names_in(uncommented(header), delimiter) else None
+def _if_safe(header: str | None, delimiter: str, named: bool) -> str | None:
+    """Return a header that may be stored, which is one in which no field could be a sample.
+
+    Unless it names the columns, it may be a row of another kind, with any delimiter.
+    """
+    text = uncommented(header or "")
+    if not named and any(map(may_be_sample, re.split(r"[;\t|\[]|(?<!\d),", text))):
+        return None
+    return header if header and names_in(text, delimiter) else None
 
 
 def _without_digits(field: str) -> str:

@@ -20,6 +20,7 @@ from dyadkey.samples.text.lines import TOO_LONG, TORN, LineBlock
 from dyadkey.samples.types import LocatedRows, Positions, as_array
 
 _MAX_ROW_LINES = 32  # over which a quoted field may run
+_MAX_VALUE = 100  # characters
 _SUMMARY = re.compile(r"(?im)^ *(total|sum|mean|average):? *$")
 _WHOLE_NUMBERS = re.compile(r"(?: {0,20}+-?+[0-9]{1,15}+\n)++")
 _ARRAY = re.compile(r"""[\s"']*+\[([^\[\]]*+)\][\s"']*+""")
@@ -169,7 +170,7 @@ class TableParser:
         if not (header and request.origin.live and header in block) or request.options.index:
             return None
         for found in re.finditer(rf"(?m)^(.*){re.escape(header)}$", block):
-            before = found[1].rstrip(self._layout.delimiter)
+            before = found[1].rstrip(self._layout.delimiter)[-_MAX_VALUE:]
             if not found[1] or (re.search(r"(\d\S*|[-+])$", before) and self._is_faulty(found[0])):
                 return found.end(1)
         return None
