@@ -83,8 +83,8 @@ def test_rows_are_selected_and_joined_with_their_positions():
         ("a.bin", b"\5", {"format": "bits"}, "bits", [(n, n + 1) for n in range(8)]),
         ("a.bin", bytes(8), {"word": "int16", "iq": True}, "bits", [(0, 32), (32, 64)]),
         ("a.hex", b"dump\n00 01\n02\n03", {"word": "int16"}, "hex bits", [(0, 16), (16, 32)]),
-        ("a.npy", saved([[0, 5], [1, 6]]), {"where": ("1=1",)}, "records", [(1, 2)]),
-        ("a.npy", saved([[0, 5], [1, 6]]), {"transpose": True}, "columns", [(0, 1), (1, 2)]),
+        ("a.npy", saved([[0, 5], [1, 6]]), {"where": ("1=1",)}, "records of 2", [(1, 2)]),
+        ("a.npy", saved([[0, 5], [1, 6]]), {"transpose": True}, "columns of 2", [(0, 1), (1, 2)]),
         ("a.csv", b"v,1,2\n", {"transpose": True, "column": "v"}, "columns", [(1, 2), (2, 3)]),
         (
             "a.dat",
