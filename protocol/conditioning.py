@@ -8,7 +8,7 @@ Labels, such as a basis, always make classes. The timing of a row can take as ma
 are rows, so it is cut into as many classes as the samples show to matter.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from math import log, log2, prod
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from dyadkey.protocol.health.codes import adaptive_cost, fitted_cost
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Samples
 
-_RESOLUTIONS = (4, 16, 64, 256)  # the most classes that one fact is cut into
+_RESOLUTIONS = (4, 16, 64, 256)  # the classes that a fact with more values is cut into
 _CLEARLY = 4.5  # standard deviations
 _MOST_CELLS = 2**22
 _MOST_SYMBOLS = np.uint32(251)  # a prime, so that every bit of a larger symbol counts
@@ -54,19 +54,22 @@ def timing_classes(stretch: Stretch, rows: Array) -> list[Array]:
     facts = [] if stretch.timing is None else list(stretch.timing[rows].T)
     if stretch.shared is not None and not stretch.shared.all():
         facts += [np.roll(stretch.shared, step)[rows] for step in (-1, 1)]
+    if stretch.public is not None:  # A radio that has just hopped may not have settled.
+        facts.append(combined(stretch.public[rows - 1].T))
     return [classes for fact in facts for classes in _cut_up(fact)]
 
 
 def refine(samples: Samples, classes: Array, candidates: list[Array]) -> Classes:
     """Split the classes by one candidate after another, for as long as one clearly matters."""
     choices = 0.0
-    while candidates := [each for each in candidates if _fits(samples, classes, each)]:
+    candidates = list(candidates)
+    while candidates:
         choices += log2(len(candidates) + 1)
         # A fact that is moved to other samples of their class shows what a fit saves by chance.
-        cost, moved = fitted_cost(class_histograms(samples, classes)), _moved_within(classes)
+        cost, moved = _fitted_cost(samples, classes), _moved_within(classes)
         saved, by_chance = (
             np.array(
-                [cost - fitted_cost(_split(samples, classes, each[at])) for each in candidates]
+                [cost - _fitted_cost(samples, _split(classes, each[at])) for each in candidates]
             )
             for at in (slice(None), moved)
         )
@@ -88,9 +91,20 @@ def most_telling(
     candidates = [each for each in candidates if _fits(samples, classes, each)]
     if not candidates:
         return 0.0, None
-    costs = [adaptive_cost(_split(samples, classes, each)) for each in candidates]
-    saved = fitted_cost(class_histograms(samples, classes)) - min(costs) - log2(len(costs))
-    return saved, candidates[int(np.argmin(costs))]
+    # Learning a large alphabet costs more than a weak fact saves, so its bits are also tried alone.
+    symbols = np.arange(int(samples.max()) + 1)
+    halves = [symbols >> bit & 1 for bit in range(int(symbols[-1]).bit_length())]
+    halves = [*halves, (symbols > np.median(samples)).astype(int)] if len(symbols) > 2 else []
+    views = np.array([[half, 1 - half] for half in halves], np.float64).reshape(-1, len(symbols))
+
+    def costs(of_sample: Array, cost: Callable[[Array], float]) -> Array:
+        counts = class_histograms(samples, of_sample)
+        pairs = (counts @ views.T).reshape(len(counts), -1, 2).swapaxes(0, 1) if halves else ()
+        return np.array([cost(each) for each in (counts, *pairs)])
+
+    alone = costs(classes, fitted_cost)
+    saved = np.array([alone - costs(_split(classes, each), adaptive_cost) for each in candidates])
+    return float(saved.max()) - log2(saved.size), candidates[int(saved.max(axis=1).argmax())]
 
 
 def bits_told(stretch: Stretch, given_labels: bool) -> float:
@@ -121,8 +135,26 @@ def _fits(samples: Samples, classes: Array, candidate: Array) -> bool:
     return prod(sizes) <= _MOST_CELLS
 
 
-def _split(samples: Samples, classes: Array, candidate: Array) -> Array:
-    return class_histograms(samples, classes * (int(candidate.max()) + 1) + candidate)
+def class_counts(samples: Samples, classes: Array) -> tuple[Array, Array]:
+    """Return the sizes of the classes, and the counts of the symbols that occur in each."""
+    return _counts(classes), _counts(_split(classes, samples))
+
+
+def _counts(numbers: Array) -> Array:
+    if int(numbers.max(initial=0)) > len(numbers):
+        return np.unique(numbers, return_counts=True)[1]
+    counts = np.bincount(numbers)
+    return counts[counts > 0]
+
+
+def _fitted_cost(samples: Samples, classes: Array) -> float:
+    """Return the cost in bits under each class's own frequencies."""
+    sizes, counts = class_counts(samples, classes)
+    return float(sizes @ np.log2(sizes) - counts @ np.log2(counts))
+
+
+def _split(classes: Array, by: Array) -> Array:
+    return classes.astype(np.int64) * (int(by.max(initial=0)) + 1) + by
 
 
 def _moved_within(classes: Array) -> Array:
@@ -135,7 +167,7 @@ def _moved_within(classes: Array) -> Array:
 
 
 def _cut_up(fact: Array) -> Iterator[Array]:
-    """Yield classes of about equal size, and last the exact values if those are few."""
+    """Yield classes of about equal size, and last the exact values if those recur."""
     _, ranks, counts = np.unique(fact, return_inverse=True, return_counts=True)
     if len(counts) == 1:
         return
@@ -145,6 +177,8 @@ def _cut_up(fact: Array) -> Iterator[Array]:
             yield ranks.astype(np.int32)
             return
         yield (middles * most).astype(np.int32)[ranks]
+    if 2 * len(counts) <= len(fact):
+        yield ranks.astype(np.int32)
 
 
 def _ranked(numbers: Array) -> Array:

@@ -9,7 +9,7 @@ from math import ceil, floor, lgamma, log
 
 import numpy as np
 
-from dyadkey.protocol.conditioning import class_histograms, label_classes, refine, timing_classes
+from dyadkey.protocol.conditioning import class_counts, label_classes, refine, timing_classes
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Samples
 
@@ -20,7 +20,10 @@ _PIECE = 1024  # samples
 
 def min_entropy(histograms: Array) -> int:
     """Return log2 M, rounded down, of one histogram or of one in each row."""
-    totals, counts = np.atleast_1d(histograms.sum(axis=-1)), histograms[histograms > 1]
+    return _arrangement_bits(np.atleast_1d(histograms.sum(axis=-1)), histograms[histograms > 1])
+
+
+def _arrangement_bits(totals: Array, counts: Array) -> int:
     nats = sum(lgamma(n + 1) for n in totals.tolist()) - sum(lgamma(n + 1) for n in counts.tolist())
     return max(0, floor(nats / log(2) - _ROUNDING))
 
@@ -31,7 +34,7 @@ def min_entropy_given_facts(samples: Samples, stretch: Stretch, rows: Array) -> 
     Those histograms are not sent. The one that is sent is their sum, so it tells Eve no more.
     """
     classes = refine(samples, label_classes(stretch, rows), timing_classes(stretch, rows))
-    bits = min_entropy(class_histograms(samples, classes.of_sample))
+    bits = _arrangement_bits(*class_counts(samples, classes.of_sample))
     return max(0, bits - ceil(classes.deduction))
 
 

@@ -13,10 +13,13 @@ from dyadkey.assess.components import (
     shared_components,
 )
 from dyadkey.assess.recordings import Recordings, columns_of
+from dyadkey.protocol.conditioning import most_telling, timing_classes
 from dyadkey.protocol.entropy.lags import centred
+from dyadkey.protocol.entropy.predictors import classes
 from dyadkey.protocol.entropy.rows import find_width, fit_rows
 from dyadkey.protocol.measurement import FLAT_ROWS, row_starts, transformed
 from dyadkey.protocol.plan import MAX_WIDTH, Transform
+from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array
 
 _MEANS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256, 512, 1024)
@@ -84,12 +87,25 @@ def _means(recordings: Recordings) -> list[int]:
     rows = columns_of(recordings.alice)[-_JUDGED:].astype(np.float64)
     rows -= rows.mean(axis=0)
     alike = np.vdot(rows[1:], rows[:-1]) > _OVERSAMPLED * np.vdot(rows, rows)
-    if recordings.public is not None or not alike:
+    if recordings.public is not None or not alike or _timing_tells(recordings):
         return [1]
     # Where each reading repeats, a shorter mean would give more results than there are readings.
     repeats = ceil(0.97 / (rows[1:] != rows[:-1]).any(axis=1).mean())
     most = min(recordings.samples // _LEAST_RESULTS, len(recordings) // ROWS_TO_PROJECT)
     return [1, *(mean_of for mean_of in _MEANS[1:] if repeats <= mean_of <= most)]
+
+
+def _timing_tells(recordings: Recordings) -> bool:
+    """Return whether the rows' timing helps to predict a value from the one before it.
+
+    A mean would hide that, since it keeps only the mean of the timing.
+    """
+    if recordings.timing is None:
+        return False
+    levels = classes(columns_of(recordings.alice)[-_JUDGED:].mean(axis=1), 16).astype(np.uint8)
+    stretch = Stretch(levels, timing=recordings.timing[-len(levels) :])
+    candidates = timing_classes(stretch, np.arange(1, len(levels)))
+    return most_telling(levels[1:], levels[:-1], candidates)[0] > 0
 
 
 def _signal(source: Recordings, mean_of: int, found: Components | None = None) -> TransformedSignal:

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dyadkey.protocol.correlation import spectrum
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import MIN_BATCH
 from dyadkey.protocol.types import Array, Mask
@@ -24,6 +25,7 @@ from dyadkey.samples.types import Rows
 
 _FILE_LENGTH = 2**32  # rows, which is more than a list can have
 _STEADY_ROWS = 2**12  # over which a clock is taken to run at one rate
+_NEAR_ROWS = 16  # on either side of a row, over which even a wandering clock is steady
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +222,7 @@ class KnownFacts(NamedTuple):
 def known_facts(
     lists: Sequence[PublicFacts], shared: Sequence[Array], side: int, declared: "Array | None"
 ) -> KnownFacts:
-    """Return all that both lists tell about one side's rows, with its `declared` --public labels.
+    """Return the facts that both lists tell of one side's rows, with its `declared` labels.
 
     Rows that it does not share have the peer's timing of the shared row before them.
     """
@@ -231,14 +233,26 @@ def known_facts(
     partners = np.zeros(own.count, np.int64)
     partners[shared[side]] = shared[1 - side]
     rows = {side: np.arange(own.count), 1 - side: np.maximum.accumulate(partners)}
+    facts = [
+        column[rows[each]]
+        for each in (side, 1 - side)
+        for column in _timing(timeline, each, lists[each].present())
+    ]
+    positions = timeline.positions[side]
+    if timeline.tolerance and len(shared[side]):
+        # The time from one side's reading to the other's shows in neither side's times alone.
+        apart = timeline.positions[1 - side][shared[1 - side]] - positions[shared[side]]
+        latest = (np.searchsorted(shared[side], rows[side], "right") - 1).clip(0)
+        for column in (apart - apart[0], _less_trend(apart, positions[shared[side]])):
+            facts.append(column[latest].astype(np.float32))
     timing: list[Array] = []
-    for each in (side, 1 - side):
-        for column in _timing(timeline, each, lists[each].present()):
-            values = column[rows[each]]
-            if np.ptp(values) and not any(np.array_equal(values, other) for other in timing):
-                timing.append(values)
+    for values in facts:
+        if np.ptp(values) and not any(np.array_equal(values, other) for other in timing):
+            timing.append(values)
+    # A counter is exact, and rounding its steps would hide a row's place in a cycle.
+    exact = (positions - positions[0]) // max(1, np.gcd.reduce(np.diff(positions)))
     return KnownFacts(
-        timeline.ticks(timeline.positions[side]),
+        timeline.ticks(positions) if timeline.tolerance else exact,
         np.column_stack(columns) if columns else None,
         np.column_stack(timing) if timing else None,
     )
@@ -247,22 +261,52 @@ def known_facts(
 def _timing(timeline: Timeline, side: int, present: Array) -> Array:
     """Return what a side's exact index tells beyond its ticks, with one line for each fact.
 
-    They are the steps to the readings before and after a row, and what is left of its index after
-    rounding: once to the nearest round period, and once to the period that fits the rows around it.
+    They are the steps to the readings before and after a row, and how late the row is: for the
+    nearest round period, for its number, and for the beat of the rows far and near.
     """
     positions = timeline.positions[side]
-    facts = np.zeros((4, len(positions)), np.float32)
+    facts = np.zeros((6, len(positions)), np.float32)
     steps = np.r_[timeline.gap, np.diff(positions[present]), timeline.gap]
     facts[:2] = timeline.gap
     facts[0, present], facts[1, present] = steps[: len(present)], steps[1:][: len(present)]
-    if timeline.gap > 1:
+    if timeline.gap > 1 and (np.diff(positions) != timeline.gap).any():
         facts[2] = positions % round(timeline.gap, 2 - len(str(timeline.gap)))
-        ticks = timeline.ticks(positions)
-        left = positions - ticks * timeline.gap
-        for rows in np.array_split(np.arange(len(left)), max(1, len(left) // _STEADY_ROWS)):
-            x, y = ticks[rows] - ticks[rows].mean(), left[rows] - left[rows[0]]
-            facts[3, rows] = y - y.mean() - x * (x @ y) / (x @ x or 1)
+        facts[3] = _less_trend(positions, np.arange(len(positions)))
+        for rows in _steady_parts(len(positions)):
+            facts[4:, rows] = _phases((positions[rows] - positions[rows[0]]) / timeline.gap)
     return facts
+
+
+def _steady_parts(count: int) -> list[Array]:
+    return np.array_split(np.arange(count), max(1, count // _STEADY_ROWS))
+
+
+def _less_trend(values: Array, along: Array) -> Array:
+    """Return what is left of the values after fitting a straight line to each steady part."""
+    left = np.empty(len(values))
+    for rows in _steady_parts(len(values)):
+        x, y = (each[rows] - each[rows[0]] for each in (along, values))
+        x, y = x - x.mean(), y - y.mean()
+        left[rows] = y - x * (x @ y) / (x @ x or 1)
+    return left
+
+
+def _phases(times: Array) -> Array:
+    """Return each time's phase in the strongest beat, against all rows and against those near it.
+
+    Times are in usual gaps. No step is rounded, so losses and long delays cannot shift the beat.
+    """
+    length = 32 << len(times).bit_length()
+    pulses = np.bincount((8 * times % length).astype(np.int64), minlength=length)
+    strengths = np.abs(spectrum(pulses.astype(np.float32), length)[length // 16 : length // 3])
+    turns = np.exp(2j * np.pi * times * (length // 16 + strengths.argmax()) * 8 / length)
+    # What is left of the error in the frequency turns the second half against the first.
+    half = len(times) // 2
+    slip = np.angle(turns[half:].sum() * turns[:half].sum().conj())
+    turns *= np.exp(-1j * slip * times / (times[half:].mean() - times[:half].mean()))
+    near = np.convolve(turns, np.ones(2 * _NEAR_ROWS + 1))[_NEAR_ROWS:-_NEAR_ROWS]
+    phases: Array = np.angle([turns * turns.sum().conj(), turns * near.conj()])
+    return phases
 
 
 class AlignedRecordings(NamedTuple):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dyadkey.protocol.conditioning import combined, most_telling, timing_classes
+from dyadkey.protocol.correlation import cross_correlation
 from dyadkey.protocol.entropy.linear import running_mean
 from dyadkey.protocol.entropy.predictors import classes, ranks
 from dyadkey.protocol.entropy.window import Window
@@ -17,6 +18,8 @@ _REACHES = (16, 128)  # rows on either side whose gaps are added up
 _GAP_SHARES = (0.02, 0.5, 0.8, 0.95)  # quantiles that divide the gaps into classes
 _MANY = 64  # labels, beyond which they are also taken as a quantity
 _MOST_LABELS = 4  # whose own past is followed; the finest come last
+_CYCLE_SPAN = 2**18  # steps of the index in which a cycle is searched for
+_STANDS_OUT = 6  # standard deviations
 _FEW = 8  # samples with one label, below which each is left out of their mean
 
 
@@ -35,18 +38,21 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
         labels.append(by_sample(kinds))
     if len(labels) > 1:
         labels.append(combined(labels))
+    gaps = len(labels)
+    place = np.arange(start, start + window.size, dtype=np.int32) % stretch.width
+    if stretch.index is not None and labels:
+        labels += _places_in_cycle(window.values, by_sample(stretch.index[rows]), place)
     if stretch.timing is not None:
         features += (by_sample(_standardised(column)) for column in stretch.timing[rows].T)
         numbers = np.arange(start, start + window.size) // stretch.width
-        alike = np.zeros(window.size, np.int32)
-        saved, timed = most_telling(window.samples, alike, timing_classes(stretch, numbers))
-        if timed is not None and saved > 0:
-            labels.append(timed)
-    gaps = len(labels)
+        candidates = timing_classes(stretch, numbers)
+        for alike in (np.zeros_like(place), place)[: stretch.width]:
+            saved, timed = most_telling(window.samples, alike, candidates)
+            if timed is not None and saved > 0:
+                labels.append(timed)
     columns = [] if stretch.public is None else list(_columns(stretch.public[rows]))
     labels += map(by_sample, columns)
     if stretch.width > 1:  # a column may mean something else at each place in a row
-        place = np.arange(start, start + window.size) % stretch.width
         labels += [combined([each, place]) for each in labels[gaps:]]
     for each in labels[gaps:][-_MOST_LABELS:]:
         features[:0] = _by_label(window.values, each)
@@ -69,6 +75,22 @@ def _losses(stretch: Stretch, rows: slice) -> Iterator[tuple[Array, Array]]:
             yield np.log2(steps[:-1].clip(1) / max(1, usual)), combined([kinds[:-1], kinds[1:]])
     if stretch.shared is not None and not (shared := stretch.shared[rows]).all():
         yield ~shared, combined([np.roll(shared, step) for step in (-1, 0, 1)])
+
+
+def _places_in_cycle(values: Array, index: Array, place: Array) -> Iterator[Array]:
+    """Yield each sample's place in a cycle of the index, if the values clearly follow one.
+
+    A radio may hop by its packet counter. Lost rows hide that period from the search for lags.
+    """
+    index = index - index[0]
+    seen = (place == place[0]) & (index < _CYCLE_SPAN)
+    grid = np.zeros(index[seen][-1] + 1, np.float32)
+    grid[index[seen]] = values[seen] - values[seen].mean()
+    sums = cross_correlation(grid, grid)[: len(grid) // 4]
+    if len(sums) > 3:
+        peaks = 2 * sums[2:-1] - sums[1:-2] - sums[3:]
+        if peaks.max() > _STANDS_OUT * sums[0] * (6 / len(grid)) ** 0.5:
+            yield (index % (2 + np.argmax(peaks > 0.8 * peaks.max()))).astype(np.int32)
 
 
 def _standardised(column: Array) -> Array:

@@ -18,6 +18,8 @@ PLANS = {
 }
 EVENTS = np.arange(ROWS)
 
+IRREGULAR = np.random.default_rng(3).uniform(-0.05, 0.05, ROWS).cumsum()
+
 
 def times(late, period=0.1):
     return [f"{time:.6f}" for time in 1.7e9 + period * EVENTS + late]
@@ -32,6 +34,7 @@ FACTS = {
     "label": lambda bit: ("match", [bit, bit]),
     "time": lambda bit: ("index", [times(0.004 * bit + jitter(1), 0.1234)] * 2),
     "Bob's time": lambda bit: ("index", [times(jitter(1)), times(0.004 * bit + jitter(2))]),
+    "round trip": lambda bit: ("index", [times(IRREGULAR), times(IRREGULAR + 0.004 * bit)]),
     "step": lambda bit: ("index", [np.cumsum(10 + 2 * (jitter(1) * 4000).astype(int) + bit)] * 2),
     "next step": lambda bit: ("index", [np.cumsum(1 + np.roll(bit, 1))] * 2),
 }
@@ -64,6 +67,35 @@ def test_a_bit_that_is_published_is_not_credited(tmp_path, plan, fact):
 @pytest.mark.parametrize("plan", PLANS)
 def test_a_fact_that_tells_nothing_costs_little(tmp_path, plan, fact):
     assert key_bits_a_row(tmp_path, plan, fact, tells=False)[0] > 1.6
+
+
+def credit_with(folder, plan, flag, column, values):
+    path = folder / "log.csv"
+    path.write_text("fact,value\n" + "".join(map("{},{}\n".format, column, values)))
+    simulation = Simulation(folder, plan_of(alphabet=4, **PLANS[plan]))
+    simulation.run(path, path, column="value", **{flag: "fact"})
+    return simulation.status("bob").ledger["credit"] / len(values)
+
+
+def test_a_bit_that_follows_the_counter_is_not_credited_though_most_rows_are_lost(tmp_path):
+    generator = np.random.default_rng(1)
+    counter = np.flatnonzero(generator.random(3 * ROWS) < 0.3)
+    values = 2 * generator.integers(0, 2, len(counter)) + generator.integers(0, 2, 37)[counter % 37]
+    assert 0.7 < credit_with(tmp_path, "bounded", "index", counter, values) < 1
+
+
+def test_a_bit_that_the_label_before_tells_is_not_counted(tmp_path):
+    secret, label = np.random.default_rng(1).integers(0, 2, (2, ROWS))
+    assert (
+        0.7 < credit_with(tmp_path, "counted", "match", label, 2 * secret + np.roll(label, 1)) < 1
+    )
+
+
+def test_a_bit_that_one_of_many_exact_steps_tells_is_not_counted(tmp_path):
+    generator = np.random.default_rng(1)
+    steps = generator.integers(1, 600, ROWS)
+    values = 2 * generator.integers(0, 2, ROWS) + generator.integers(0, 2, 600)[steps]
+    assert 0.6 < credit_with(tmp_path, "counted", "index", steps.cumsum(), values) < 1
 
 
 def test_labels_that_fill_no_block_give_no_key_and_no_error(tmp_path):

@@ -306,7 +306,7 @@ def test_what_version_1_has_spent_stays_spent(
         assert simulation.run(start, start, skip_rows=10, **reading) == DONE
     for _ in range(2):
         assert simulation.run_with(files, reading, monkeypatch, **own) == DONE
-    assert 6000 <= discussed.each_once().min() < 6000 + 128
+    assert 6000 <= discussed.each_once().min() < 6000 + SKETCH_VALUES + 128
     shifted = logs(tmp_path, (1000, 6000))
     assert "resemble" in errors(simulation.run_with(shifted, reading, monkeypatch, **own))
 
