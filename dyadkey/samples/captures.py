@@ -1,21 +1,29 @@
 """What the captures of Wi-Fi tools share: records that state their length, each a packet."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, groupby
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Array
 from dyadkey.samples.arrays import ArrayPicker
+from dyadkey.samples.columns import side_columns
 from dyadkey.samples.errors import located
 from dyadkey.samples.opening import CAPTURE_BYTES
-from dyadkey.samples.request import Parsed, ReadRequest, first_bytes
+from dyadkey.samples.request import FileFacts, Parsed, ReadRequest, first_bytes
+from dyadkey.samples.text.fields import fold
 from dyadkey.samples.types import NOTHING
 
 CapturedPacket: TypeAlias = Mapping[str, Any]
-"""A packet has a number for each column, and last `csi`, an array of complex gains."""
+"""A packet has a number for each column, and then `csi`, an array of complex gains.
+
+What follows `csi` describes the frame. It is a column only if a flag such as --public names it, so
+that `--column all` or an open range never takes it for a sample.
+"""
 
 
 def read_packets(
@@ -54,14 +62,27 @@ def read_packets(
             start, position = end, position + 1
         for _, alike in groupby(packets, lambda numbered: numbered[1]["csi"].size):
             positions, group = zip(*alike, strict=True)
-            arrays = {name: np.array([packet[name] for packet in group]) for name in group[0]}
-            yield from picker.pick(arrays, np.array(positions))
+            yield from _picked(picker, group, np.array(positions), request)
         if failure:
             raise failure
         rest = data[start:]
         yield NOTHING
     if rest:  # these tools are stopped with Ctrl-C, so this is usual
         yield "the last record is cut short, and left out"
+
+
+def _picked(
+    picker: ArrayPicker, packets: Sequence[CapturedPacket], positions: Array, request: ReadRequest
+) -> Parsed:
+    """Yield the rows of packets of one size."""
+    names, named = list(packets[0]), set(map(fold, side_columns(request.options)))
+    unnamed = tuple(name for name in names[names.index("csi") + 1 :] if fold(name) not in named)
+    arrays = {n: np.array([packet[n] for packet in packets]) for n in names if n not in unnamed}
+    for piece in picker.pick(arrays, positions):
+        if isinstance(piece, FileFacts):
+            yield replace(piece, other_columns=piece.other_columns + unnamed)
+        else:
+            yield piece
 
 
 def _records_touched(data: bytes, header: int, size_of: Callable[[bytes], int]) -> int:

@@ -23,6 +23,8 @@ class Description:
     """The samples' columns, as --column takes them. Some formats have none."""
     other_columns: tuple[str, ...]
     """The columns that no flag uses."""
+    public_places: tuple[int, ...]
+    """The places in a row that must never become key, since they hold no measurement."""
     index: str | None
     timed: bool
     notes: tuple[str, ...]
@@ -69,6 +71,8 @@ def describe(
     if first.missing is not None and not first.missing[:_FIRST].all():
         values = values[~first.missing[:_FIRST]]
     filters = [f"only where {' and '.join(options.where)}"] if options.where else []
+    if places := tuple(str(place + 1) for place in facts.public_places):
+        notes = [*notes, f"ignoring the public values {_summary(places)}"]
     layout = facts.layout.describe() if facts.layout else []
     return Description(
         facts.format,
@@ -76,6 +80,7 @@ def describe(
         values[0].size,
         facts.columns,
         facts.other_columns,
+        facts.public_places,
         options.index,
         first.timed,
         (*filters, *notes, *layout),

@@ -28,6 +28,7 @@ from dyadkey.samples.request import (
 )
 from dyadkey.samples.shaping import shaped
 from dyadkey.samples.sources.source import HEAD_BYTES, SampleSource
+from dyadkey.samples.sources.streams import Spool
 from dyadkey.samples.symbols import Symbols
 from dyadkey.samples.text.layout import UNDECIDED, Layout
 from dyadkey.samples.types import NOTHING, LocatedRows, Rows, join
@@ -50,10 +51,11 @@ class SampleReader:
         inherited: Layout | None = None,
         limit: int | None = None,
         survey: bool = False,
+        spool: Spool | None = None,
     ) -> None:
         """A `tolerant` reader drops damaged rows if there is an index, and waits for a live source.
 
-        `ReadRequest` explains the other keywords.
+        `SampleSource` explains the `spool`, and `ReadRequest` the other keywords.
         """
         check_options(options, options.format)
         request = ReadRequest(
@@ -64,7 +66,7 @@ class SampleReader:
             limit=limit,
             survey=survey,
         )
-        self._begin(SampleSource(location, options, follow, stays=tolerant), request)
+        self._begin(SampleSource(location, options, follow, stays=tolerant, spool=spool), request)
 
     def _begin(self, source: SampleSource, request: ReadRequest) -> None:
         self._source, self._request = source, request
@@ -270,30 +272,40 @@ class DescribedRows(Rows):
     description: Description = field(kw_only=True)
 
 
-def read_recording(path: str | Path, options: ReadOptions, limit: int = 2**24) -> DescribedRows:
-    """Return a file's first `limit` rows, as int64, or as float64 if any value has a fraction."""
-    return _read_whole(path, options, limit, survey=False)
+def read_recording(
+    path: str | Path, options: ReadOptions, limit: int = 2**24, spool: Spool | None = None
+) -> DescribedRows:
+    """Return a file's first `limit` rows, as int64, or as float64 if any value has a fraction.
+
+    The places at which the format has no measurement hold zeros.
+    """
+    return _read_whole(path, options, limit, spool, survey=False)
 
 
 def read_columns(
-    path: str | Path, options: ReadOptions, names: Sequence[str], limit: int = 2**24
-) -> dict[str, Array]:
-    """Return other columns, row for row with `read_recording`, for a look at what they hold.
+    path: str | Path,
+    options: ReadOptions,
+    names: Sequence[str],
+    limit: int = 2**24,
+    spool: Spool | None = None,
+) -> tuple[Array, dict[str, Array]]:
+    """Return the samples, and beside them other columns, for a look at what those hold.
 
     All are int64: whole numbers as they are, fractions and times in millionths, words as labels.
     """
-    if not names:
-        return {}
     public = (*options.public, *names)
-    table = _read_whole(path, replace(options, public=public), limit, survey=True).public
-    assert table is not None
-    return dict(zip(names, table.T[len(options.public) :], strict=True))
+    rows = _read_whole(path, replace(options, public=public), limit, spool, survey=True)
+    assert rows.public is not None
+    return rows.values, dict(zip(names, rows.public.T[len(options.public) :], strict=True))
 
 
-def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool) -> DescribedRows:
+def _read_whole(
+    path: str | Path, options: ReadOptions, limit: int, spool: Spool | None, survey: bool
+) -> DescribedRows:
     parts: list[Rows] = []
     count = 0
-    with closing(SampleReader(path, options, None, False, limit=limit, survey=survey)) as reader:
+    reader = SampleReader(path, options, None, False, limit=limit, survey=survey, spool=spool)
+    with closing(reader):
         while count < limit and not (reader.ended or reader.replaced):
             if piece := reader.read(limit - count if parts else 1):
                 parts.append(piece.rows)
@@ -308,6 +320,8 @@ def _read_whole(path: str | Path, options: ReadOptions, limit: int, survey: bool
     whole = all(_is_whole(part.values) for part in parts)
     rows = join(parts)
     rows = replace(rows, values=rows.values.astype(np.int64 if whole else np.float64, copy=False))
+    for place in reader.describe(rows).public_places:
+        rows.values.reshape(len(rows), -1)[:, place] = 0
     return DescribedRows(**vars(rows), description=reader.describe(rows))
 
 

@@ -93,6 +93,11 @@ class FileFacts:
     """What an error calls the place of a row."""
     columns: tuple[str, ...] = ()
     other_columns: tuple[str, ...] = ()
+    public_places: tuple[int, ...] = ()
+    """The places in a row of samples at which the format has public bytes and no measurement.
+
+    The reader leaves them as they are, since a home knows its spent rows by their raw values.
+    """
     layout: Layout | None = None
     resumable: bool = False
     """Whether the format obeys `ReadRequest.resume_at`."""

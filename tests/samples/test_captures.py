@@ -6,8 +6,10 @@ from dyadkey.protocol.errors import InputError
 from tests.support.captures import PCAP_HEADER, atheros, esp32, gains, intel, nexmon
 
 
-def amplitudes(packets):
-    return pytest.approx(np.abs(packets).reshape(len(packets), -1))
+def amplitudes(packets, public=()):
+    values = np.abs(packets).reshape(len(packets), -1)
+    values[:, list(public)] = 0
+    return pytest.approx(values)
 
 
 @pytest.mark.parametrize("antennas", [(1, 1), (3, 1), (2, 2), (3, 3)])
@@ -43,23 +45,29 @@ def test_atheros(recording, order, start, shape):
     assert (rows.values, rows.index.tolist()) == (amplitudes(csi), [0, 1, 2])
 
 
-@pytest.mark.parametrize("subcarriers", [64, 256])
-def test_nexmon(recording, subcarriers):
+@pytest.mark.parametrize(("subcarriers", "status"), [(64, [28, 29, 30]), (256, [0, 1, 2])])
+def test_nexmon(recording, subcarriers, status):
     csi, other = gains(3, subcarriers), bytes(8) + b"\4\0\0\0" * 2 + b"else"
     data = PCAP_HEADER + other.join(nexmon(n, packet) for n, packet in enumerate(csi))
     rows = recording(data, "a", index="time", public=("channel",))
-    assert (rows.values, rows.public.tolist()) == (amplitudes(csi), [[6]] * 3)
+    assert (rows.values, rows.public.tolist()) == (amplitudes(csi, status), [[6]] * 3)
     assert (rows.index[2], rows.timed) == (1_900_000_000_000_002, True)
     assert recording(data, "a", column="rssi", index="seq").values.tolist() == [-60] * 3
+    picked = recording(data, "a", column=f"csi.9,csi.{status[0] + 1}", public=("mac",))
+    assert picked.values == amplitudes(csi[:, [8, status[0]]], [1])
+    assert rows.description.other_columns[-2:] == ("mac", "frame_control")
+    assert recording(data, "a", column="7-").values == amplitudes(csi, status)
 
 
 @pytest.mark.parametrize("tool", [True, False])
 def test_esp32(recording, tool):
     csi = gains(4, 64)
     text = "".join(f"I (9) wifi: state\n{esp32(n, row, tool)}" for n, row in enumerate(csi, 1))
-    assert recording(text, format="esp32").values == amplitudes(csi)
+    assert recording(text, format="esp32").values == amplitudes(csi, [0, 1])
     saved_again = text.replace(",", ";").replace("CSI_DATA", '"CSI_DATA"')
-    assert recording(saved_again, format="esp32").values == amplitudes(csi)
+    assert recording(saved_again, format="esp32").values == amplitudes(csi, [0, 1])
+    raw = recording(text, format="esp32", column=f"rssi,{26 if tool else 25}").values
+    assert np.flatnonzero(~raw.any(axis=0)).tolist() == [1, 2, 3, 4]
     rows = recording(text, format="esp32", column="rssi", index="local_timestamp")
     assert (rows.values.tolist(), rows.index[0]) == ([-1, -2, -3, -4], 1000)
 
@@ -67,7 +75,7 @@ def test_esp32(recording, tool):
 def test_esp32_agrees_with_csiread(recording, tmp_path):
     rows = recording("".join(esp32(1, row) for row in gains(3, 64)), format="esp32")
     (theirs := csiread.ESP32(str(tmp_path / "log.csv"), if_report=False)).read()
-    assert rows.values == amplitudes(theirs.csi)
+    assert rows.values == amplitudes(theirs.csi, [0, 1])
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,7 @@ def test_other_columns_come_row_for_row(recording, tmp_path):
     text = "0,1.5,a,-1,\n1,2.5,b,,\n2,3.5,a,-3,\n"
     rows = recording(text, column="4", index="1")
     names = rows.description.other_columns
-    columns = read_columns(tmp_path / "log.csv", ReadOptions(column="4", index="1"), names)
+    _, columns = read_columns(tmp_path / "log.csv", ReadOptions(column="4", index="1"), names)
     assert names == ("2", "3")
     assert columns["2"].tolist() == [1_500_000, 3_500_000]
     assert len(np.unique(columns["3"])) == 1

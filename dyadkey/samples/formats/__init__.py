@@ -1,7 +1,7 @@
 """The table of formats. The command line reads it too, so it imports nothing heavy.
 
 To add a format, write a module here with `read(chunks, request)`, and add a line to the table.
-`read` takes an iterator of bytes. It yields `FileFacts` once, before any row, and `LocatedRows` at
+`read` takes an iterator of bytes. It yields `FileFacts` before any row, and `LocatedRows` at
 least once for each chunk. `raw.py` is a short example. A module that has arrays of numbers gives
 them to `arrays.ArrayPicker`, which applies the flags.
 """

@@ -40,7 +40,8 @@ def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
         parser = parsers[tones]
         parser.pmsg(record[2:] + bytes(4), "little" if order == "<" else "big")
         fields = {name: int(getattr(parser, name)[0]) % 2**63 for name in _FIELDS}
-        return {**fields, "csi": parser.csi[0][:, :receivers, :senders].flatten()}
+        frame = {"rate": record[16], "payload_len": len(record) - _HEADER - length}
+        return {**fields, "csi": parser.csi[0][:, :receivers, :senders].flatten(), **frame}
 
     yield from read_packets(chain([head], chunks), request, start, _HEADER, size_of, decode)
 

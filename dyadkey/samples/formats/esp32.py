@@ -7,7 +7,8 @@ from itertools import chain
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.formats.text import read_text
-from dyadkey.samples.request import Parsed, ReadRequest
+from dyadkey.samples.request import FileFacts, Parsed, ReadRequest
+from dyadkey.samples.text.fields import bare
 from dyadkey.samples.text.lines import texts_of
 from dyadkey.samples.text.search import MAX_HEAD
 from dyadkey.samples.text.table import split
@@ -22,6 +23,7 @@ _HEADERS = (
     f"type,id,{_RADIO},len,first_word,data",
     f"type,role,{_RADIO},real_time_set,real_timestamp,len,CSI_DATA",
 )
+_LENGTH_BYTES = 4  # The first values in the brackets hold the packet's length, which Eve sees.
 _FIRST_ROW = re.compile(r'(?m)^"?CSI_DATA"?([,;\t])([^\[\n]*+)\[[^\[\]\n]*+\][^\n]*+\n')
 
 
@@ -41,4 +43,20 @@ def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
             inherited = replace(inherited, header=header.replace(",", delimiter))
     options = replace(options, column=options.column or str(width))
     request = replace(request, options=options, inherited=inherited)
-    yield from read_text(chain([start], texts), request)
+    for piece in read_text(chain([start], texts), request):
+        if isinstance(piece, FileFacts):
+            yield replace(piece, public_places=_length_places(piece, width, options.iq))
+        else:
+            yield piece
+
+
+def _length_places(facts: FileFacts, gains: int, paired: bool) -> tuple[int, ...]:
+    """Return the places of the packet's length in a row. `gains` is the number of its column."""
+    names = {str(gains)}
+    if facts.layout and facts.layout.header:
+        names |= set(
+            map(bare, split(facts.layout.header, facts.layout.delimiter)[gains - 1 : gains])
+        )
+    starts = [place for place, name in enumerate(facts.columns) if name in names]
+    places = {start + byte for start in starts for byte in range(_LENGTH_BYTES)}
+    return tuple(sorted({place // 2 for place in places} if paired else places))

@@ -29,7 +29,8 @@ def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
             body[15], antennas = 0b100100, list(range(receivers))
         parser.pmsg(record[2:3] + bytes(body) + bytes(2))
         fields = {name: int(getattr(parser, name)[0]) for name in _FIELDS}
-        return {**fields, "csi": parser.csi[0][:, antennas, :senders].ravel()}
+        rate = int.from_bytes(body[18:20], "little")
+        return {**fields, "csi": parser.csi[0][:, antennas, :senders].ravel(), "rate": rate}
 
     return read_packets(chunks, request, 0, 3, _size, decode)
 

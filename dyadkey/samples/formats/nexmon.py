@@ -3,6 +3,7 @@
 import functools
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -10,7 +11,7 @@ import csiread
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.captures import CapturedPacket, damaged, read_packets
-from dyadkey.samples.request import Parsed, ReadRequest, first_bytes
+from dyadkey.samples.request import FileFacts, Parsed, ReadRequest, first_bytes
 
 _FILE_HEADER, _RECORD_HEADER, _UDP_HEADERS, _CSI_HEADER = 24, 16, 42, 18
 _TICKS = {0xA1B2C3D4: 1, 0xA1B23C4D: 1000}  # in a microsecond, by the file's magic number
@@ -47,7 +48,18 @@ def read(chunks: Iterator[bytes], request: ReadRequest) -> Parsed:
         return {"time": seconds * 10**6 + ticks // _TICKS[magic], **_fields(parser, payload)}
 
     chunks = chain([head], chunks)
-    yield from read_packets(chunks, request, _FILE_HEADER, _RECORD_HEADER, size_of, decode)
+    for piece in read_packets(chunks, request, _FILE_HEADER, _RECORD_HEADER, size_of, decode):
+        if isinstance(piece, FileFacts):
+            yield replace(piece, public_places=_status_places(piece))
+        else:
+            yield piece
+
+
+def _status_places(facts: FileFacts) -> tuple[int, ...]:
+    """Return the places in a row of the three gains that the firmware overwrites with a status."""
+    first = 1 if "csi.65" in facts.columns + facts.other_columns else 29
+    status = [f"csi.{number}" for number in range(first, first + 3)]
+    return tuple(place for place, name in enumerate(facts.columns) if name in status)
 
 
 def _kind(payload: bytes) -> tuple[str, int]:
@@ -62,4 +74,5 @@ def _kind(payload: bytes) -> tuple[str, int]:
 def _fields(parser: Any, payload: bytes) -> CapturedPacket:
     fields = {name: int(getattr(parser, name)[0]) for name in ("seq", "core", "spatial")}
     rssi, channel = struct.unpack_from("<2xb11xB", payload)
-    return {**fields, "channel": channel, "rssi": rssi, "csi": parser.csi[0].copy()}
+    frame = {"mac": payload[4:10].hex(":"), "frame_control": payload[3]}
+    return {**fields, "channel": channel, "rssi": rssi, "csi": parser.csi[0].copy(), **frame}

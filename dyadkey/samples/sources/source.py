@@ -16,7 +16,14 @@ from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.request import Origin
 from dyadkey.samples.sources.files import RegularFile
 from dyadkey.samples.sources.live import DEFAULT_BAUD, UNPLUGGED, SerialPort, Topic, topic_url
-from dyadkey.samples.sources.streams import ByteStream, Pipe, StreamEvent, open_at_once
+from dyadkey.samples.sources.streams import (
+    ByteStream,
+    Pipe,
+    Replay,
+    Spool,
+    StreamEvent,
+    open_at_once,
+)
 
 HEAD_BYTES = 2**21  # that are kept, to identify the recording by
 
@@ -36,9 +43,18 @@ class SampleSource:
     """The bytes of one recording: those of a source, up to its end or its next break."""
 
     def __init__(
-        self, location: str | Path, options: ReadOptions, follow: bool, stays: bool = False
+        self,
+        location: str | Path,
+        options: ReadOptions,
+        follow: bool,
+        stays: bool = False,
+        spool: Spool | None = None,
     ) -> None:
-        """If it `stays`, a named pipe or a serial port is waited for, as a followed file is."""
+        """If it `stays`, a named pipe or a serial port is waited for, as a followed file is.
+
+        What cannot be read twice is copied to an empty `spool`, and taken from a filled one.
+        """
+        self._spool = spool
         self._location, self._follow, self._stays = str(location), follow, follow or stays
         self._indexed = options.index is not None
         self._stream: ByteStream | None = None
@@ -173,7 +189,10 @@ class SampleSource:
         try:
             if self._follow and (file := self._file):
                 return file.follow(holds_rows)
-            return self._stream.read()
+            chunk = self._stream.read()
+            if self._spool and not isinstance(self._stream, RegularFile | Replay):
+                self._spool.add(chunk)
+            return chunk
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror}") from None
 
@@ -197,6 +216,8 @@ class SampleSource:
             self._absent, self.live = None, self._stream.live
 
     def _open(self, path: Path | None, baud: int | None) -> ByteStream:
+        if self._spool and self._spool.chunks:
+            return Replay(self._spool.chunks)
         file = open_at_once(path) if path else FileIO(os.dup(0))
         mode = os.fstat(file.fileno()).st_mode
         if baud and not file.isatty():

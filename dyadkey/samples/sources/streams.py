@@ -4,6 +4,7 @@ import fcntl
 import os
 import select
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from enum import Enum, auto
 from io import FileIO
@@ -11,6 +12,7 @@ from pathlib import Path
 
 CHUNK = 2**17
 _PIPE_BYTES = 2**20  # lets a fast writer run ahead between two reads
+_MOST_SPOOLED = 2**28  # bytes
 
 
 class StreamEvent(Enum):
@@ -72,6 +74,32 @@ class Pipe(ByteStream):
 
     def close(self) -> None:
         self._file.close()
+
+
+class Spool:
+    """A spool keeps in memory what a pipe or a port gave, so that it can be read again."""
+
+    def __init__(self) -> None:
+        self.chunks: list[bytes | StreamEvent] = []
+        self._size = 0
+
+    def add(self, chunk: bytes | StreamEvent) -> None:
+        if chunk and self._size < _MOST_SPOOLED:
+            self.chunks.append(chunk)
+            self._size += len(chunk) if isinstance(chunk, bytes) else 0
+
+
+class Replay(ByteStream):
+    """A replay gives the chunks of a spool, and then ends."""
+
+    def __init__(self, chunks: Iterable[bytes | StreamEvent]) -> None:
+        self._chunks = iter(chunks)
+
+    def read(self) -> bytes | StreamEvent:
+        return next(self._chunks, StreamEvent.END)
+
+    def close(self) -> None:
+        pass
 
 
 def _watch(pipe: FileIO) -> "select.poll":

@@ -139,9 +139,12 @@ class IndexParser(NamedTuple):
             return None
 
 
+@functools.lru_cache(4096)
 def quantity(field: str) -> int:
     """Return any field as an int64: a whole number, millionths of a number or time, or a label."""
     token = bare(field)
+    if token.isdecimal() and len(token) < 19:
+        return int(token)
     number = _time(token) if "." in token or _whole(token) is None else _whole(token)
     return number if number is not None and abs(number) < 2**63 else label(field)
 

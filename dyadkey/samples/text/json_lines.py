@@ -116,6 +116,8 @@ class JsonLines:
     def _cells(self, number: int, line: str) -> Cells | None:
         if not (leaves := _passing_leaves(line, self._filters)):
             return None
+        if self._request.survey:  # A key that only some lines have is a column too.
+            leaves |= {path: "" for path in self._options.public if path not in leaves}
         if (paths := tuple(leaves)) not in self._selections:
             if len(self._selections) >= _MAX_SHAPES:
                 self._selections.clear()
@@ -125,6 +127,9 @@ class JsonLines:
                 if self._options.index and fold(self._options.index) in map(fold, leaves):
                     return None  # this is a packet that was not received
                 raise
+            if self._request.limit:
+                unused = _names(leaves).describe(self._selections[paths])[1]
+                self.other_columns = tuple(dict.fromkeys(self.other_columns + unused))
         chosen, cells = self._selections[paths], list(leaves.values())
         index = "" if chosen.index is None else cells[chosen.index]
         values, labels = ([cells[at] for at in places] for places in (chosen.values, chosen.labels))
