@@ -11,9 +11,10 @@ from dyadkey.assess.quantisers import Quantised
 from dyadkey.assess.recordings import columns_of, labels
 from dyadkey.assess.slips import shifts
 from dyadkey.assess.transforms import TransformedSignal
+from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.correlation import spectrum, sums_by_lag
 from dyadkey.protocol.entropy.credit import WINDOW, high_entropy_blocks, offer_counts, window_on
-from dyadkey.protocol.entropy.lags import centred, periodic_part
+from dyadkey.protocol.entropy.lags import SHORT, centred, periodic_part, whitened
 from dyadkey.protocol.entropy.linear import features_of, running_mean
 from dyadkey.protocol.entropy.network import offer_network
 from dyadkey.protocol.entropy.predictors import Predictor, by_context, classes, costs
@@ -27,6 +28,9 @@ from dyadkey.protocol.types import Array, Mask
 _REACH = 8  # So many of Eve's samples before and after each of Alice's are used.
 _GROUP = 256  # Eve's gains may depend on each other within so many samples.
 _SIGNIFICANT_TAP = 4.0  # A tap of a long filter must exceed chance by so many standard deviations.
+_BURSTS = (64, 256, 1024, 4096, 16384)  # Bursts in Eve's reception are sought at these lengths.
+_SIGNIFICANT_BURST = 5.5  # A burst must exceed chance by so many standard deviations.
+_FALSE_ALARM_BITS = 10  # An Eve who hears evenly is taken for one who does not once in 2^10 times.
 
 
 def stated_allowance(bits: float, data: Quantised) -> Eve:
@@ -50,23 +54,75 @@ def measure_eve(forecast: Forecast) -> Eve:
     """Return the allowance that Eve's recording calls for.
 
     She also knows all that is public: columns, gaps, and under `hashed` which blocks matched. If
-    her recording gives her more at some times, the part where it gives most decides.
+    her recording gives her more at some times, her best window of `min_batch` samples decides.
     """
     data, draft = forecast.data, forecast.draft
     x, stretch = data.x, last_stretch(data.x, data.signal, len(data.x))
     heard = _aligned_estimates(data.signal)
     matched = None if draft.reconciles else _matched(x, data.y, draft.block or _GROUP)
-    found, parts = [], max(1, round(len(x) / WINDOW))
+    measured: dict[str, list[Array]] = {"all": [], "matched": []}
+    parts = max(1, round(len(x) / WINDOW))
     for start, stop in pairwise(len(x) * part // parts for part in range(parts + 1)):
         window = window_on(x[start:stop], stop - start, draft, stretch.width)[0]
         window = with_public(window, stretch, start)
         flags = None if matched is None else matched[start:stop]
         earned, hers = _costs(window, heard[:, start:stop], flags, draft.assumption == "bounded")
         # The allowance is charged on every sample, and those that match may be her best.
-        for kept in [np.ones(len(earned), np.bool_), *([] if flags is None else [flags])]:
-            if len(earned[kept]) >= _GROUP:
-                found.append(_bound(_gains(earned[kept], hers[kept]), draft.share_bits))
-    return max(found, key=lambda eve: eve.mean, default=stated_allowance(8, data))
+        for kind, kept in ("all", np.ones(len(earned), np.bool_)), ("matched", flags):
+            if kept is not None and kept.sum() >= _GROUP:
+                measured[kind].append(_gains(earned[kept], hers[kept]))
+    bounds = [_bound(gains, draft.share_bits) for each in measured.values() for gains in each]
+    eve = max(bounds, key=lambda eve: eve.mean, default=stated_allowance(8, data))
+    shortest = forecast.samples_for(3 * COMMIT_BITS)  # Her allowance can only raise `min_batch`.
+    bursts = [
+        _best_window(np.concatenate(each), shortest, eve) for each in measured.values() if each
+    ]
+    return strongest(eve, *bursts)
+
+
+def _best_window(gains: Array, shortest: int, even: Eve) -> Eve:
+    """Return the allowance for Eve's best run of at least `shortest` samples.
+
+    A run counts only if chance cannot explain it under the allowance for `even` reception.
+    """
+    sums = gains.sum(axis=1, dtype=np.float64)
+    # Bursts would inflate the spread of the sums, but hardly that of their steps.
+    noise = sqrt(float(np.mean(np.diff(sums, prepend=sums[0]) ** 2)) / 2 / _GROUP)
+    chance = even.model_copy(update={"deviation": _rounded_up(max(noise, gains.std()))})
+    totals, groups, best = np.append(0, np.cumsum(sums)), max(1, shortest // _GROUP), 0.0
+    while groups <= len(sums):
+        gain, samples = float((totals[groups:] - totals[:-groups]).max()), groups * _GROUP
+        if gain > chance.allowance(samples, _FALSE_ALARM_BITS + (len(sums) // groups).bit_length()):
+            best = max(best, gain / samples)
+        groups += 1 + groups // 8
+    if not best:
+        return even
+    return Eve(mean=_rounded_up(best), deviation=even.deviation, most=_rounded_up(gains.max()))
+
+
+def _reception(values: Array, heard: Array) -> Array:
+    """Return a class for each sample, which is 0 unless Eve hears unusually well or badly there.
+
+    She knows when she hears. A model that did not would take her bursts for weak, even reception.
+    """
+    step, found = _BURSTS[0], np.zeros(len(values), np.intp)
+    if len(values) < _GROUP:
+        return found
+    own, hers = (whitened(centred(labels(each, 256))) for each in (values, heard))
+    products = np.pad(own * hers, (SHORT, 0))
+    products = (products - products.mean()).clip(-4 * products.std(), 4 * products.std())
+    starts = np.arange(0, len(products), step)
+    sums = np.add.reduceat(products, starts)
+    # Where the signal is loud, chance is larger too.
+    energy = np.add.reduceat(products**2, starts).clip(step * products.var())
+    sums, kinds = sums - np.median(sums), np.zeros(len(sums), np.intp)
+    for number, length in enumerate(each for each in _BURSTS if each <= len(values)):
+        run = np.ones(length // step)
+        excess = np.convolve(np.where(kinds, 0, sums), run, "valid")
+        limit = _SIGNIFICANT_BURST * np.sqrt(np.convolve(energy, run, "valid"))
+        for kind, beyond in enumerate([excess > limit, excess < -limit], 2 * number + 1):
+            kinds[(np.convolve(beyond, run) > 0) & (kinds == 0)] = kind
+    return np.repeat(kinds, step)[: len(values)]
 
 
 def _matched(x: Array, y: Array, block: int) -> Mask:
@@ -136,6 +192,10 @@ def _costs(
     coarse = [labels(z, 4) for z in heard[:3]]
     together = np.asarray(sum(4**place * each for place, each in enumerate(coarse)))
     hints = [*(labels(z, 256) for z in heard[:3]), together, classes(guess, 8)]
+    if (reception := _reception(window.values, heard[0])).any():
+        kinds = labels(reception, 256)
+        hints += [labels(heard[0], most) * (kinds.max() + 1) + kinds for most in (8, 64)]
+        hints.append(classes(guess, 8) * (kinds.max() + 1) + kinds)
     public = [*window.labels, *([] if matched is None else [matched])]
     contexts = list(by_context(window))
     for known in public:
