@@ -14,10 +14,10 @@ from dyadkey.assess.diagnosis import (
 )
 from dyadkey.assess.files import Aligned, FileReading, InputFile, read_aligned
 from dyadkey.assess.misreading import Advice, as_table, better_reading
-from dyadkey.assess.public import unnamed_public_columns
+from dyadkey.assess.public import check_secret, public_columns, public_places
 from dyadkey.assess.recordings import Recordings, are_related, correlation, paired, with_previous
-from dyadkey.assess.slips import slips
-from dyadkey.assess.verdict import Assertions, Assessment, judge
+from dyadkey.assess.slips import shifts, slips
+from dyadkey.assess.verdict import SAMPLES_TO_JUDGE, Assertions, Assessment, judge
 
 _FORMAT_HINT = (
     ". If the files hold records with headers, as capture tools write them, give that tool's "
@@ -35,6 +35,7 @@ def examine(
     `sizes` gives the numbers of rows to calibrate on, which are tried in turn until one gives a
     plan. The search for mistakes covers all rows, since a slip may come late.
     """
+    check_secret(files, assertions.secret)
     aligned = read_aligned(files)
     recordings, readings = aligned.recordings, aligned.readings
     refusal, advice = _diagnose(aligned, assertions)
@@ -88,8 +89,20 @@ def _diagnose(aligned: Aligned, assertions: Assertions) -> tuple[str, Advice | N
         if aligned.readings[0].description.format in ("bits", "bytes"):
             refusal += _FORMAT_HINT
         return refusal, None
-    if not advice and (public := _name_public_columns(aligned, assertions)):
-        return public.text, public
+    files = advice.files if advice and advice.files else aligned.files
+    public = public_places(aligned, assertions.secret, files)
+    if not public and table is not aligned and len(table.recordings) >= SAMPLES_TO_DIAGNOSE:
+        public = public_places(table, assertions.secret, table.files + files[2:])
+    if public := public or public_columns(aligned, assertions.secret, files):
+        if not advice:
+            return public.text, public
+        text = f"the files seem to be misread: {advice.text}. As they are read, {public.text}"
+        return text, public if public.files else advice
+    if assertions.eve_bits is None and (doubt := _doubt_about_eve(aligned.recordings)):
+        return (
+            f"{doubt}. Check how her file is read. If that is right, give --eve-bits too, with "
+            "the bits that she knows of each sample, which may be 0"
+        ), advice
     return "", advice
 
 
@@ -107,24 +120,17 @@ def _no_rows_in_common(aligned: Aligned) -> str:
     )
 
 
-def _name_public_columns(aligned: Aligned, assertions: Assertions) -> Advice | None:
-    """Advise --public for the columns that Eve probably knows, if there are any.
-
-    A plan that ignored such a column would count what Eve knows as secret.
-    """
-    suspects = list(unnamed_public_columns(aligned, assertions.secret))
-    if not suspects:
-        return None
-    alice, bob, *eve = aligned.files
-    alice = alice.changed(public=(*alice.options.public, *(each.alice for each in suspects)))
-    bob = bob.changed(public=(*bob.options.public, *(each.bob for each in suspects)))
-    worst = max(suspects, key=lambda each: each.bits)
-    text = (
-        f"the column '{worst.alice}' is the same on both sides, and tells {worst.bits:.2f} bits "
-        f"about each sample. If Eve knows it, as she would a radio's channel, give --public "
-        f"{worst.alice}. If she cannot, give --secret {worst.alice}"
-    )
-    return Advice(text, [alice, bob, *eve])
+def _doubt_about_eve(recordings: Recordings) -> str:
+    """Return why Eve's recording may have been misread or may slip unnoticed, if it may."""
+    if recordings.eve is None or recordings.samples < SAMPLES_TO_JUDGE:
+        return ""
+    both = Recordings(recordings.alice, recordings.eve)
+    x, z = paired(both)
+    if len(x) < SAMPLES_TO_JUDGE:
+        return "Eve's recording has too few values to show whether it is in step with Alice's"
+    if are_related(both) or shifts(x, z):
+        return ""
+    return "Eve's recording says nothing about Alice's, as if it were misread or out of step"
 
 
 def _warnings(recordings: Recordings) -> list[str]:
@@ -143,9 +149,6 @@ def _warnings(recordings: Recordings) -> list[str]:
             "there are fewer rows than values in a row, and each resembles the last. If a column "
             "is one measurement, give --transpose"
         )
-    if recordings.eve is not None and not are_related(replace(recordings, bob=recordings.eve)):
-        warnings.append(
-            "Eve's recording says nothing about Alice's as the rows stand. Check that it was read "
-            "rightly, or too little is taken off the key"
-        )
+    if doubt := _doubt_about_eve(recordings):
+        warnings.append(f"{doubt}. Only your --eve-bits stands for what she knows")
     return warnings

@@ -1,6 +1,8 @@
 """The user's files are read and aligned here, as the services would read and align them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,11 @@ from dyadkey.samples.alignment import align_recordings
 from dyadkey.samples.description import Description
 from dyadkey.samples.options import ReadOptions
 from dyadkey.samples.reader import DescribedRows, read_columns, read_recording
+from dyadkey.samples.sources.streams import Spool
 from dyadkey.samples.types import Rows
 
 MOST_SAMPLES = 2**21  # No more samples than this are examined.
 _LARGEST = 1e15  # Not far beyond this, floats cannot tell neighbouring whole numbers apart.
-_OTHER_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,8 @@ class InputFile:
     side: str
     path: Path
     options: ReadOptions
-
-    @property
-    def rereadable(self) -> bool:
-        return str(self.path) != "-" and self.path.is_file()
+    spool: Spool = field(default_factory=Spool, compare=False, repr=False)
+    """A pipe is read from here after the first time, under whatever options."""
 
     def changed(self, **options: Any) -> "InputFile":
         """Return the same file with these options replaced."""
@@ -50,18 +50,23 @@ class FileReading:
     def description(self) -> Description:
         return self.rows.description
 
-    def other_columns(self, rows: int) -> dict[str, Array]:
-        """Return the first rows of the columns that no flag names.
+    def columns(self, names: Sequence[str], rows: int) -> dict[str, Array]:
+        """Return the first rows of these columns, leaving out each that cannot be read."""
+        if not names:
+            return {}
+        file, expected = self.file, self.rows.values[:rows]
+        with suppress(InputError):
+            values, columns = read_columns(file.path, file.options, names, rows, file.spool)
+            if np.array_equal(values, expected):  # Naming a column may change what counts as a row.
+                return columns
+        if len(names) == 1:
+            return {}
+        half = len(names) // 2
+        return self.columns(names[:half], rows) | self.columns(names[half:], rows)
 
-        They serve only for hints, so a file that cannot be read again gives none and no error.
-        """
-        names = self.description.other_columns[:_OTHER_COLUMNS]
-        if not self.file.rereadable:
-            return {}
-        try:
-            return read_columns(self.file.path, self.file.options, names, rows)
-        except InputError:
-            return {}
+    def preview(self, rows: int) -> dict[str, Array]:
+        """Return the first rows of the columns that no flag names."""
+        return self.columns(self.description.other_columns, rows)
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +84,7 @@ class Aligned:
 
 def read_aligned(files: list[InputFile], limit: int = MOST_SAMPLES) -> Aligned:
     """Read up to `limit` rows of each file, and keep the first MOST_SAMPLES that all share."""
-    read = [read_recording(file.path, file.options, limit) for file in files]
+    read = [read_recording(file.path, file.options, limit, file.spool) for file in files]
     if any(rows.values.ndim == 1 for rows in read):
         read = [_flat(file, rows) for file, rows in zip(files, read, strict=True)]
     shared, facts = align_recordings(read)

@@ -60,20 +60,15 @@ class Guess:
 
 @dataclass(frozen=True)
 class Advice:
-    """This tells the user which flags to add, and holds the files with those flags."""
+    """This tells the user which flags to add, and holds the files with those flags, if it can."""
 
     text: str
-    files: list[InputFile]
+    files: list[InputFile] | None = None
 
 
 def as_table(aligned: Aligned) -> Aligned:
     """Read text again in rows, if it was read as one run of values. Otherwise return `aligned`."""
-    if any(
-        reading.description.format != "text"
-        or reading.file.options.column
-        or not reading.file.rereadable
-        for reading in aligned.readings[:2]
-    ):
+    if any(r.description.format != "text" or r.file.options.column for r in aligned.readings[:2]):
         return aligned
     with suppress(InputError):
         table = read_aligned([file.changed(column="all") for file in aligned.files[:2]], 2**12)
@@ -85,8 +80,6 @@ def as_table(aligned: Aligned) -> Aligned:
 def better_reading(aligned: Aligned, table: Aligned, unusable: bool) -> Advice | None:
     """Return flags that make unusable files usable, or usable ones far more alike, if any do."""
     present = _shared_bits(aligned.recordings)
-    if not all(file.rereadable for file in aligned.files[:2]):
-        return None
     if unusable:
         return _best(aligned, _combinations(aligned, table, unusable), 0.01)
     if present <= _STRONG and (
@@ -172,7 +165,7 @@ def _bases(aligned: Aligned) -> Iterator[Guess]:
     ours, theirs = (
         [
             name
-            for name, values in reading.other_columns(_PREVIEW_ROWS).items()
+            for name, values in reading.preview(_PREVIEW_ROWS).items()
             if name not in samples and len(np.unique(values)) in (2, 3)
         ][:_INDICES]
         for reading in (alice, bob)
@@ -248,10 +241,10 @@ def _measurements(reading: FileReading, flagged: Mask) -> str:
     # The fraction of a second is no clock by itself, but is far larger than the measurements.
     dropped |= spread > 100 * np.sort(spread[kept])[(len(kept) - 1) // 2]
     kept = kept[~dropped[kept]]
-    return _column_argument([names[at] for at in range(kept[0], kept[-1] + 1) if not dropped[at]])
+    return column_argument([names[at] for at in range(kept[0], kept[-1] + 1) if not dropped[at]])
 
 
-def _column_argument(names: list[str]) -> str:
+def column_argument(names: list[str]) -> str:
     """Join column names into a --column argument, in which runs of numbers become ranges."""
     if all(name.isdecimal() for name in names):
         runs = groupby(enumerate(names), lambda each: int(each[1]) - each[0])
@@ -275,5 +268,5 @@ def _counters(reading: FileReading) -> list[str]:
     """Return the names of the file's columns that are counters or clocks."""
     names, flagged = reading.description.columns, clocks(reading.rows.values)
     chosen = [name for name, is_clock in zip(names, flagged, strict=False) if is_clock]
-    others = reading.other_columns(_PREVIEW_ROWS)
+    others = reading.preview(_PREVIEW_ROWS)
     return chosen + [name for name, values in others.items() if clocks(values).any()]

@@ -1,12 +1,19 @@
-"""This finds columns that Eve probably knows, and that the user has not named with --public."""
+"""These checks find what Eve probably knows in the files, and what a plan would count as secret.
 
-from collections.abc import Collection, Iterator
+    another column      It predicts the samples, and is no noisy measurement that both sides make.
+    a place in a row    It is nearly always equal on both sides, while the other places are noisy.
+
+A check that cannot run is a refusal too. With --secret, the user asserts what it would have shown.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dyadkey.assess.diagnosis import SAMPLES_TO_DIAGNOSE, clocks
-from dyadkey.assess.files import Aligned, FileReading
+from dyadkey.assess.diagnosis import SAMPLES_TO_DIAGNOSE
+from dyadkey.assess.files import Aligned, FileReading, InputFile
+from dyadkey.assess.misreading import Advice, column_argument
 from dyadkey.assess.recordings import (
     Recordings,
     are_related,
@@ -15,94 +22,268 @@ from dyadkey.assess.recordings import (
     labels,
     mutual_information,
 )
+from dyadkey.assess.transforms import cut_into_rows
+from dyadkey.assess.verdict import SAMPLES_TO_JUDGE
 from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
-from dyadkey.protocol.types import Array
+from dyadkey.protocol.errors import InputError
+from dyadkey.protocol.types import Array, Mask
+from dyadkey.samples.text.fields import fold
 
-_ROWS = 2**16
-_EQUAL = 0.95  # Two columns count as the same if they agree in this share of the rows.
+ALL_COLUMNS, ALL_PLACES = "all", "samples"  # --secret takes these words besides names.
+_CELLS, _ROWS = 2**22, 2**12  # So many cells of a file are examined, but at least so many rows.
+_EQUAL = 0.8  # This share of equal rows leaves room for the rows that may be out of step.
 _HARMLESS_BITS = 0.02  # The predictors' margin covers so many bits per sample anyway.
-_PLACES = 4  # So many places of a wide row are tested.
+_PARTS = 16  # A prediction is fitted to every other one of so many parts, and tested on the rest.
+_SLOW = 0.1  # A slow column changes in less than this share of the rows.
+_ROWS_TO_COMPARE = 32  # Fewer rows cannot show that a place is equal, or that it is a clock.
+_MOST_NAMED = 4
+
+
+def check_secret(files: Sequence[InputFile], secret: Collection[str]) -> None:
+    """Raise InputError if a column is asserted to be secret, and another flag makes it public."""
+    asserted = set(map(fold, secret))
+    for options in (file.options for file in files[:2]):
+        for flag, name in ("--index", options.index), ("--match", options.match):
+            if name is not None and fold(name) in asserted:
+                raise InputError(f"--secret {name}: the services publish the column of {flag}")
+        for name in options.public:
+            if fold(name) in asserted:
+                raise InputError(f"--secret {name}: --public says that Eve knows this column")
+
+
+# Other columns.
 
 
 class Suspect(NamedTuple):
-    """A suspect is a column that is probably public, under its name in each side's file."""
+    """A suspect is a column that may be public, under its name in each file that has it."""
 
-    alice: str
-    bob: str
+    alice: str | None
+    bob: str | None
     bits: float
     """The column tells so many bits about each sample."""
 
 
-def unnamed_public_columns(aligned: Aligned, secret: Collection[str]) -> Iterator[Suspect]:
-    """Yield the columns that predict the samples and are equal on both sides.
+def public_columns(
+    aligned: Aligned, secret: Collection[str], files: list[InputFile]
+) -> Advice | None:
+    """Return a refusal unless all other columns are shown or asserted to be harmless.
 
-    No measurement is equal on both sides. Columns in `secret` are passed over.
+    Its advice adds --public to the `files`.
     """
-    alice, bob = aligned.readings[:2]
-    rows = min(len(aligned.recordings), _ROWS)
-    if rows < SAMPLES_TO_DIAGNOSE:
-        return
-    ignored = {name.casefold() for name in secret}
+    asserted, readings = set(map(fold, secret)), aligned.readings[:2]
+    if ALL_COLUMNS in asserted or not len(aligned.recordings):
+        return None
     # In a file that both sides read, each side's samples are an unnamed column of the other's.
-    if alice.file.path.resolve() == bob.file.path.resolve():
-        ignored |= {name.casefold() for r in aligned.readings for name in r.description.columns}
-    ours, theirs = (_shared_rows(reading, rows, ignored) for reading in (alice, bob))
-    theirs = {name: labels(values, 256) for name, values in theirs.items()}
-    for name, column in ours.items():
-        if clocks(column).any() or not np.ptp(column):  # The predictors see what follows time.
-            continue
-        own = labels(column, 256)
-        equal = [other for other, values in theirs.items() if _same(own, values)]
-        if equal and (bits := _bits_told(column, aligned.recordings.first(rows))) > _HARMLESS_BITS:
-            yield Suspect(name, name if name in equal else equal[0], bits)
+    if readings[0].file.path.resolve() == readings[1].file.path.resolve():
+        asserted |= {fold(name) for reading in readings for name in reading.description.columns}
+    names = [[n for n in r.description.other_columns if fold(n) not in asserted] for r in readings]
+    if not any(names):
+        return None
+    recordings = aligned.recordings.first(max(_ROWS, _CELLS // max(map(len, names))))
+    sides = []
+    for reading, wanted in zip(readings, names, strict=True):
+        shared = reading.shared[: len(recordings)]
+        columns = reading.columns(wanted, int(shared.max()) + 1)
+        if unread := [name for name in wanted if name not in columns]:
+            return _untested(unread, f"cannot be read in every row of {reading.file.path}")
+        columns = {name: values[shared] for name, values in columns.items()}
+        sides.append({name: values for name, values in columns.items() if np.ptp(values)})
+    if len(recordings) >= SAMPLES_TO_DIAGNOSE:
+        suspects = [*_suspects(recordings, sides[0], sides[1], same_layout=names[0] == names[1])]
+        return _name_suspects(suspects, files) if suspects else None
+    # The predictors see what follows a clock, and too few samples give no plan anyway.
+    unclear = [name for side in sides for name, each in side.items() if (np.diff(each) < 0).any()]
+    if unclear and recordings.samples >= SAMPLES_TO_JUDGE:
+        return _untested(unclear, f"cannot be tested on fewer than {SAMPLES_TO_DIAGNOSE} rows")
+    return None
 
 
-def _shared_rows(reading: FileReading, rows: int, ignored: set[str]) -> dict[str, Array]:
-    """Return the unnamed columns that are not ignored, at the first rows that all files have."""
-    shared = reading.shared[:rows]
-    columns = reading.other_columns(int(shared.max()) + 1)
-    return {
-        name: values[shared]
-        for name, values in columns.items()
-        if name.casefold() not in ignored and len(values) > shared.max()
+def _untested(names: list[str], cause: str) -> Advice:
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+    return Advice(
+        f"the column '{names[0]}'{more} {cause}, and Eve might predict the samples from such a "
+        "column. If she knows it, give --public. If she cannot, or it tells her nothing, give "
+        f"--secret {names[0]}, or --secret {ALL_COLUMNS} for all other columns"
+    )
+
+
+def _name_suspects(suspects: list[Suspect], files: list[InputFile]) -> Advice:
+    worst = max(suspects, key=lambda each: (bool(each.alice and each.bob), each.bits))
+    name = worst.alice or worst.bob
+    told = f"tells {worst.bits:.2f} bits about each sample. If Eve knows it, as she would a "
+    override = f"If she cannot, give --secret {name}"
+    if len(suspects) > 1:
+        override += f", or --secret {ALL_COLUMNS} for all other columns"
+    if not (worst.alice and worst.bob):
+        side = "Alice" if worst.alice else "Bob"
+        return Advice(
+            f"the column '{name}' of {side}'s file {told}radio's channel, log it on both sides "
+            f"and give --public {name}. {override}"
+        )
+    alice, bob, *eve = files
+    for each in suspects:
+        if each.alice and each.bob:
+            alice = alice.changed(public=(*alice.options.public, each.alice))
+            bob = bob.changed(public=(*bob.options.public, each.bob))
+    return Advice(
+        f"the column '{name}' is the same on both sides, and {told}radio's channel, give "
+        f"--public {name}. {override}",
+        [alice, bob, *eve],
+    )
+
+
+def _suspects(
+    recordings: Recordings, alice: dict[str, Array], bob: dict[str, Array], same_layout: bool
+) -> Iterator[Suspect]:
+    """Yield the columns that predict the samples, unless they are measurements or conditioned on.
+
+    Columns without names stand for the same thing only if both files have the `same_layout`.
+    """
+    ours, theirs = ({name: labels(each, 256) for name, each in s.items()} for s in (alice, bob))
+    measured = {
+        name
+        for name in ours.keys() & theirs.keys()
+        if (same_layout or not name.isdecimal()) and _is_measured(alice[name], bob[name])
     }
+    named = [] if recordings.public is None else [labels(x, 256) for x in recordings.public.T]
+    levels = np.array([centred(labels(place, 256)) for place in columns_of(recordings.alice).T])
+    # A column may tell how widely the samples are spread, and not only where they lie.
+    targets = np.concatenate([levels, [centred(np.abs(place)) for place in levels]])
+
+    def bits_told(name: str, column: Array) -> float:
+        if name in measured or any(_share_determined(column, each) == 1 for each in named):
+            return 0
+        return max(_bits_told(labels(column, most), targets) for most in (8, 256))
+
+    for name, column in ours.items():
+        if (bits := bits_told(name, column)) > _HARMLESS_BITS:
+            twins = sorted(theirs, key=lambda other: other != name)
+            twin = next((other for other in twins if _are_same(alice[name], bob[other])), None)
+            yield Suspect(name, twin, bits)
+    for name, column in theirs.items():
+        if (bits := bits_told(name, column)) > _HARMLESS_BITS:
+            yield Suspect(None, name, bits)
 
 
-def _same(ours: Array, theirs: Array) -> bool:
+def _share_determined(column: Array, given: Array) -> float:
+    """Return the share of the rows in which the labels `given` tell those of the column."""
+    return int(count_pairs(column, given).max(axis=1).sum()) / len(column)
+
+
+def _shares_alike(ours: Array, theirs: Array) -> tuple[float, float]:
+    """Return the shares of the rows in which each of two columns tells the other."""
+    equal, x, y = float((ours == theirs).mean()), labels(ours, 256), labels(theirs, 256)
+    return max(equal, _share_determined(x, y)), max(equal, _share_determined(y, x))
+
+
+def _are_same(ours: Array, theirs: Array) -> bool:
     """Return whether each column determines the other, as a channel and its frequency do."""
-    counts = count_pairs(ours, theirs)
-    matched = min(counts.max(axis=0).sum(), counts.max(axis=1).sum())
-    return bool(matched > _EQUAL * len(ours))
+    return min(_shares_alike(ours, theirs)) > _EQUAL
 
 
-def _bits_told(column: Array, recordings: Recordings) -> float:
-    """Return the bits that a column tells about a sample, or 0 if a public column determines it."""
-    if recordings.public is not None and any(
-        _is_determined_by(column, x) for x in recordings.public.T
-    ):
-        return 0
-    places = columns_of(recordings.alice).T
-    found = [0.0]
-    for samples in places[:: -(-len(places) // _PLACES)]:
-        known = column
-        if (column[1:] != column[:-1]).mean() < 0.1:
-            # Any slow column seems to predict any slow signal. It must add to the signal's past.
-            known, samples = column[SHORT:], whitened(centred(labels(samples, 256)))
-        # A channel's number says nothing about its level, so sort the values by what they predict.
-        both = Recordings(_group_means(known, samples), samples[len(samples) // 2 :])
-        found += [mutual_information(both)] if are_related(both) else []
-    return max(found)
+def _is_measured(ours: Array, theirs: Array) -> bool:
+    """Return whether two columns are related, but differ as noisy measurements do."""
+    return max(_shares_alike(ours, theirs)) <= _EQUAL and are_related(Recordings(ours, theirs))
 
 
-def _group_means(column: Array, samples: Array) -> Array:
-    """Return, for each row of the second half, the first half's mean sample under its label."""
-    groups, half = labels(column, 256), len(column) // 2
-    size = int(groups.max()) + 1
-    sums = np.bincount(groups[:half], samples[:half], size)
-    means: Array = sums / np.maximum(1, np.bincount(groups[:half], minlength=size))
-    return means[groups[half:]]
+def _bits_told(column: Array, targets: Array) -> float:
+    """Return the bits that a column of labels tells about the target that it predicts best."""
+    fitted = np.arange(len(column)) * _PARTS // len(column) % 2 == 0
+    means = _group_means(column[fitted], targets[:, fitted], int(column.max()) + 1)
+    guesses = means[:, column[~fitted]]
+    sizes = np.linalg.norm(guesses, axis=1) * np.linalg.norm(targets[:, ~fitted], axis=1)
+    best = int(((guesses * targets[:, ~fitted]).sum(axis=1) / sizes.clip(1e-9)).argmax())
+    target, changes = targets[best], column[1:] != column[:-1]
+    if changes.mean() >= _SLOW:
+        return _shared_bits(guesses[best], target[~fitted])
+    # Any slow column seems to predict any slow signal. It must add to the signal's past, either
+    # all along or where it changes.
+    steps = np.diff(means[best, column])[changes], np.diff(target)[changes]
+    news, column, fitted = whitened(target), column[SHORT:], fitted[SHORT:]
+    guess = _group_means(column[fitted], news[None, fitted], means.shape[1])[0, column]
+    return max(
+        _shared_bits(guess[~fitted], news[~fitted]), float(changes.mean()) * _shared_bits(*steps)
+    )
 
 
-def _is_determined_by(column: Array, named: Array) -> bool:
-    """Return whether `named` determines the column, as a channel determines its frequency."""
-    return len(np.unique(np.c_[named, column], axis=0)) == len(np.unique(named))
+def _group_means(groups: Array, targets: Array, count: int) -> Array:
+    """Return each target's mean in each of so many groups, which is 0 for an empty one."""
+    sums = np.array([np.bincount(groups, target, count) for target in targets])
+    means: Array = sums / np.bincount(groups, minlength=count).clip(1)
+    return means
+
+
+def _shared_bits(guess: Array, target: Array) -> float:
+    both = Recordings(guess, target)
+    return mutual_information(both) if len(both) and are_related(both) else 0
+
+
+# Places in a row.
+
+
+def public_places(
+    aligned: Aligned, secret: Collection[str], files: list[InputFile]
+) -> Advice | None:
+    """Return a refusal if a place in the rows is nearly always equal, and the rest are noisy.
+
+    Its advice changes --column in the `files`, where that can leave those places out.
+    """
+    recordings, asserted = aligned.recordings, set(map(fold, secret))
+    if ALL_PLACES in asserted or recordings.samples < SAMPLES_TO_JUDGE:
+        return None
+    override = f"--secret {ALL_PLACES}"
+    if recordings.alice.ndim == recordings.bob.ndim == 1:
+        recordings = cut_into_rows(recordings) or recordings
+    if len(recordings) < _ROWS_TO_COMPARE:
+        return Advice(
+            f"fewer than {_ROWS_TO_COMPARE} rows cannot show whether some of their values are "
+            f"clocks or settings, which Eve knows. Record more, or give {override} if none is"
+        )
+    equal = _equal_places(columns_of(recordings.alice), columns_of(recordings.bob))
+    names = [_columns_by_place(reading, len(equal)) for reading in aligned.readings[:2]]
+    for place, own in enumerate(names[0]):
+        equal[place] &= not asserted >= set(map(fold, own))
+    if not equal.any():
+        return None
+    numbers = [str(place + 1) for place in np.flatnonzero(equal)]
+    listed = ", ".join(numbers[:_MOST_NAMED]) + (", ..." if len(numbers) > _MOST_NAMED else "")
+    found = (
+        f"of the {len(equal):,} values in Alice's rows, some ({listed}) are nearly always equal "
+        "on both sides while the rest are noisy, so they may be a header or a setting that Eve "
+        f"knows. If she cannot, give {override}. Otherwise leave them out"
+    )
+    if not all(names):
+        return Advice(f"{found} of both files, or give the --format of the tool that wrote them")
+    kept = [[name for at in np.flatnonzero(~equal) for name in side[at]] for side in names]
+    changed = [f.changed(column=column_argument(k)) for f, k in zip(files, kept, strict=False)]
+    return Advice(f"{found} with --column", [*changed, *files[2:]])
+
+
+def _columns_by_place(reading: FileReading, width: int) -> list[tuple[str, ...]]:
+    """Return the columns from which each place is read, or nothing if --column cannot name them."""
+    columns = reading.description.columns
+    each = len(columns) // width
+    if each * width != len(columns) or each not in (1, 1 + reading.file.options.iq):
+        return []
+    return [columns[each * place : each * (place + 1)] for place in range(width)]
+
+
+def _equal_places(alice: Array, bob: Array) -> Mask:
+    """Return which of Alice's places differ from Bob's far more rarely than the others do."""
+    if alice.shape != bob.shape:
+        some = slice(None, None, len(alice) // _ROWS_TO_COMPARE)
+        bob = bob[
+            :, [(bob[some] == place[:, None]).sum(axis=0).argmax() for place in alice[some].T]
+        ]
+    # Places are compared by how often they differ, as a share of what unrelated values would.
+    differing = (alice != bob).sum(axis=0)
+    by_chance = (alice != bob[np.random.default_rng(0).permutation(len(bob))]).sum(axis=0)
+    shares = differing / by_chance.clip(1)
+    if not by_chance.any():
+        return np.zeros(len(shares), np.bool_)
+    usual = min(1, np.quantile(shares[by_chance > 0], 0.75, method="higher"))
+    due = usual * by_chance
+    significant = due - differing > 5 * np.sqrt(due)
+    equal: Mask = significant & (shares < min(1 - _EQUAL, usual / 4))
+    return equal

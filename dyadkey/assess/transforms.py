@@ -128,7 +128,7 @@ def _averaged(source: Recordings, mean_of: int) -> tuple[Array, Array]:
 def _projected(recordings: Recordings) -> Iterator[TransformedSignal]:
     """Yield the rows' shared components, under each of the best few lengths of mean."""
     flattened = recordings.alice.ndim == recordings.bob.ndim == 1
-    source = _in_rows(recordings) if flattened else recordings
+    source = cut_into_rows(recordings) if flattened else recordings
     if source is None or len(source) < ROWS_TO_PROJECT or len(np.unique(source.alice[-4096:])) <= 2:
         return
     if max(source.width, columns_of(source.bob).shape[1]) > MAX_WIDTH:
@@ -143,7 +143,7 @@ def _projected(recordings: Recordings) -> Iterator[TransformedSignal]:
         yield replace(signal, flattened=flattened, dependent=len(found.bits) - free)
 
 
-def _in_rows(recordings: Recordings) -> Recordings | None:
+def cut_into_rows(recordings: Recordings) -> Recordings | None:
     """Cut a run of single values into the wide rows that it consists of, or return None."""
     values = centred(recordings.alice - recordings.alice.mean())
     width = find_width(values / (values.std() or 1))

@@ -49,7 +49,7 @@ class Assertions:
     eve_bits: float | None = None
     """Eve may know so many bits of each value that is read."""
     secret: tuple[str, ...] = ()
-    """Eve does not know these columns, although both sides have them."""
+    """Eve does not know these columns, although both sides have them. See `public.py`."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -40,15 +40,16 @@ EveBitsFlag = Annotated[
     _eve(
         min=0,
         metavar="BITS",
-        help="Eve may know this many bits of each sample. Without this flag or --eve, she is "
-        "assumed to measure nothing herself.",
+        help="Eve may know this many bits of each sample, in any stretch. Without this flag or "
+        "--eve, she is assumed to measure nothing herself.",
     ),
 ]
 SecretFlag = Annotated[
     list[str] | None,
     _eve(
         metavar="COL",
-        help="Eve cannot know this column, although both sides have it. You can repeat it.",
+        help="Eve cannot know this column, although the files suggest it. You can repeat it. "
+        "Give all for every other column, or samples for every value in a row.",
     ),
 ]
 StaticFlag = Annotated[

@@ -1,0 +1,195 @@
+"""A check for secrecy runs whatever else is amiss, or else it refuses."""
+
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from dyadkey.assess import examination
+from dyadkey.assess.examination import examine
+from dyadkey.assess.files import InputFile
+from dyadkey.assess.recordings import Recordings
+from dyadkey.assess.verdict import Assertions, Assessment, judge
+from dyadkey.protocol.errors import InputError
+from dyadkey.samples.options import ReadOptions
+from tests.support.captures import PCAP_HEADER, nexmon
+
+PASSED = "it came as far as the choice of a plan"
+ROWS = 4000
+
+
+@pytest.fixture(autouse=True)
+def _no_plans(monkeypatch):
+    monkeypatch.setattr(examination, "judge", lambda *given: Assessment(*given, PASSED))
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(1)
+
+
+@pytest.fixture
+def files(tmp_path):
+    def write(*sides, **options):
+        """Save each side, which is an array, bytes or a table of named columns."""
+        written = []
+        for side, content in zip(("alice", "bob", "eve"), sides, strict=False):
+            path = tmp_path / side
+            if isinstance(content, bytes):
+                path.write_bytes(content)
+            elif isinstance(content, dict):
+                table, header = np.column_stack([*content.values()]), ",".join(content)
+                np.savetxt(path, table, "%d", ",", header=header, comments="")
+            else:
+                np.savetxt(path, content, "%d", ",")
+            written.append(InputFile(side, path, ReadOptions(**options)))
+        return written
+
+    return write
+
+
+def refusal(files, *secret, **assertions):
+    return examine(files, Assertions(secret=secret, **assertions)).refusal
+
+
+def noisy(random, level):
+    return [np.round(level + random.normal(0, 0.7, level.shape)) for _ in "ab"]
+
+
+def hopping(random, channel=None):
+    channel = random.integers(0, 16, ROWS) if channel is None else channel
+    level = random.normal(-70, 9, channel.max() + 1)[channel] + random.normal(0, 1.5, ROWS)
+    return [{"seq": np.arange(ROWS), "channel": channel, "rssi": x} for x in noisy(random, level)]
+
+
+@pytest.mark.parametrize("lost", [3700, 3900])
+def test_a_public_column_is_found_beside_other_advice(files, random, lost):
+    alice, bob = hopping(random)
+    bob = {name: np.delete(column, lost) for name, column in bob.items()}
+    assessment = examine(files(alice, bob, column="rssi"), Assertions())
+    assert "--public channel" in assessment.refusal and "--index seq" in assessment.refusal
+    assert refusal(assessment.better_files) == PASSED
+
+
+def test_a_public_column_is_found_in_pipes(files, random):
+    given = files(*hopping(random), column="rssi")
+    with ThreadPoolExecutor() as pool:
+        for path in (file.path for file in given):
+            data = path.read_bytes()
+            path.unlink()
+            os.mkfifo(path)
+            pool.submit(path.write_bytes, data)
+        assert "--public channel" in refusal(given)
+
+
+def test_a_public_column_is_found_among_many(files, random):
+    sides = [{f"c{n}": random.integers(0, 9, ROWS) for n in range(40)} | x for x in hopping(random)]
+    assert "--public channel" in refusal(files(*sides, column="rssi"))
+
+
+@pytest.mark.parametrize("kind", ["dwelling", "late", "rising", "many"])
+def test_a_public_column_is_found_however_it_moves(files, random, kind):
+    channel = {
+        "dwelling": random.integers(0, 16, ROWS // 20).repeat(20),
+        "late": random.integers(0, 16, ROWS) * (np.arange(ROWS) > ROWS / 2),
+        "rising": random.integers(1, 4, ROWS).cumsum() % 79,
+        "many": random.integers(0, 600, ROWS),
+    }[kind]
+    assert "--public channel" in refusal(files(*hopping(random, channel), column="rssi"))
+
+
+@pytest.mark.parametrize("lacking", [0, 1])
+def test_a_column_that_only_one_side_logs(files, random, lacking):
+    sides = hopping(random)
+    del sides[lacking]["channel"]
+    given = files(*sides, column="rssi")
+    assert "log it on both sides" in refusal(given)
+    assert refusal(given, "channel") == refusal(given, "all") == PASSED
+
+
+def test_a_second_measurement_is_not_public(files, random):
+    level = random.normal(0, 6, ROWS)
+    pairs = zip(noisy(random, level), noisy(random, level), strict=True)
+    assert refusal(files(*({"rssi": x, "snr": y} for x, y in pairs), column="rssi")) == PASSED
+
+
+@pytest.mark.parametrize(("lacking", "told"), [(9, "--public channel"), (0, "cannot be read")])
+def test_a_key_that_a_line_of_json_lacks(files, random, lacking, told):
+    def lines(side):
+        rows = [{name: int(side[name][at]) for name in side} for at in range(ROWS)]
+        del rows[lacking]["seq"]
+        return "".join(f"{json.dumps(row)}\n" for row in rows).encode()
+
+    given = files(*map(lines, hopping(random)), column="rssi")
+    assert told in refusal(given) and "--public channel" in refusal(given, "seq")
+
+
+def test_the_sender_of_a_captured_frame(files, random):
+    sender = random.integers(0, 4, 600)
+    level = random.normal(100, 20, (4, 64))[sender] + random.normal(0, 3, (600, 64))
+    captures = (
+        PCAP_HEADER
+        + b"".join(
+            nexmon(0, row + 0j).replace(b"sender", b"node %d" % who)
+            for who, row in zip(sender, side, strict=True)
+        )
+        for side in noisy(random, level)
+    )
+    assessment = examine(files(*captures), Assertions())
+    assert "--public mac" in assessment.refusal and refusal(assessment.better_files) == PASSED
+
+
+def test_too_few_rows_to_test(files, random):
+    sides = [np.c_[np.arange(100) % 7, x] for x in noisy(random, random.normal(0, 6, (100, 30)))]
+    given = files(*sides, column="2-")
+    assert "cannot be tested" in refusal(given) and refusal(given, "all") == PASSED
+    given = files(*noisy(random, random.normal(0, 6, (20, 200))), column="all")
+    assert "fewer than 32 rows" in refusal(given) and refusal(given, "samples") == PASSED
+
+
+@pytest.mark.parametrize("flag", [{"index": "seq"}, {"match": "seq"}, {"public": ("seq",)}])
+def test_a_published_column_cannot_be_secret(files, random, flag):
+    with pytest.raises(InputError, match="--secret seq"):
+        refusal(files(*hopping(random), column="rssi", **flag), "Seq")
+
+
+@pytest.mark.parametrize("layout", ["rows", "flat", "wider"])
+def test_a_place_that_is_nearly_always_equal(files, random, layout):
+    length = random.integers(40, 1500, 1000)
+    alice, bob = (
+        np.c_[np.where(random.random(1000) < 0.02, length[::-1], length), side]
+        for side in noisy(random, random.normal(0, 6, (1000, 11)))
+    )
+    if layout == "flat":
+        given = files(alice.ravel(), bob.ravel())
+    else:
+        given = files(alice, bob if layout == "rows" else bob[:, [4, *range(12)]], column="all")
+    assessment = examine(given, Assertions())
+    assert "nearly always equal" in assessment.refusal and refusal(given, "samples") == PASSED
+    if layout == "rows":
+        assert assessment.better_files[0].options.column == "2-12"
+        assert refusal(assessment.better_files) == refusal(given, "1") == PASSED
+
+
+def test_an_eve_who_seems_to_hear_nothing_needs_a_stated_allowance(files, random):
+    alice, bob = noisy(random, random.normal(0, 6, ROWS))
+    assert refusal(files(alice, bob, np.roll(bob, 9))) == PASSED
+    given = files(alice, bob, random.permutation(bob))
+    assert "--eve-bits" in refusal(given) and refusal(given, eve_bits=0) == PASSED
+
+
+def allowance(random, hears, wrong=0.0):
+    x, guess = random.integers(0, 2, (2, len(hears)))
+    y, z = (x ^ (random.random(len(x)) < rate) for rate in (0.02, wrong))
+    return judge(Recordings(x, y, np.where(hears, z, guess)), Assertions()).forecast.draft.eve.mean
+
+
+def test_eves_best_window_decides(random):
+    at = np.arange(2**16)
+    assert allowance(random, (at > 20_000) & (at < 27_000)) > 0.9
+
+
+def test_an_eve_who_hears_evenly_is_not_charged_for_her_luck(random):
+    assert allowance(random, np.ones(2**16, bool), wrong=0.3) < 0.15  # She learns 0.119 bits.
