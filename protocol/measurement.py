@@ -21,8 +21,14 @@ class Measurement:
     one wide row longer than it needs to be, and its rows start where the plan's axes fit best.
     """
 
-    def __init__(self, plan: Draft, role: Role, width: int = 1) -> None:
-        """Prepare for rows of `width` values. Raise InputError if the plan needs another width."""
+    def __init__(
+        self, plan: Draft, role: Role, width: int = 1, public: tuple[int, ...] = ()
+    ) -> None:
+        """Prepare for rows of `width` values, of which those at the `public` places are ignored.
+
+        Raise InputError if the plan needs another width.
+        """
+        self._public, self._row_width = list(public), width
         transform = plan.transform or Transform()
         self._mean_of = transform.mean_of
         self._projection: Projection | None = getattr(transform, role)
@@ -42,6 +48,11 @@ class Measurement:
 
     def symbols(self, values: Array) -> Samples:
         """Return the symbols of whole groups of rows. Without a quantiser, values are symbols."""
+        if self._public:
+            values = values.reshape(-1, self._row_width).astype(np.float64)
+            # At its centre, a value adds nothing to a projection that has a weight for it.
+            centre = self._projection.centre if self._projection else [0.0] * self._width
+            values[:, self._public] = [centre[place] for place in self._public]
         if self._flattened and self._projection:
             values = whole_rows(values.reshape(-1, self.group_rows), self._projection)
         flat = transformed(values.reshape(-1, self._width), self._mean_of, self._projection).ravel()

@@ -333,7 +333,9 @@ class Feed:
         kinds = {(rows.values.shape[1:], rows.timed) for rows in (first, self.buffer.rows)}
         if is_known or len(kinds) > 1:  # what waits would come twice, or cannot be joined
             self.buffer = RowBuffer(self._indexed)
-        self.width, self.measurement = start.width, Measurement(self._plan, self._role, start.width)
+        assert reader.description
+        self.width, public = start.width, reader.description.public_places
+        self.measurement = Measurement(self._plan, self._role, self.width, public)
         search = NoisyCopySearch(start, recording, spent, self._plan)
         to_skip, spent.to_skip = spent.to_skip, 0
         if to_skip > recording.cursor or self._from_end:
