@@ -55,9 +55,10 @@ class References:
     def add(self, symbols: Samples, values: Array, spacing: int) -> None:
         """Keep a reference sample. The next is longer or shorter if its runs are few or many."""
         runs, fingerprint = fingerprint_of(symbols)
-        if runs * self.length < REFERENCE_RUNS * len(symbols):
+        telling = len(symbols) >= SHORTEST_REFERENCE
+        if telling and runs * self.length < REFERENCE_RUNS * len(symbols):
             self.length = min(2 * self.length, LONGEST_REFERENCE)
-        elif runs * self.length > 5 * REFERENCE_RUNS * len(symbols) // 2:
+        elif telling and runs * self.length > 5 * REFERENCE_RUNS * len(symbols) // 2:
             self.length = max(self.length // 2, SHORTEST_REFERENCE)
         of_values = fingerprint_of(value_codes(values))[1] if values.size else b""
         if fingerprints := sorted(each.hex() for each in {fingerprint, of_values} if each):

@@ -6,7 +6,7 @@ Both sides call `lay_out` with the same arguments, and so set the same samples a
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from dyadkey.protocol.health.repeats import LONGEST_REFERENCE, REFERENCE_SPACING
+from dyadkey.protocol.health.repeats import FIRST_LENGTH, LONGEST_REFERENCE, REFERENCE_SPACING
 from dyadkey.protocol.measurement import Measurement
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.wire.offers import Offer
@@ -97,7 +97,8 @@ def lay_out(
     wanted = _merged(
         (slice(a - (a - phase) % unit, b + (phase - b) % unit) for a, b in in_symbols), symbols
     )
-    aside = _merged([slice(0, phase), *regular, *wanted], symbols)
+    short = _short_references(offers, since, symbols, size) if unit == 1 else []
+    aside = _merged([slice(0, phase), *regular, *wanted, *short], symbols)
     free = symbols - _length(aside)
     samples = _whole_blocks(min(free, most), plan)
     last = last and free - samples < plan.block
@@ -115,6 +116,7 @@ def lay_out(
         regular.append(slice(spent, spent + length))
         spent += length
     references = [part for part in wanted if part.stop <= spent and _length([part]) >= length]
+    references += [part for part in short if part.stop <= spent]
     if last:
         spent = max(spent, _whole_blocks(symbols, plan))
     elif unit == 1 and symbols - spent <= symbols >> 12:  # not worth joining to the next rows
@@ -122,6 +124,21 @@ def lay_out(
     since = spent - regular[-1].start if regular else min(since + spent, spacing)
     references = sorted(references + regular, key=lambda part: part.start)
     return Span(rows_for(spent, offers[0]), samples, spent, aside, references, since, spacing)
+
+
+def _short_references(offers: Sequence[Offer], since: int, symbols: int, size: int) -> list[slice]:
+    """Return further reference samples, if a transform makes one symbol of many values.
+
+    Those of `size` symbols then lie too many values apart. These suffice for the raw values alone.
+    """
+    group = offers[0].group_symbols
+    values = offers[0].group_rows * min(offer.width for offer in offers)
+    length = group * -(-FIRST_LENGTH // values)
+    if values <= group or length >= size:
+        return []
+    step = REFERENCE_SPACING * length
+    first = -(since - since % group) % step
+    return [slice(at, at + length) for at in range(first or step, symbols - length + 1, step)]
 
 
 def _sets_aside_exactly(plan: Plan) -> bool:

@@ -373,3 +373,15 @@ def test_a_copy_is_found_whatever_the_transform_makes_of_it(tmp_path, again, dig
     np.save(path, values[40_000 + (digits == 6) : 250_000].round(digits))
     assert "'repeating' test" in errors(simulation.run(path, path))
     assert simulation.agreed() == keys
+
+
+def test_a_copy_of_few_wide_rows_is_found_under_a_projection(tmp_path):
+    """Its 2,400 symbols are far fewer than lie between two reference samples of symbols."""
+    projection = {"centre": [0] * 60, "weights": np.eye(60)[:2].tolist()}
+    fields = COMMON | {"block": 256, "quantiser": {"alice": [0], "bob": [0]}}
+    plan = plan_of(**fields, min_batch=1024, transform={"alice": projection, "bob": projection})
+    simulation, path = Simulation(tmp_path, plan), tmp_path / "x.npy"
+    np.save(path, rows := np.random.default_rng(1).normal(size=(4000, 60)))
+    assert simulation.run(path, path) == DONE
+    np.save(path, rows[1701:2901])
+    assert "'repeating' test" in errors(simulation.run(path, path))
