@@ -54,6 +54,25 @@ class Hello(Message):
     account: Account
 
 
+class Usage(Strict):
+    """These counts say how much a side has durably used up. None of them ever falls."""
+
+    taken: Count = 0  # keys that it handed out first
+    fetched: Count = 0  # keys that it handed out by ID
+    ceded: Count = 0
+    expired: Count = 0
+    samples: Count = 0  # samples that it spent on stretches
+    passed_over: Count = 0  # rows that it spent in aligning, such as those of landmarks
+
+
+class Recall(Message):
+    """After the hello, a side tells its usage, and the highest that it has heard from its peer."""
+
+    type: Literal["recall"] = "recall"
+    own: Usage
+    peer: Usage
+
+
 class Resume(Message):
     """After the greeting, a side names the stretches that it holds for the next commit."""
 

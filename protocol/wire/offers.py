@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import AliasChoices, Field
 
-from dyadkey.protocol.wire.messages import Count, Message, Position, Share, Strict, Text
+from dyadkey.protocol.wire.messages import Count, Message, Position, Share, Strict, Text, Usage
 from dyadkey.protocol.wire.packing import pack, unpack
 
 TroubleState = Literal["source failed", "source missing", "disk full", "agreement failed"]
@@ -36,6 +36,7 @@ class Offer(Message):
     indexed: bool
     room: Count  # in keys
     share: Share = Share()
+    usage: Usage = Usage()
     trouble: Text = ""  # why this side has no samples to offer. It quotes no sample or path
     trouble_state: TroubleState | None = None
     width: Count = 1  # values in a row

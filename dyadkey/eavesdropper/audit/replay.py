@@ -93,6 +93,9 @@ class Replay:
         if not plans_differ:
             self._follow_plan(talk, alice, terms)
         self.accounts.greet(alice, bob, talk.where)
+        if protocol >= 4:
+            for sender in PEER:
+                talk.pass_over(sender, "recall")
         if action in ("commit", "repeat ack") and not (plans_differ and protocol == 1):
             self._commit(talk)
         if plans_differ:

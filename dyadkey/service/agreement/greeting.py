@@ -1,14 +1,15 @@
-"""The start of a session: compare the terms, and finish a commit that a crash interrupted."""
+"""The start of a session: compare the terms, refuse an old copy, and finish an open commit."""
 
 from collections.abc import Callable
 
-from dyadkey.protocol.commit import Greeting, OutdatedHomeError, Standing
+from dyadkey.protocol.commit import Greeting, Standing, recovery
 from dyadkey.protocol.errors import PoolError
 from dyadkey.protocol.types import PEER
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Abort, Hello, Verdict
+from dyadkey.protocol.wire.messages import Abort, Hello, Recall, Verdict
 from dyadkey.protocol.wire.terms import Terms
 from dyadkey.service.agreement.commits import CommitStore
+from dyadkey.service.agreement.usage import PeerUsage, own_usage, went_back
 from dyadkey.service.pool.held import CommitChannel
 from dyadkey.service.trouble import TermsError
 
@@ -22,7 +23,11 @@ class PlansDifferError(TermsError):
 
 
 async def greet(
-    channel: Channel, store: CommitStore, terms: Terms, settled: Callable[[Verdict], None]
+    channel: Channel,
+    store: CommitStore,
+    peer_usage: PeerUsage,
+    terms: Terms,
+    settled: Callable[[Verdict], None],
 ) -> None:
     """Open a session. `settled` gets the verdict on an interrupted commit, if there was one."""
     identity, standing = store.keys.identity, store.state().standing
@@ -42,8 +47,12 @@ async def greet(
         await channel.send(Abort(reason=f"a difference of releases ({advice})"))
         raise PeerOutdatedError(f"the sides run different releases: {advice}. Both pools are kept")
 
+    peer_standing = Standing(peer.settled, peer.phase)
+    await _refuse_old_copies(channel, store, peer_usage, peer_standing)
+
     # A commit needs no plan, and one side may have handed out its keys already.
-    if verdict := await _finish_commit(channel, store, Standing(peer.settled, peer.phase)):
+    greeting = Greeting(peer_standing, store.one_time_keys())
+    if verdict := await store.run(CommitChannel(channel, store.database), greeting):
         settled(verdict)
     if theirs is not terms and (differences := terms.plan().differences(theirs.plan())):
         reason = (
@@ -53,19 +62,24 @@ async def greet(
         raise PlansDifferError(reason)
 
 
-async def _finish_commit(channel: Channel, store: CommitStore, peer: Standing) -> Verdict | None:
-    role, greeting = store.keys.identity.role, Greeting(peer, store.one_time_keys())
-    try:
-        verdict = await store.run(CommitChannel(channel, store.database), greeting)
-    except OutdatedHomeError as outdated:
-        store.keys.set_outdated(outdated.role == role)
-        cause = (
-            "was restored from an old backup, or copied: it lacks steps that the other side has "
-            "seen. To go on would reuse one-time keys and samples. Use the current copy, or pair "
-            "again and start the new homes with --from-end"
-        )
-        if outdated.role == role:
-            raise PoolError(f"{store.database.path.parent} {cause}") from None
-        raise PeerOutdatedError(f"{outdated.role.title()}'s home {cause}") from None
-    store.keys.set_outdated(False)
-    return verdict
+async def _refuse_old_copies(
+    channel: Channel, store: CommitStore, peer_usage: PeerUsage, peer_standing: Standing
+) -> None:
+    """Raise PoolError if either home lacks a step of a commit, or a use that its peer has seen."""
+    role, counts = store.keys.identity.role, store.keys.counts()
+    own = Recall(own=own_usage(counts, store.totals()), peer=peer_usage.highest)
+    theirs = await channel.swap(own)
+    standings = {role: store.state().standing, PEER[role]: peer_standing}
+    behind = recovery(standings["alice"], standings["bob"]).outdated
+    cause = (
+        "was restored from an old backup, or copied: it lacks steps that the other side has "
+        "seen. To go on would reuse keys and samples. Use the current copy, or pair "
+        "again and start the new homes with --from-end"
+    )
+    if counts.outdated or behind == role or went_back(own.own, theirs.peer):
+        store.keys.set_outdated()
+        raise PoolError(f"{store.database.path.parent} {cause}")
+    if behind or went_back(theirs.own, own.peer):
+        raise PeerOutdatedError(f"{PEER[role].title()}'s home {cause}")
+    peer_usage.note(theirs.own)
+    peer_usage.store()

@@ -14,7 +14,7 @@ from dyadkey.protocol.errors import DyadkeyError, InputError, PeerError, PoolErr
 from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import PEER, Effort, Random
 from dyadkey.protocol.wire.channel import Channel
-from dyadkey.protocol.wire.messages import Abort, Probe, Share, Verdict
+from dyadkey.protocol.wire.messages import Abort, Probe, Share, Usage, Verdict
 from dyadkey.protocol.wire.offers import Offer
 from dyadkey.protocol.wire.terms import PROTOCOL, Terms
 from dyadkey.protocol.wire.transcript import Transcriber
@@ -25,6 +25,7 @@ from dyadkey.service.agreement.pacing import CommitBackoff, SlowStart, probe_dig
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starved
 from dyadkey.service.agreement.target import StretchTarget
+from dyadkey.service.agreement.usage import PeerUsage, own_usage
 from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.intake.choice import ChosenRows, Wait, choose
@@ -75,6 +76,7 @@ class Agreement:
         self._failure: Trouble | None = None  # it stands until a stretch has gone through
         self._samples_queue_up = False
         self._expiry = Expiry(store.keys)
+        self._peer_usage = PeerUsage(store.database)
         self._target = StretchTarget(plan)
         upgrade_home(store.database, plan)
         self.source = SourceSupervisor(plan, self._role, store.database, settings, follow, once)
@@ -117,6 +119,7 @@ class Agreement:
         try:
             while not coming.done():
                 with suppress(PoolError):  # the session will meet it too, and report it
+                    self._peer_usage.store()
                     await self.source.fill()
                 self._reporter.alone(self.source.trouble)
                 await asyncio.wait([coming], timeout=5 * _POLL)
@@ -158,7 +161,7 @@ class Agreement:
 
     async def _session(self, channel: SessionChannel) -> Wait:
         plan, store = self._plan, self._store
-        await greet(channel, store, self._terms, self._settled)
+        await greet(channel, store, self._peer_usage, self._terms, self._settled)
         batch = Batch(store, self._tagged_terms, plan.share_bits)
         slow_start = SlowStart(plan, await batch.resume(channel, self._interrupted))
         backoff, self._interrupted = CommitBackoff(plan, store.totals()), True
@@ -166,6 +169,7 @@ class Agreement:
             most = min(backoff.most_samples, slow_start.most_samples)
             talk, choice = await self._next_rows(channel, most)
             if isinstance(choice, Wait):
+                self._peer_usage.store()
                 return choice
             slow_start.record(choice.span.spent)
             if backoff.active:
@@ -186,6 +190,7 @@ class Agreement:
         while True:
             offer, talk = await self._offer(), Transcriber(channel, self._role)
             peer = await talk.swap(offer)
+            self._peer_usage.note(peer.usage)
             balance(self._store.keys, peer.share, full=not (offer.room and peer.room))
             self._expiry.note(peer.share)
             self._samples_queue_up = offer.backlog and peer.backlog
@@ -204,12 +209,13 @@ class Agreement:
         Every key that is taken changes the offer a little, and that can wait a moment.
         """
         for polls in count(1):
+            self._peer_usage.store_if_due()
             if await channel.has_message(_POLL):
                 return
             now = await self._offer()
             if _without_key_counts(now) != _without_key_counts(last):
                 return
-            if now.share != last.share and polls > _PATIENCE:
+            if (now.share, now.usage) != (last.share, last.usage) and polls > _PATIENCE:
                 return
 
     async def _choose(
@@ -247,11 +253,12 @@ class Agreement:
         keys = self._store.keys
         free = shutil.disk_usage(self._home).free - _SPARE_DISK
         on_disk = free // (_COPIES * self._identity.key_bits // 8)
-        counts = keys.counts()
+        counts, totals = keys.counts(), self._store.totals()
         offer = self.source.offer(
             room=max(0, min(on_disk, self._settings.max_keys - counts.stored))
         )
-        offer = offer.model_copy(update={"share": own_share(keys, counts)})
+        share, usage = own_share(keys, counts), own_usage(counts, totals)
+        offer = offer.model_copy(update={"share": share, "usage": usage})
         trouble = self.source.trouble or self._failure
         if on_disk <= 0:
             trouble = Trouble(ServiceState.DISK_FULL, "free some space beside the home")
@@ -260,7 +267,7 @@ class Agreement:
             offer = offer.model_copy(update=update)
         hands_out = bool(self._identity.share(self._role, 2))
         wanted = hands_out and (not offer.share.available or keys.refusal_flag.exists())
-        now, spent = asyncio.get_running_loop().time(), self._store.totals().samples
+        now, spent = asyncio.get_running_loop().time(), totals.samples
         # Keys must come before any limit that the user has set.
         patience = min((self._settings.stale_after or inf) / 2, (self._settings.timeout or inf) / 4)
         target = self._target.samples(offer, wanted, spent, now, patience)
@@ -273,6 +280,7 @@ class Agreement:
         self._reporter.working()
         screener = self.source.screener
         screening = await screener.screen(channel, chosen, probe, self._store.note_spending)
+        self._peer_usage.note_stretch(chosen.span.spent)
         material = None
         if len(screening.stretch.samples):
             material = await self._half.run(channel, screening.stretch, self._effort)
@@ -323,4 +331,4 @@ class Agreement:
 def _without_key_counts(offer: Offer) -> Offer:
     """Return the offer without what changes with every key. Room matters only if it runs out."""
     ceding = Share(ceded=offer.share.ceded, received=offer.share.received)
-    return offer.model_copy(update={"room": min(offer.room, 1), "share": ceding})
+    return offer.model_copy(update={"room": min(offer.room, 1), "share": ceding, "usage": Usage()})

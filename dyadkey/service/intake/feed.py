@@ -169,7 +169,9 @@ class Feed:
         """Durably spend the first rows without a discussion."""
         self.buffer.pass_over(rows)
         self._synchronise(sync_point)
-        self.store()
+        with updating_totals(self._database) as totals:
+            totals.passed_over += rows
+            self.store()
 
     def leave_file(self) -> None:
         """Durably spend the rows of the first file that wait."""

@@ -164,11 +164,11 @@ class KeyStore:
         counts = self.counts()
         self.save(replace(counts, agreed=counts.agreed + self._slots.fill(counts.agreed, stream)))
 
-    def set_outdated(self, outdated: bool) -> None:
-        """Record whether this home is known to be an old copy, which may hand out no key."""
+    def set_outdated(self) -> None:
+        """Record for good that this home is an old copy, which may hand out no key."""
         with self.database.transaction():
-            if (counts := self.counts()).outdated != outdated:
-                self.save(replace(counts, outdated=outdated))
+            if not (counts := self.counts()).outdated:
+                self.save(replace(counts, outdated=True))
 
     def save(self, counts: Counts) -> None:
         """Store the counts.

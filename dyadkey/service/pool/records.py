@@ -13,6 +13,7 @@ class Totals:
     and the ledger's four terms only in accepted ones."""
 
     samples: int = 0  # samples that were spent, whether or not they gave a key
+    passed_over: int = 0  # rows that were spent in aligning, such as those of landmarks
     rounds: int = 0
     failed_rounds: int = 0
     discussion_bits: int = 0
