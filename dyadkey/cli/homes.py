@@ -1,9 +1,9 @@
-"""These are the commands that work on one home: `status`, `take` and `replan`."""
+"""These are the commands that work on one home: `status`, `take`, `replan` and `retire`."""
 
 import json
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -180,4 +180,21 @@ def replan(
         print("The home has this plan already.")
 
 
-COMMANDS = (status, take, replan)
+def retire(home: HomeArgument) -> None:
+    """Stop a home from agreeing keys, for good.
+
+    Its keys stay available through `take` and its key API. Stop its service first. A new home that
+    is started with --replaces does this itself, unless it cannot write to the old one.
+
+    Examples:
+      dyadkey retire pair/alice
+    """
+    from dyadkey.service.home.retirement import retire as retire_home
+    from dyadkey.service.pool.database import Database
+
+    with closing(Database(home)) as database:
+        retire_home(database)
+    print("The home is retired. It serves the keys that it has, and agrees no more.")
+
+
+COMMANDS = (status, take, replan, retire)

@@ -68,16 +68,27 @@ MetricsFlag = Annotated[
 ]
 ReplacesFlag = Annotated[
     Path | None,
-    _used(metavar="OLD_HOME", help="After pairing again, skip the rows that the old home used."),
+    _used(
+        metavar="OLD_HOME",
+        help="After pairing again, skip the rows that the old home used, and retire it.",
+    ),
 ]
 FromEndFlag = Annotated[
-    bool, _used("--from-end", help="Skip all the rows that the file holds now.")
+    bool, _used("--from-end", help="Skip all the rows that the file holds now. A pipe is refused.")
 ]
 SkipRowsFlag = Annotated[
     int | None,
     _used(
         metavar="N",
         help="Skip the first N rows of the first recording, such as those used for calibration.",
+    ),
+]
+VouchFlag = Annotated[
+    list[str] | None,
+    _source(
+        metavar="CLAIM",
+        help="Assert what the service has said that it cannot check: fresh-pipe, separate-broker "
+        "or private-home. You can repeat the flag.",
     ),
 ]
 
@@ -127,6 +138,7 @@ def service_command(role: Role) -> Callable[..., None]:
         replaces: ReplacesFlag = None,
         from_end: FromEndFlag = False,
         skip_rows: SkipRowsFlag = None,
+        vouch: VouchFlag = None,
         *,
         reading: SampleFlags,
     ) -> None:
@@ -148,6 +160,7 @@ def service_command(role: Role) -> Callable[..., None]:
             "replaces": replaces,
             "from_end": from_end or None,
             "skip_rows": skip_rows,
+            "vouch": vouch or None,
         }
         run_service(role, home, follow, once, flags | reading.settings())
 

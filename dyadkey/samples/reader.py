@@ -186,6 +186,11 @@ class SampleReader:
         return self._source.live
 
     @property
+    def is_pipe(self) -> bool:
+        """Whether another program writes the bytes, so that nothing shows how old they are."""
+        return self._source.is_pipe
+
+    @property
     def ended(self) -> bool:
         """Whether nothing more will come."""
         return self._finished and not self._source.replaced

@@ -86,7 +86,7 @@ class _Service:
                 f"{home} is {identity.role.title()}'s home: run `dyadkey {identity.role}`"
             )
         self._credentials = Credentials(identity.pair, role, read_link_key(home))
-        make_private(home / LINK_KEY, database.path)
+        make_private(home / LINK_KEY, database.path, vouched="private-home" in self._settings.vouch)
         self._reporter = Reporter(activity, store)
         self._agreement = Agreement(
             load_plan(home / PLAN),

@@ -36,6 +36,7 @@ class ServiceState(StrEnum):
     PEER_FAULTY = "peer faulty"
     PEER_STOPPED = "peer stopped"
     AGREEMENT_FAILED = "agreement failed"
+    RETIRED = "retired"
     STOPPED = "stopped"
 
 
@@ -77,8 +78,9 @@ class Activity:
     @classmethod
     def load(cls, home: Path) -> "Activity":
         activity = cls.saved(home)
-        if _service_runs(home):
-            return activity
+        with suppress(OSError):
+            if service_runs(home):
+                return activity
         last = activity.reason if activity.state is ServiceState.STOPPED else ""
         reason = "the service is not running" + (f" ({last})" if last else "")
         return cls(ServiceState.STOPPED, reason, 0.0, activity.mismatch_rate, activity.rejected)
@@ -100,11 +102,12 @@ def sole_service(
         yield
 
 
-def _service_runs(home: Path) -> bool:
+def service_runs(home: Path) -> bool:
+    """Return whether the home's lock is held. Raise OSError if that cannot be told."""
     try:
         with (home / _LOCK).open() as lock:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
+    except (BlockingIOError, FileNotFoundError) as error:
         return isinstance(error, BlockingIOError)
     return False
 

@@ -13,6 +13,7 @@ _TROUBLES = {
     ServiceState.SOURCE_MISSING: "source is missing",
     ServiceState.DISK_FULL: "disk is full",
     ServiceState.AGREEMENT_FAILED: "agreement has failed",
+    ServiceState.RETIRED: "home is retired",
 }
 _MAX_TEXT = 500  # of a message's field
 
@@ -23,6 +24,14 @@ class TermsError(InputError):
     @property
     def public(self) -> str:
         return str(self)
+
+
+class UncheckedError(InputError):
+    """A check for secrecy cannot run at the moment. Its `public` wording names no path or host."""
+
+    def __init__(self, message: str, public: str) -> None:
+        super().__init__(message)
+        self.public = public
 
 
 class Trouble(NamedTuple):

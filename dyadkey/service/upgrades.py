@@ -46,7 +46,6 @@ from dyadkey.service.pool.recordings import (
     write_spent,
 )
 
-_OTHER_READINGS = 4  # earlier sets of flags that a file is tried with
 _ROWS_A_READ = 2**14
 
 
@@ -197,14 +196,14 @@ class OldRecordings:
         values = _in_order(first)
         return self._spent.is_retired([_symbols_head(values, each) for each in self._spent.legacy])
 
+    def can_try_other_flags(self) -> bool:
+        """Return whether `used_under_other_flags` can find out. It must read the source again."""
+        return is_file(self._location) or not self._other_readings()
+
     def used_under_other_flags(self) -> bool:
         """Return whether the flags of an old recording would read this file as that recording."""
         olds = [each for each in self._spent.recordings if each.legacy]
-        readings = [today := (flags_of(self._options), self._symbols.fit_bits)]
-        for old in reversed([each.legacy for each in olds if each.legacy]):
-            if (reading := (old["flags"] or today[0], old["bits"])) not in readings:
-                readings.append(reading)
-        for flags, bits in readings[1 : 1 + _OTHER_READINGS]:
+        for flags, bits in self._other_readings():
             options = ReadOptions(**flags | {"where": tuple(flags.get("where", ()))})
             parts, any_value = [], Symbols(2, (0.5 if bits else 2.0,))
             for rows in self._read_again(options, any_value):
@@ -215,10 +214,18 @@ class OldRecordings:
                 return True
         return False
 
+    def _other_readings(self) -> list[tuple[dict[str, Any], bool]]:
+        """Return the other flags that old recordings had, each with whether it read bits."""
+        readings = [today := (flags_of(self._options), self._symbols.fit_bits)]
+        for old in (each.legacy for each in self._spent.recordings if each.legacy):
+            if (reading := (old["flags"] or today[0], old["bits"])) not in readings:
+                readings.append(reading)
+        return readings[1:]
+
     def _rows_below(self, index: int, first: Rows) -> int:
         """Return the rows before this index or the first break, where format 1 stopped reading.
 
-        Returns -1 for a source that cannot be read again and goes on beyond its `first` rows.
+        Return -1 if the source cannot be read again, and its `first` rows do not show the place.
         """
         order, spent, before = Order(), 0, np.empty(0, np.int64)
         again = is_file(self._location)
@@ -234,7 +241,7 @@ class OldRecordings:
             if stop < len(rows):
                 return spent
             before = np.append(before, rows.index)[-1:]
-        return spent if again else -1
+        return spent if again and spent else -1
 
     def _read_again(self, options: ReadOptions, symbols: Symbols) -> Iterator[Rows]:
         if not is_file(self._location):

@@ -9,7 +9,9 @@ from pydantic import AliasChoices, Field
 from dyadkey.protocol.wire.messages import Count, Message, Position, Share, Strict, Text, Usage
 from dyadkey.protocol.wire.packing import pack, unpack
 
-TroubleState = Literal["source failed", "source missing", "disk full", "agreement failed"]
+TroubleState = Literal[
+    "source failed", "source missing", "disk full", "agreement failed", "retired"
+]
 
 
 class SyncPoint(Strict):

@@ -170,6 +170,10 @@ class SampleSource:
         return (file := self._file) is not None and not file.caught_up
 
     @property
+    def is_pipe(self) -> bool:
+        return isinstance(self._stream, Pipe)
+
+    @property
     def _file(self) -> RegularFile | None:
         return self._stream if isinstance(self._stream, RegularFile) else None
 

@@ -46,6 +46,7 @@ _HALVES = {"alice": AliceHalf, "bob": BobHalf}
 _POLL = 0.2  # seconds between looks at a source that has nothing new
 _PATIENCE = 10  # polls
 _FIRST_PAUSE, _LAST_PAUSE = 1.0, 60.0  # after a failure, since each try may spend samples
+_FINAL = ServiceState.SOURCE_FAILED, ServiceState.RETIRED  # troubles that --once does not wait out
 _SPARE_DISK = 2**21
 _COPIES = 5  # a commit holds its keys this many times over, in the pool and its journal
 
@@ -119,8 +120,9 @@ class Agreement:
         try:
             while not coming.done():
                 with suppress(PoolError):  # the session will meet it too, and report it
-                    self._peer_usage.store()
                     await self.source.fill()
+                with suppress(Exception):  # The next greeting stores it too, and reports a failure.
+                    self._peer_usage.store()
                 self._reporter.alone(self.source.trouble)
                 await asyncio.wait([coming], timeout=5 * _POLL)
             return coming.result()
@@ -222,19 +224,15 @@ class Agreement:
         self, talk: Channel, own: Offer, peer: Offer, most: int
     ) -> ChosenRows | Wait | None:
         """Call `choose`. If the sides have to wait, both report the trouble that either has."""
-        side, feed, key_bits = (
-            list(PEER).index(self._role),
-            self.source.feed,
-            self._identity.key_bits,
-        )
+        side, key_bits = list(PEER).index(self._role), self._identity.key_bits
         troubled = [
             (role, offer, Trouble(ServiceState(offer.trouble_state), offer.trouble))
             for role, offer in ((self._role, own), (PEER[self._role], peer))
             if offer.trouble_state
         ]
-        final = any(trouble.state is ServiceState.SOURCE_FAILED for _, _, trouble in troubled)
+        final = any(trouble.state in _FINAL for _, _, trouble in troubled)
         if all(offer.available for _, offer, _ in troubled):
-            offers = by_side(side, own, peer)
+            offers, feed = by_side(side, own, peer), self.source.feed
             try:
                 choice = await choose(talk, feed, side, offers, self._plan, key_bits, most)
             except InputError as error:  # both sides find it in the same offers
@@ -311,7 +309,7 @@ class Agreement:
 
     def _settled(self, verdict: Verdict) -> None:
         self._pause, self._failure = _FIRST_PAUSE, None
-        if verdict == "keys differ":
+        if verdict == "keys differ" and self.source.is_open:
             self.source.feed.in_doubt = True
         elif verdict == "accepted":
             with suppress(OSError):
@@ -320,7 +318,7 @@ class Agreement:
 
     def _conclude(self, last: Wait) -> None:
         reporter = self._reporter
-        if last.state in (ServiceState.RECORDINGS_DIFFER, ServiceState.SOURCE_FAILED):
+        if last.state in (ServiceState.RECORDINGS_DIFFER, *_FINAL):
             raise SourceError(last.reason)
         if reporter.problem and not reporter.new_keys:
             raise SourceError(f"no key was agreed: {reporter.problem}")

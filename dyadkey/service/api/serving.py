@@ -117,7 +117,7 @@ def _mutual_tls(issued: Path, settings: Settings) -> ssl.SSLContext:
 
     A file that the settings do not name comes from `issued`, the folder that pairing wrote.
     """
-    make_private(*issued.glob("*.key"))
+    make_private(*issued.glob("*.key"), vouched="private-home" in settings.vouch)
     return server_context(
         settings.api_cert_file or issued / "server.pem",
         settings.api_key_file or (None if settings.api_cert_file else issued / "server.key"),

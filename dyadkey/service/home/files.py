@@ -2,6 +2,7 @@
 
 import os
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 from dyadkey.protocol.errors import InputError
@@ -39,12 +40,21 @@ def read_link_key(home: Path) -> bytes:
     return key
 
 
-def make_private(*paths: Path) -> None:
+def make_private(*paths: Path, vouched: bool) -> None:
     """Take away other users' access to these paths, with a warning for each that had any.
 
-    Copying a home to its host often loosens the modes.
+    Copying a home to its host often loosens the modes. Raise InputError if a mode cannot be
+    changed, unless the user has `vouched` that no one else can read the home.
     """
     for path in paths:
-        if (mode := stat.S_IMODE(path.stat().st_mode)) & 0o077:
+        if not (mode := stat.S_IMODE(path.stat().st_mode)) & 0o077:
+            continue
+        with suppress(OSError):
             path.chmod(mode & 0o700)
+        if not path.stat().st_mode & 0o077:  # Some file systems ignore a change of mode.
             log.warning(f"{path} was open to other users, and now is not")
+        elif not vouched:
+            raise InputError(
+                f"{path} is open to other users, and its mode cannot be changed. Move the home, "
+                "or give --vouch private-home if nobody else can read it"
+            )

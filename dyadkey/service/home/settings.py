@@ -33,6 +33,14 @@ TextList = Annotated[
 ]
 
 
+Claim = Literal["fresh-pipe", "separate-broker", "private-home"]
+"""With each of these, the user asserts what a check for secrecy could not find out."""
+
+
+def _words(given: Any) -> Any:
+    return given.replace(",", " ").split() if isinstance(given, str) else given
+
+
 def _urls(given: Any) -> tuple[str, ...]:
     texts = given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(text, str) for text in texts):
@@ -76,6 +84,7 @@ class Settings(BaseSettings):
     replaces: Path | None = None
     from_end: bool = False
     skip_rows: Annotated[int, Field(ge=0)] = 0
+    vouch: Annotated[tuple[Claim, ...], NoDecode, BeforeValidator(_words)] = ()
 
     api: str | None = None
     api_ca_file: Path | None = None

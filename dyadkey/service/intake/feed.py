@@ -42,6 +42,15 @@ from dyadkey.service.upgrades import OldRecordings
 _FIRST_READ = 16  # rows, while their width is unknown
 _PAUSE, _PAUSES = 0.01, 25
 _LOG_PAUSE = 60.0
+_PIPE_ADVICE = (
+    "Give the file itself to --samples, even if it is gzipped. If the pipe carries only rows that "
+    "no home has read, as from `tail -n 0 -F`, give --vouch fresh-pipe"
+)
+_NO_END = f"--from-end cannot tell where the old rows of a pipe end. {_PIPE_ADVICE}"
+_NO_SECOND_READING = (
+    "an earlier release used samples under other flags, and a pipe cannot be read twice to tell "
+    f"whether these are the same. {_PIPE_ADVICE}"
+)
 
 
 class Serials(NamedTuple):
@@ -222,10 +231,14 @@ class Feed:
     @property
     def _from_end(self) -> bool:
         """Whether --from-end has yet to be applied to the source as these flags read it."""
-        settings = self._settings
-        return settings.from_end and (
-            self.spent.applied.get("from_end") != flags_of(settings.read_options())
-        )
+        if not self._settings.from_end or self._is_fresh:
+            return False
+        return self.spent.applied.get("from_end") != flags_of(self._settings.read_options())
+
+    @property
+    def _is_fresh(self) -> bool:
+        """Whether the source gives only rows from after it was opened, as a port or topic does."""
+        return "fresh-pipe" in self._settings.vouch if self.reader.is_pipe else self.reader.live
 
     def _file_starts(self) -> list[int]:
         return (
@@ -304,6 +317,8 @@ class Feed:
     def _recognise(self, final: bool) -> None:
         """Let the first rows into the buffer, if they show which recording they are from."""
         plan, first_rows = self._plan, self._file.first_rows
+        if self._from_end and self.reader.is_pipe:
+            raise RefusedError(self.reader.name, _NO_END)
         # Until a log could make a stretch, it is not known whether it can spare a head.
         if not first_rows or (
             not final and sum(r.values.size for r in first_rows) < plan.min_batch
@@ -313,6 +328,8 @@ class Feed:
         start = FileStart(self.reader, options, first.rows, rotated=bool(self.buffer.files))
         symbols = Symbols.of(plan, self._role)
         old = OldRecordings(self.spent, str(self._settings.samples), options, symbols)
+        if not (self._is_fresh or self._from_end or old.can_try_other_flags()):
+            raise RefusedError(self.reader.name, _NO_SECOND_READING)
         if recording := recognise(start, self.spent, old, plan, final, self._from_end):
             self._describe(recording, start.rotated)
             self._begin(recording, start, first)
@@ -363,7 +380,7 @@ class Feed:
     def _end_skipping(self) -> None:
         """--from-end has been applied once the rows that the file had are passed over."""
         reader, spent = self.reader, self.spent
-        if self._from_end and not (reader.backlog or (reader.waiting and not reader.live)):
+        if self._from_end and not (reader.backlog or reader.waiting):
             spent.applied["from_end"] = flags_of(self._settings.read_options())
             spent.to_skip = max(spent.to_skip, sum(map(len, self._file.first_rows)))
             self.store()

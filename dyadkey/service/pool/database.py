@@ -54,6 +54,15 @@ class Database:
             )
         self._turn = os.open(home, os.O_RDONLY)
         self._depth = 0
+        try:
+            self.format = self._connect()
+            """Keys can be taken from any format. For all else, see `upgrades.py`."""
+        except BaseException:
+            os.close(self._turn)
+            raise
+
+    def _connect(self) -> int:
+        """Open the file, and return its format."""
         with self._translated_errors(), self._my_turn(fcntl.LOCK_SH):
             self.sql = sqlite3.connect(
                 self.path, timeout=30, isolation_level=None, check_same_thread=False
@@ -64,8 +73,11 @@ class Database:
             raise PoolError(f"{self.path}: format {version} needs a newer dyadkey")
         if version < 1:
             raise self.damaged("it is not a pool")
-        self.format = version
-        """Keys can be taken from any format. For all else, see `upgrades.py`."""
+        return int(version)
+
+    @property
+    def is_writable(self) -> bool:
+        return os.access(self.path, os.W_OK) and os.access(self.path.parent, os.W_OK)
 
     @classmethod
     def create(cls, home: Path) -> "Database":
@@ -177,6 +189,11 @@ class Database:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
                 raise self.damaged(str(error)) from None
+            if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_READONLY_ROLLBACK:
+                raise PoolError(
+                    f"{self.path}: a write was cut off, and the home is read-only here. Run "
+                    "`dyadkey status` on it where it is writable, which undoes that write"
+                ) from None
             cause = "the disk is full" if code == sqlite3.SQLITE_FULL else str(error)
             advice = "Nothing was lost: free some space or mend the cause, and try again"
             raise PoolError(f"{self.path}: {cause}. {advice}") from None
