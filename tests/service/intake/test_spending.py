@@ -296,7 +296,7 @@ def test_what_version_1_has_spent_stays_spent(
     simulation, events = Replacing(tmp_path / "old", plan_for_events()), np.arange(9000)
     files = [write_log(tmp_path / f"{role}.csv", events, 70_000 + events) for role in DONE]
     as_version_1(simulation, files, cursor)
-    own = {role: {"replaces": home} for role, home in simulation.homes.items()}
+    own = {r: {"replaces": h} if "replace" in then else {} for r, h in simulation.homes.items()}
     if then == "replan":
         change_plan(simulation, plan_for_events(edge=1.002))
     elif then != "run":
