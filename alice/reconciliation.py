@@ -18,6 +18,7 @@ from dyadkey.protocol.reconciliation.progress import (
 from dyadkey.protocol.steps import Work
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import (
+    Corrected,
     FrameTags,
     FrameVerdicts,
     Request,
@@ -40,6 +41,7 @@ async def reconcile(channel: Channel, work: Work) -> None:
     frames = cut(len(work.samples), planes, request.effort)
     decoded = await _answer(channel, work, [Progress(frame, planes) for frame in frames], request)
     passed = await _confirm(channel, work, decoded) if decoded else []
+    work.corrected = (await channel.receive(Corrected)).errors, len(work.samples)
     work.compared(len(frames), len(frames) - len(passed))
     if len(passed) < len(frames):
         work.keep(mask_of(passed, len(work.samples)))

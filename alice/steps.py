@@ -22,6 +22,7 @@ from dyadkey.protocol.wire.messages import (
     W1,
     W2,
     Amplify,
+    Corrected,
     Kept,
     Reveal,
     Stop,
@@ -52,6 +53,8 @@ async def guess(channel: Channel, work: Work) -> None:
         open_rounds = open_rounds[~unpack_flags(stop.stopped, len(open_rounds))]
         if not len(open_rounds):
             work.guessed = x, revealed
+            if work.plan.amplifies:
+                work.corrected = (await channel.receive(Corrected)).errors, len(x)
             return
         if depth <= guessing.depth:
             bits = guessing.paths(x[open_rounds], depth) & 1

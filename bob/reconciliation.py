@@ -16,10 +16,11 @@ from dyadkey.protocol.reconciliation.progress import (
     split_answers,
     write_request,
 )
-from dyadkey.protocol.steps import Work
+from dyadkey.protocol.steps import Scheme, Work
 from dyadkey.protocol.types import Bits, Samples
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.messages import (
+    Corrected,
     FrameTags,
     FrameVerdicts,
     Syndromes,
@@ -41,12 +42,32 @@ async def reconcile(channel: Channel, work: Work) -> None:
         requester = _Requester(channel, [Progress(frame, planes) for frame in frames], y, threads)
         decoded = await requester.decode_all(Learner(work.plan))
     passed = await _confirm(channel, work, decoded) if decoded else []
+    if frames:
+        work.corrected = count_errors(y, work.scheme, decoded, passed), len(y)
+        await channel.send(Corrected(errors=work.corrected[0]))
     work.samples = np.zeros(len(y), np.uint8)
     for frame, symbols in passed:
         frame.put(work.samples, symbols)
     work.compared(len(frames), len(frames) - len(passed))
     if len(passed) < len(frames):
         work.keep(mask_of([frame for frame, _ in passed], len(y)))
+
+
+def count_errors(y: Samples, scheme: Scheme, decoded: Decoded, passed: Decoded) -> int:
+    """Return the errors in the stretch, counted so that no frame can hide any.
+
+    A dropped frame is all errors. Frames that failed their tags have at least the others' rate.
+    """
+    wrong = {}
+    for frame, x in decoded:
+        own = scheme.likeliest_symbols.take(frame.take(y))
+        distance = np.maximum(own, x) - np.minimum(own, x)
+        wrong[frame] = int(np.count_nonzero(distance > scheme.error_tolerance))
+    errors, length = sum(wrong.values()), sum(frame.length for frame in wrong)
+    if passed:
+        sure = sum(wrong[frame] for frame, _ in passed)
+        errors = max(errors, sure * length // sum(frame.length for frame, _ in passed))
+    return errors + len(y) - length
 
 
 class _Requester:

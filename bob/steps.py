@@ -17,6 +17,7 @@ from dyadkey.protocol.wire.messages import (
     W1,
     W2,
     Amplify,
+    Corrected,
     Kept,
     Reveal,
     Stop,
@@ -49,6 +50,10 @@ async def guess(channel: Channel, work: Work) -> None:
         open_rounds, paths = open_rounds[~stopped], paths[~stopped]
         if not len(open_rounds):
             work.guessed = guesses, revealed
+            if work.plan.amplifies:  # Exact extraction could not pay for the count.
+                first_guesses = table.symbols(work.scheme.likeliest_symbols.take(work.samples))
+                work.corrected = int(np.count_nonzero(guesses != first_guesses)), len(y)
+                await channel.send(Corrected(errors=work.corrected[0]))
             return
         paths = paths << 1 | unpack((await channel.receive(Reveal)).bits, len(paths), 1)
         depth += 1

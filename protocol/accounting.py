@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dyadkey.protocol.error_rate import ErrorRate
 from dyadkey.protocol.types import Array, Bits
 from dyadkey.protocol.wire.messages import Account, Prepare
 
@@ -56,6 +57,11 @@ class Lengths:
             parts[0] if len(parts) == 1 else cls(np.concatenate([part.moments for part in parts]))
         )
 
+    @classmethod
+    def fixed(cls, rounds: int, bits: int) -> "Lengths":
+        """Return the lengths of so many rounds that each give exactly so many bits."""
+        return cls(np.tile(np.array([bits << FRACTION_BITS, 0, bits], np.int32), (rounds, 1)))
+
     def __len__(self) -> int:
         return len(self.moments)
 
@@ -98,6 +104,7 @@ class Outcome:
     samples: int  # samples that went into the key bits
     ledger: Ledger = field(default_factory=Ledger)
     lengths: Lengths | None = None  # This replaces the ledger where the length is secret.
+    errors: ErrorRate | None = field(default=None, compare=False)  # None if nothing shows them
 
     def bound(self, confidence_bits: int) -> int:
         """Return how many key bits there are, for sure or except with chance 2^-confidence_bits."""

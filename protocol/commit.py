@@ -30,6 +30,9 @@ from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.types import Role
 from dyadkey.protocol.wire.messages import Ack, Commit, Message, Prepare, Ready, Verdict
 
+MOST_FALSE_ACKS = 2**16
+"""Each guess at an ack's tag succeeds once in 2^100, and so many stay within half a share of ε."""
+
 Phase = Literal["none", "prepared", "sent"]
 Write = Literal["prepare", "mark sent", "discard", "settle", "forget ack"]
 
@@ -119,6 +122,10 @@ class Transition(NamedTuple):
 class Recovery(NamedTuple):
     action: Literal["carry on", "discard", "commit", "repeat ack", "refuse"]
     outdated: Role | None = None
+
+
+class FalseAckError(PeerError):
+    """An ack fails its tag. The caller must count it, since Alice waits for another."""
 
 
 class OutdatedHomeError(Exception):
@@ -236,7 +243,7 @@ def _on_commit(state: State, theirs: Commit) -> Transition:
 def _on_ack(state: State, ack: Ack) -> Transition:
     expected = _ack(state, ack.verdict)
     if not hmac.compare_digest(ack.tag, expected.tag):
-        raise PeerError("an acknowledgement fails its one-time tag: the link key may be stolen")
+        raise FalseAckError("an acknowledgement fails its one-time tag: the link key may be stolen")
     return Transition(State(state.role, state.settled + 1), "settle", settled_by=expected)
 
 

@@ -193,6 +193,8 @@ class Draft(BaseModel):
     transform: Transform | None = None
     public: Annotated[Whole, Field(ge=1, le=16)] | None = None
     """The samples must come with this many public columns."""
+    max_error_rate: Annotated[float, Field(ge=0, le=1)] | None = None
+    """`eve` holds up to this error rate. Without it, `error_rate.py` derives one from `joint`."""
 
     @property
     def share_bits(self) -> int:
@@ -219,6 +221,11 @@ class Draft(BaseModel):
     @property
     def reconciles(self) -> bool:
         return "reconcile" in self.steps
+
+    @property
+    def corrects(self) -> bool:
+        """Return whether Bob corrects his errors. Otherwise the blocks with one are dropped."""
+        return self.reconciles or "guess" in self.steps
 
     @property
     def amplifies(self) -> bool:
@@ -264,6 +271,8 @@ class Draft(BaseModel):
             raise ValueError("transform needs a quantiser, which turns its results into symbols")
         if self.public and self.assumption != "bounded":
             raise ValueError("public needs assumption 'bounded'")
+        if self.max_error_rate is not None and not self.eve:
+            raise ValueError("max_error_rate needs eve, since it says how far that holds")
         return self
 
     @model_validator(mode="after")

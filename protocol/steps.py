@@ -6,17 +6,25 @@ Bob's half stand under the same name in `alice/steps.py` and `bob/steps.py`. Eac
 """
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import exp, log2
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from gmpy2 import comb
 
-from dyadkey.protocol.accounting import KeyMaterial, Ledger, Outcome
+from dyadkey.protocol.accounting import KeyMaterial, Ledger, Lengths, Outcome
 from dyadkey.protocol.amplification import RawKey, amplified_ledger
 from dyadkey.protocol.blocks.rounds import BlockFormat
 from dyadkey.protocol.conditioning import label_classes
+from dyadkey.protocol.error_rate import (
+    ErrorRate,
+    error_limit,
+    error_tolerance,
+    judge_errors,
+    likeliest_symbols,
+)
 from dyadkey.protocol.errors import DyadkeyError, PeerError, SourceError
 from dyadkey.protocol.plan import Plan, StepName, equivocation, marginal_entropy
 from dyadkey.protocol.reconciliation.rates import expected_disclosure
@@ -28,6 +36,7 @@ from dyadkey.protocol.wire.messages import (
     W1,
     W2,
     Amplify,
+    Corrected,
     FrameTags,
     FrameVerdicts,
     Kept,
@@ -38,7 +47,11 @@ from dyadkey.protocol.wire.messages import (
     Syndromes,
     Withheld,
 )
-from dyadkey.protocol.wire.packing import pack
+from dyadkey.protocol.wire.packing import pack, unpack_flags
+
+# Outputs of l bits are equal by chance once in 2^l, and the commit would then miss a mismatch.
+_SHORTEST_CONFIRMING = 128
+_FIXED_ROUND = 64  # bits
 
 
 class Scheme:
@@ -63,6 +76,18 @@ class Scheme:
     @cached_property
     def equivocation(self) -> float:
         return equivocation(self.plan)
+
+    @cached_property
+    def likeliest_symbols(self) -> Samples:
+        return likeliest_symbols(self.plan)
+
+    @cached_property
+    def error_tolerance(self) -> int:
+        return error_tolerance(self.plan)
+
+    @cached_property
+    def error_limit(self) -> float | None:
+        return error_limit(self.plan)
 
     def forecast(self, samples: int) -> float:
         """Return about how many key bits a stretch of so many samples brings."""
@@ -93,6 +118,38 @@ def _flags(message: Kept | W2, _: Plan) -> int:
     return message.rounds
 
 
+def _replies(field: str) -> Callable[[Any, Plan], int]:
+    """Return a function that charges flags which depend on Bob's samples, if Eve has her own.
+
+    The key bits are uniform given the flags, but not given her samples too. The charge is the
+    length of a code that names the number of set flags, and then their places.
+    """
+
+    def charge(message: W2 | Kept | Stop, plan: Plan) -> int:
+        if not plan.eve:
+            return 0
+        flags, rounds = getattr(message, field), message.rounds
+        patterns = (rounds + 1) * comb(rounds, int(unpack_flags(flags, rounds).sum()))
+        return int(patterns - 1).bit_length()
+
+    return charge
+
+
+def _matches_on_a_table(w2: W2, plan: Plan) -> int:
+    """Charge the flags, and a margin because a table may make some samples unlikely to match."""
+    return _replies("matched")(w2, plan) + plan.share_bits + 1 if plan.eve else 0
+
+
+def _request(request: Request, plan: Plan) -> int:
+    """Charge a request in full. Under `bounded`, one more bit says whether `withheld` follows."""
+    return _in_full("actions", "rates")(request, plan) + (plan.assumption == "bounded")
+
+
+def _corrected(message: Corrected, plan: Plan) -> int:
+    """Charge the bits of the count, and those that say how many bits it has."""
+    return max(0, message.errors.bit_length() - 1) + plan.batch.bit_length().bit_length()
+
+
 def _table_forecast(scheme: Scheme, samples: int) -> float:
     rounds = samples / scheme.plan.block
     return rounds * scheme.mean_length * exp(-rounds * float(scheme.table.error))
@@ -117,13 +174,20 @@ def _amplification_forecast(scheme: Scheme, samples: int) -> float:
 
 STEPS: dict[StepName, Step] = {
     # The dyadic split of a known table, where X = Y.
-    "theorem 1": Step(dict.fromkeys([W1, W2], _conditioned), _table_forecast),
+    "theorem 1": Step({W1: _conditioned, W2: _replies("matched")}, _table_forecast),
     # The first part of Theorem 3. The table that Theorem 2 then uses allows for it.
-    "guess": Step(dict.fromkeys([Stop, Reveal], _conditioned), lambda _scheme, _samples: 0),
+    "guess": Step(
+        {Stop: _replies("stopped"), Reveal: _conditioned, Corrected: _corrected},
+        lambda _scheme, _samples: 0,
+    ),
     # Hash, and split the table of X given the hash.
-    "theorem 2": Step(dict.fromkeys([W1, W2, Kept], _conditioned), _table_forecast),
+    "theorem 2": Step(
+        {W1: _conditioned, W2: _matches_on_a_table, Kept: _replies("kept")}, _table_forecast
+    ),
     # Theorem 2 on long blocks of independent samples.
-    "blocks": Step(dict.fromkeys([W1, W2, Kept], _conditioned), _blocks_forecast),
+    "blocks": Step(
+        {W1: _conditioned, W2: _replies("matched"), Kept: _replies("kept")}, _blocks_forecast
+    ),
     # Entropy estimation. Alice names the blocks that are worth discussing.
     "estimate": Step({Kept: _flags}, lambda scheme, samples: samples * scheme.entropy),
     # Blocks whose tags differ are dropped.
@@ -134,11 +198,12 @@ STEPS: dict[StepName, Step] = {
     # Information reconciliation. The effort and the tags' seed do not depend on the samples.
     "reconcile": Step(
         {
-            Request: _in_full("actions", "rates"),
+            Request: _request,
             Withheld: _in_full("frames"),
             Syndromes: _in_full("bits"),
             FrameTags: _in_full("tags"),
             FrameVerdicts: _in_full("passed"),
+            Corrected: _corrected,
         },
         lambda scheme, samples: (
             -expected_disclosure(scheme.equivocation, samples, scheme.plan.alphabet)
@@ -163,6 +228,7 @@ class Work:
     disclosed: int = 0
     rounds: int = 0
     failed: int = 0
+    corrected: tuple[int, int] | None = None  # Bob's errors, and among how many samples or rounds
     rows: "Array | None" = None  # of each sample in play, if the stretch has public facts
     costs: "Array | None" = None  # after "estimate", Alice's estimate for each sample in play
     min_entropy: int | None = None  # after "count", of all the samples in play
@@ -198,6 +264,16 @@ class Work:
         self.material = material
         self.compared(material.outcome.rounds, material.outcome.failed)
 
+    def error_rate(self) -> ErrorRate | None:
+        """Return the error rate that the discussion has shown, or None if it has shown none."""
+        block, limit = self.plan.block, self.scheme.error_limit
+        if not self.rounds or (self.plan.corrects and self.corrected is None):
+            return None
+        errors, trials = self.corrected or (0, self.rounds)
+        if self.plan.reconciles:
+            return judge_errors(min(errors, trials), trials, 1, limit)
+        return judge_errors(min(errors + self.failed, trials), trials, block, limit)
+
     def raw_key(self) -> RawKey:
         """Return the input of privacy amplification: the samples, or else the extracted bits.
 
@@ -208,18 +284,36 @@ class Work:
             width, count = (self.plan.alphabet - 1).bit_length(), len(self.samples)
             return RawKey(pack(self.samples, width), count * width, count)
         outcome, bits = self.material.outcome, self.material.bits
-        sure = outcome.bound(self.plan.share_bits)
+        # A plan of exact extraction has no share of ε to spare, so this takes half of the hash's.
+        sure = outcome.bound(self.plan.share_bits + (not self.plan.amplifies))
         if len(bits) < sure:
             raise SourceError("the keys are shorter than the table promises: the table is wrong")
         return RawKey(pack(bits[:sure], 1), sure, outcome.samples)
 
     def ledger(self, raw: RawKey, credit: int) -> Ledger:
-        discussed = len(self.stretch.samples)
-        return amplified_ledger(self.plan, credit, self.disclosed, discussed, raw.samples, raw.bits)
+        """Return the stretch's ledger.
+
+        It has no credit if the error rate is beyond the limit, or if only the key can confirm
+        extracted bits and it is too short for that.
+        """
+        disclosed, discussed = self.stretch.disclosed + self.disclosed, len(self.stretch.samples)
+        ledger = amplified_ledger(self.plan, credit, disclosed, discussed, raw.samples, raw.bits)
+        errors = self.error_rate()
+        if (errors and errors.too_high) or (
+            self.material and 0 < ledger.net < _SHORTEST_CONFIRMING
+        ):
+            return replace(ledger, credit=0)
+        return ledger
 
     def amplify(self, raw: RawKey, ledger: Ledger, seed: bytes) -> None:
         outcome = Outcome(self.rounds, self.failed, raw.samples, ledger)
-        self.material = KeyMaterial(outcome, raw.amplify(ledger.net, seed))
+        bits, round_lengths = raw.amplify(ledger.net, seed), None
+        if self.plan.splits_table and not self.plan.amplifies:
+            # The other stretches of the batch count in rounds, so this one has to as well.
+            rounds = len(bits) // _FIXED_ROUND
+            outcome = replace(outcome, lengths=Lengths.fixed(rounds, _FIXED_ROUND))
+            bits, round_lengths = bits[: rounds * _FIXED_ROUND], np.full(rounds, _FIXED_ROUND)
+        self.material = KeyMaterial(outcome, bits, round_lengths)
 
 
 class Half:
@@ -234,11 +328,20 @@ class Half:
     async def run(
         self, channel: Channel, stretch: Stretch, effort: Effort = "speed"
     ) -> KeyMaterial:
-        """Take the stretch through all steps of the plan, and return this side's key bits."""
-        work = await self.take(self.scheme.plan.steps, channel, stretch, effort)
+        """Take the stretch through all steps of the plan, and return this side's key bits.
+
+        Only privacy amplification can remove what was disclosed before the steps, so a stretch
+        with such a charge ends in it under any plan.
+        """
+        steps = self.scheme.plan.steps
+        if stretch.disclosed and "amplify" not in steps:
+            steps = (*steps, "amplify")
+        work = await self.take(steps, channel, stretch, effort)
         if work.material is None or work.material.ledger.disclosed < work.disclosed:
             raise DyadkeyError("a scheme must give key bits, and end in 'amplify' if it discloses")
-        return work.material
+        return replace(
+            work.material, outcome=replace(work.material.outcome, errors=work.error_rate())
+        )
 
     async def take(
         self,

@@ -33,6 +33,8 @@ class Stretch:
     """The whole-number labels of --public and --match, with a column for each."""
     timing: "Array | None" = None
     """Columns of numbers that tell exactly when each side measured the row."""
+    disclosed: int = 0
+    """The bits that both sides published about the samples before the steps."""
 
     @property
     def has_facts(self) -> bool:

@@ -42,6 +42,14 @@ groups:
         annotations:
           summary: "Commits fail at {{ $labels.instance }}. Its reserve pays for {{ $value }} more."
 
+      # A short stretch may exceed the limit by chance, so the services let a slight excess pass.
+      - alert: DyadkeyErrorRateHigh
+        expr: dyadkey_error_rate > dyadkey_max_error_rate
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The error rate at {{ $labels.instance }} is beyond what its plan allows for."
+
       - alert: DyadkeyDirtySource
         expr: >
           increase(dyadkey_rows_skipped_total[1h])

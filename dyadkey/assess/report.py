@@ -82,6 +82,11 @@ def reasons_for(assessment: Assessment) -> dict[str, str]:
         "static": _static(assertions.static),
         "eve": _eve(forecast, assessment.calibration.eve is not None, assertions.eve_bits),
     }
+    if plan.max_error_rate is not None and plan.max_error_rate < 1:
+        reasons["max_error_rate"] = (
+            f"A stretch gives no key if its error rate is above {100 * plan.max_error_rate:.3g}% "
+            "by more than chance explains. Eve's allowance must hold up to that rate."
+        )
     if _are_bits(signal) and assertions.eve_bits is None and not assertions.static:
         reasons["qkd"] = _qkd(signal)
     return reasons

@@ -15,7 +15,12 @@ from dyadkey.assess.verdict import Assessment
 from dyadkey.pages import sentence
 from dyadkey.protocol.errors import printable
 
-_TITLES = {"min_batch": "stretches", "eve": "eavesdropper", "qkd": "QKD"}
+_TITLES = {
+    "min_batch": "stretches",
+    "eve": "eavesdropper",
+    "qkd": "QKD",
+    "max_error_rate": "errors",
+}
 _LOSSES = {
     "unpredictable": ("Predictable", "lost"),
     "credited": ("Margin on the estimate", "kept"),

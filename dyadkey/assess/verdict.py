@@ -26,6 +26,7 @@ from dyadkey.assess.slips import slips
 from dyadkey.assess.transforms import TransformedSignal, signals
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.conditioning import bits_told
+from dyadkey.protocol.error_rate import error_limit
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Predictors
 from dyadkey.protocol.sizing import WORTH_GATHERING
@@ -50,6 +51,8 @@ class Assertions:
     """Eve may know so many bits of each value that is read."""
     secret: tuple[str, ...] = ()
     """Eve does not know these columns, although both sides have them. See `public.py`."""
+    max_error_rate: float | None = None
+    """What is stated or measured about Eve holds up to this error rate."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,7 +84,12 @@ class Assessment:
             return None
         least = self.forecast.samples_for(3 * COMMIT_BITS)
         gather = self.forecast.samples_for(WORTH_GATHERING)
-        return self.forecast.draft.model_copy(update={"min_batch": least, "gather": gather})
+        draft, limit = self.forecast.draft, self.assertions.max_error_rate
+        if draft.eve and limit is None:
+            # An Eve who was only recorded is taken to listen, which causes no errors.
+            limit = error_limit(draft) if self.assertions.eve_bits else 1.0
+        fields = {"min_batch": least, "gather": gather, "max_error_rate": limit}
+        return draft.model_copy(update=fields)
 
     @cached_property
     def mutual_information(self) -> float | None:
@@ -100,6 +108,10 @@ def judge(recordings: Recordings, assertions: Assertions) -> Assessment:
     assume, eve_bits = assertions.assume, assertions.eve_bits
     assessment = partial(Assessment, recordings, assertions)
     _check_options(recordings, assume, eve_bits)
+    if assertions.max_error_rate is not None and not eve_bits and recordings.eve is None:
+        raise InputError(
+            "--max-error-rate says how far --eve-bits or --eve holds: give one of them"
+        )
     if reason := why_unusable(recordings):
         return assessment(reason)
     if recordings.samples < SAMPLES_TO_JUDGE:

@@ -44,6 +44,16 @@ EveBitsFlag = Annotated[
         "--eve, she is assumed to measure nothing herself.",
     ),
 ]
+MaxErrorRateFlag = Annotated[
+    float | None,
+    _eve(
+        min=0,
+        max=1,
+        metavar="RATE",
+        help="Make no key from samples with a higher error rate, such as 0.03. With --eve-bits, "
+        "the default is a little above the rate in the recordings.",
+    ),
+]
 SecretFlag = Annotated[
     list[str] | None,
     _eve(
@@ -83,6 +93,7 @@ def trial(
     as_json: JsonFlag = False,
     eve: EveFlag = None,
     eve_bits: EveBitsFlag = None,
+    max_error_rate: MaxErrorRateFlag = None,
     static: StaticFlag = None,
     assume: AssumeFlag = None,
     secret: SecretFlag = None,
@@ -107,7 +118,7 @@ def trial(
     from dyadkey.trials.trial import run_trial, summarise_trial
 
     files = _files(reading, alice, bob, eve)
-    assertions = _assertions(static, assume, eve_bits, secret)
+    assertions = _assertions(static, assume, eve_bits, secret, max_error_rate)
     if out:
         _prepare_folder(out)
     start_logging("trial")
@@ -137,6 +148,7 @@ def assess(
     as_json: JsonFlag = False,
     eve: EveFlag = None,
     eve_bits: EveBitsFlag = None,
+    max_error_rate: MaxErrorRateFlag = None,
     static: StaticFlag = None,
     assume: AssumeFlag = None,
     secret: SecretFlag = None,
@@ -161,7 +173,7 @@ def assess(
     from dyadkey.assess.summary import summarise
 
     files = _files(reading, alice, bob, eve)
-    assertions = _assertions(static, assume, eve_bits, secret)
+    assertions = _assertions(static, assume, eve_bits, secret, max_error_rate)
     for flag, path in (("-o", out), ("--html", html)):
         if path and path.exists() and any(f.path.exists() and path.samefile(f.path) for f in files):
             raise InputError(f"{path}: {flag} would overwrite a recording")
@@ -190,13 +202,19 @@ def _files(reading: SampleFlags, *paths: Path | None) -> list["InputFile"]:
 
 
 def _assertions(
-    static: bool | None, assume: AssumeFlag, eve_bits: float | None, secret: list[str] | None
+    static: bool | None,
+    assume: AssumeFlag,
+    eve_bits: float | None,
+    secret: list[str] | None,
+    max_error_rate: float | None,
 ) -> "Assertions":
     from dyadkey.assess.verdict import Assertions
 
     if eve_bits is not None and not isfinite(eve_bits):
         raise InputError(f"--eve-bits must be a number of bits, not {eve_bits}")
-    return Assertions(static, assume, eve_bits, tuple(secret or ()))
+    if max_error_rate is not None and not isfinite(max_error_rate):
+        raise InputError(f"--max-error-rate must be from 0 to 1, not {max_error_rate}")
+    return Assertions(static, assume, eve_bits, tuple(secret or ()), max_error_rate)
 
 
 def _prepare_folder(folder: Path) -> None:
@@ -272,6 +290,8 @@ def _command(name: str, files: list["InputFile"], assertions: "Assertions") -> s
     words += {True: ["--static"], False: ["--no-static"], None: []}[assertions.static]
     words += ["--assume", assertions.assume] if assertions.assume else []
     words += [] if assertions.eve_bits is None else ["--eve-bits", str(assertions.eve_bits)]
+    if assertions.max_error_rate is not None:
+        words += ["--max-error-rate", str(assertions.max_error_rate)]
     words += [word for column in assertions.secret for word in ("--secret", column)]
     return shlex.join(words)
 

@@ -69,6 +69,7 @@ def _describe(now: "Status") -> str:
         **({"  expired": f"{now.keys_expired:,}"} if now.keys_expired else {}),
         "rows skipped": f"{now.rows_skipped:,}",
         "mismatches": f"{now.failed_rounds:,} of {now.rounds:,} rounds or frames",
+        "error rate": _error_rate(now),
         "commits": f"{now.commits:,}, of which {now.failed_commits:,} failed"
         + ("" if age is None else f"; the last one {age:,.0f} s ago"),
         "reserve": f"enough for {now.reserve} commits",
@@ -83,6 +84,13 @@ def _describe(now: "Status") -> str:
         sign = {"credit": " ", "keys": "="}.get(name, "-")
         lines.append(f"  {sign} {label:<24}{now.ledger[name]:>16,}")
     return "\n".join(map(printable, lines))
+
+
+def _error_rate(now: "Status") -> str:
+    if now.error_rate is None:
+        return "not measured"
+    limit = "" if now.max_error_rate is None else f"; the limit is {100 * now.max_error_rate:.3g}%"
+    return f"{100 * now.error_rate:.3g}% in the last stretch{limit}"
 
 
 _MAX_INPUT = 2**28

@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from pathlib import Path
 
@@ -54,6 +54,8 @@ class Activity:
     mismatch_rate: float = 0.0  # the share of the last stretch's rounds that failed
     rejected: dict[str, int] = field(default_factory=dict)
     gaps: list[float] = field(default_factory=list)  # see `staleness.py`
+    error_rate: float | None = None  # the share of the last stretch's samples that were errors
+    max_error_rate: float | None = None  # the limit that it was held to
 
     def save(self, home: Path) -> None:
         text, draft = json.dumps({"version": _FORMAT, **asdict(self)}), home / f"{_FILE}.new"
@@ -83,7 +85,7 @@ class Activity:
                 return activity
         last = activity.reason if activity.state is ServiceState.STOPPED else ""
         reason = "the service is not running" + (f" ({last})" if last else "")
-        return cls(ServiceState.STOPPED, reason, 0.0, activity.mismatch_rate, activity.rejected)
+        return replace(activity, state=ServiceState.STOPPED, reason=reason, key_rate=0.0, gaps=[])
 
 
 @contextmanager
@@ -151,6 +153,10 @@ class Status:
     """How many damaged rows of the source were dropped."""
     keys_expired: int = 0
     """The keys that the other side handed out, and that nobody fetched here in time."""
+    error_rate: float | None = None
+    """The share of the last stretch's samples that were errors, once a stretch has shown it."""
+    max_error_rate: float | None = None
+    """The limit that this rate was held to, if the plan has one."""
 
 
 def read_status(keys: KeyStore) -> Status:
@@ -192,4 +198,6 @@ def read_status(keys: KeyStore) -> Status:
         hybrid=identity.hybrid,
         rows_skipped=totals.rows_skipped,
         keys_expired=counts.expired,
+        error_rate=activity.error_rate,
+        max_error_rate=activity.max_error_rate,
     )

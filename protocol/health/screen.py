@@ -21,7 +21,7 @@ from dyadkey.protocol.types import Array, Mask, Role, Samples
 
 WINDOW = 2**16
 MIN_WINDOW = 64  # Anything shorter is too little to judge.
-CODES = 128  # This is at least the number of kinds of code that are tried on one window.
+CODES = 128  # This is more than the kinds of code that are tried on one window.
 # The costly searches run on several windows after a start, and where short stretches show that
 # there is time to spare. Else they run on a stretch's last window, once in so many samples.
 _BUSY_PACE, _IDLE_PACE, _IDLE_WINDOWS = 2**20, 2**12, 8
@@ -54,7 +54,8 @@ class Screen:
     order.
 
     On a source that meets its assumption, a `check` finds something with probability at most
-    2^-share_bits: half is left to `Repeats`, and half is split over all windows and codes.
+    2^-share_bits: half is left to `Repeats`, and half is split over all windows and codes. The
+    part of one code is kept for `check_facts`.
     """
 
     def __init__(self, plan: Plan, role: Role) -> None:
@@ -94,8 +95,9 @@ class Screen:
         views = views_of(known, places, self._alphabet)
         counts = [self._table.count(samples[a:b]) if self._table else [] for a, b in spans]
         suspects = _may_be_stuck(np.require(samples, requirements=["C", "W"]), np.array(spans))
+        totals = histogram(samples, self._alphabet) if suspects.any() and not self._table else None
         failures = [
-            (self._stuck(samples[slice(*span)], threshold) if suspect else None)
+            (self._stuck(samples[slice(*span)], totals, threshold) if suspect else None)
             or self._misfit([seen], threshold)
             or self._compressible(
                 samples[slice(*span)],
@@ -146,11 +148,21 @@ class Screen:
             self._unsearched = 0
         return failures
 
-    def _stuck(self, window: Samples, threshold: float) -> Failure | None:
-        if is_constant(window):
-            plausible = self._table and self._table.cost(window) < threshold
-            return None if plausible else CONSTANT
-        return LONG_RUN if has_stuck_run(window, self._alphabet, threshold) else None
+    def _stuck(self, window: Samples, totals: "Array | None", threshold: float) -> Failure | None:
+        """Return how the window is stuck, if it is. Without a table, `totals` counts each value in
+        the stretch.
+
+        A skewed source makes a window constant by chance, so that is judged against the stretch.
+        A stretch that is constant throughout always fails, since it holds no key to be biased.
+        """
+        if not is_constant(window):
+            return LONG_RUN if has_stuck_run(window, self._alphabet, threshold) else None
+        if self._table:
+            return CONSTANT if self._table.cost(window) >= threshold else None
+        assert totals is not None
+        count, total = int(totals[window[0]]), int(totals.sum())
+        saving = _run_saving(len(window), count, total, self._alphabet)
+        return CONSTANT if count == total or saving >= threshold else None
 
     def _misfit(self, windows: list[list[Array]], threshold: float) -> Failure | None:
         """Return how the summed counts of these windows contradict the table, if they do."""
@@ -200,14 +212,17 @@ def is_constant(window: Samples) -> bool:
 
 def has_stuck_run(window: Samples, alphabet: int, threshold: float) -> bool:
     """Return whether a code that names a value, a start and a length saves `threshold` bits."""
-    naming = log2(alphabet) + 2 * log2(len(window))
-    for value, length in _longest_runs(window):
-        count = int(np.count_nonzero(window == value))
-        whole = np.array([count, len(window) - count])
-        rest = np.array([count - length, len(window) - count])
-        if fitted_cost(whole) - adaptive_cost(rest) - naming >= threshold:
-            return True
-    return False
+    return any(
+        _run_saving(length, int(np.count_nonzero(window == value)), len(window), alphabet)
+        >= threshold
+        for value, length in _longest_runs(window)
+    )
+
+
+def _run_saving(length: int, count: int, total: int, alphabet: int) -> float:
+    """Return the bits saved by naming a run of a value that `count` of `total` samples have."""
+    whole, rest = np.array([count, total - count]), np.array([count - length, total - count])
+    return fitted_cost(whole) - adaptive_cost(rest) - log2(alphabet) - 2 * log2(total)
 
 
 def _longest_runs(window: Samples) -> list[tuple[int, int]]:

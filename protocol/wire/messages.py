@@ -190,6 +190,13 @@ class Stop(Message):
     stopped: bytes
 
 
+class Corrected(Message):
+    """Bob says how many of his samples, or of his rounds on a table, he has had to correct."""
+
+    type: Literal["corrected"] = "corrected"
+    errors: Count
+
+
 class Amplify(Message):
     """Alice names her credit, and the public hash that shortens the bits to a key."""
 

@@ -111,3 +111,4 @@ class Screened(Message):
     width: Count = 1  # values in a row, or its symbols if those are more
     aside: Count = 0  # samples that are set aside between the blocks
     own_rows: bool = False  # the range counts the sender's own rows, which need not be the peer's
+    disclosed: Count = 0  # bits that the sender's offers and landmarks have told of the samples

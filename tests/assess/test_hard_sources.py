@@ -86,6 +86,19 @@ def test_qkd_bits_are_told_their_allowance_which_is_then_taken_off():
         judge(recordings, Assertions(eve_bits=float("nan")))
 
 
+def test_a_stated_allowance_comes_with_a_limit_on_the_error_rate():
+    draw = drawn("fair bits, 3% errors", 20_000)
+    recordings = Recordings(draw.alice, draw.bob)
+    derived, stated = (
+        judge(recordings, Assertions(assume="iid", eve_bits=0.2, max_error_rate=limit)).plan
+        for limit in (None, 0.05)
+    )
+    assert 0.003 < derived.max_error_rate - np.mean(draw.alice != draw.bob) < 0.006
+    assert stated.max_error_rate == 0.05
+    with pytest.raises(InputError, match="--max-error-rate"):
+        judge(recordings, Assertions(max_error_rate=0.05))
+
+
 def test_a_stated_allowance_is_for_each_value_read_whatever_the_transform():
     draw = drawn("oversampled 8 times", 8000)
     plan = judge(Recordings(draw.alice, draw.bob), Assertions(eve_bits=0.1)).plan

@@ -8,11 +8,14 @@ import pytest
 
 from dyadkey.eavesdropper.audit import audit_log
 from dyadkey.eavesdropper.log import Publish
+from dyadkey.protocol import steps
 from dyadkey.protocol.key_ids import key_id
 from dyadkey.protocol.plan import Eve
+from dyadkey.protocol.wire.messages import W2, Corrected, Kept, Request, Stop
 from dyadkey.protocol.wire.packets import seal, unseal
 from tests.eavesdropper.runs import (
     CASES,
+    NOISY,
     SIZES,
     altered,
     audit,
@@ -25,6 +28,8 @@ from tests.eavesdropper.runs import (
 )
 from tests.support.plans import noisy_bits, plan_of
 from tests.support.simulation import Faults
+
+SLIGHT_EVE = {"mean": 0.01, "deviation": 0.1, "most": 1}
 
 
 @pytest.fixture(scope="module")
@@ -305,6 +310,37 @@ def test_an_allowance_for_the_kept_samples_only_fails(tmp_path, monkeypatch):
     assert audit(tmp_path, run_case(tmp_path, "hashed iid", eve=eve).published).passed
     monkeypatch.setattr(Eve, "allowance_for", lambda eve, _, kept, bits: eve.allowance(kept, bits))
     report = audit(tmp_path, run_case(tmp_path, "hashed iid", eve=eve).published)
+    assert_only(report, "ledger", "fail", "more keys than the ledger allows")
+
+
+@pytest.mark.parametrize(
+    ("case", "step", "message"),
+    [
+        ("common table", "theorem 1", W2),
+        ("hashed iid", "blocks", W2),
+        ("hashed table", "theorem 2", Kept),
+        ("correlated table", "guess", Stop),
+        ("correlated iid", "reconcile", Corrected),
+        ("correlated bounded", "reconcile", Request),
+    ],
+)
+def test_a_reply_that_both_sides_charge_one_bit_too_little_fails(
+    tmp_path, monkeypatch, case, step, message
+):
+    assert audit(tmp_path, run_case(tmp_path, case, 20_000, eve=SLIGHT_EVE).published).passed
+    charges = steps.STEPS[step].discloses
+    monkeypatch.setitem(charges, message, lambda *a, due=charges[message]: due(*a) - 1)
+    report = audit(tmp_path, run_case(tmp_path, case, 20_000, eve=SLIGHT_EVE).published)
+    assert list(problems(report)) == ["ledger"]
+
+
+@pytest.mark.parametrize("case", ["correlated iid", "hashed iid"])
+def test_a_key_from_a_stretch_beyond_the_error_limit_fails(tmp_path, monkeypatch, case):
+    fields = {"eve": SLIGHT_EVE, "max_error_rate": 0, "source": NOISY, "block": 16, "hash_bits": 8}
+    refused = run_case(tmp_path, case, 40_000, **fields)
+    assert not refused.keys and not problems(audit(tmp_path, refused.published))
+    monkeypatch.setattr(steps, "error_limit", lambda plan: None)
+    report = audit(tmp_path, run_case(tmp_path, case, 40_000, **fields).published)
     assert_only(report, "ledger", "fail", "more keys than the ledger allows")
 
 

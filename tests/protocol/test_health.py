@@ -104,3 +104,12 @@ def test_codes_picked_in_hindsight_save_nothing_on_independent_samples(weights, 
     for seed in range(5):
         codes = structure_savings(draws(weights, 9000, seed), 6000, len(weights))
         assert max(codes)[0] < 8
+
+
+def test_a_constant_window_fails_unless_the_stretch_is_so_skewed_that_it_may_be_chance():
+    samples = np.zeros(2**18, np.uint8)
+    assert [finding[:3] for finding in findings(samples)] == [(0, 2**18, "stuck")]
+    samples[2**16 :] = draws([20_000, 1], 3 * 2**16, 1)
+    assert samples.any() and not findings(samples)
+    samples[2**16 :] = draws([200, 1], 3 * 2**16, 1)
+    assert [finding[:3] for finding in findings(samples)] == [(0, 2**16, "stuck")]

@@ -177,7 +177,8 @@ def test_every_byte_but_the_seed_is_charged():
     outcome, messages = reconcile(flips(0.02), *noisy_bits(50_000, 0.02, 10))
     fields = [value for message in messages for _, value in message if isinstance(value, bytes)]
     (seed,) = (message.seed for message in messages if isinstance(message, FrameTags))
-    assert outcome.disclosed == 8 * (sum(map(len, fields)) - len(seed))
+    count = 4 + messages[-1].errors.bit_length() - 1  # its length, and its later digits
+    assert outcome.disclosed == 8 * (sum(map(len, fields)) - len(seed)) + count
 
 
 def test_bits_with_a_fixed_place_in_each_byte_are_not_taken_for_unrelated():

@@ -1,6 +1,6 @@
 """What the steps charge, and what they refuse to disclose."""
 
-from math import ceil, log2
+from math import ceil, comb, log2
 from typing import get_args
 
 import numpy as np
@@ -21,7 +21,7 @@ from dyadkey.protocol.reconciliation.progress import Progress
 from dyadkey.protocol.steps import STEPS, Scheme, Work
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
-from dyadkey.protocol.wire.messages import Syndromes, Withheld
+from dyadkey.protocol.wire.messages import Corrected, Request, Syndromes, Withheld
 from tests.support.plans import noisy_bits, plan_of, tiny_plan
 from tests.support.steps import half, run_steps
 
@@ -83,7 +83,7 @@ def test_eves_allowance_comes_off_the_key_of_every_scheme(scheme, assumption):
     )
     assert np.array_equal(guarded.alice.material.bits, guarded.bob.material.bits)
     lost = len(plain.alice.material.bits) - len(guarded.alice.material.bits)
-    assert len(x) / 4 < lost < len(x) / 4 + 1000
+    assert len(x) / 4 < lost < len(x) / 4 + 1100
 
 
 @pytest.mark.parametrize(("matching", "allowance"), [(24, None), (4, 4 * 1024)])
@@ -218,3 +218,53 @@ def test_the_budget_holds_to_the_bit_for_each_frame_and_for_all(eve):
     work.disclosed = most - 24
     assert refused(_Budget(work, frames), 9, 9, 8) == [False, True, False]
     assert refused(_Budget(work, frames), 3, 12, 1) == [False, False, True]
+
+
+def test_with_eve_the_flags_of_matches_are_charged_by_their_number():
+    x, y = noisy_bits(32 * 1024, 0, 1)
+    y[: 5 * 1024 : 1024] ^= 1
+    plan = plan_of(scheme="hashed", assumption="iid", alphabet=2, eve=EVE)
+    alice, bob, _ = run_steps(plan, x, y)
+    assert alice.disclosed == bob.disclosed == ceil(log2(33 * comb(32, 5))) + ceil(log2(28))
+
+
+def test_flags_that_complete_what_eve_has_leave_no_key():
+    """She may hold X xor the flag, which alone says nothing of X."""
+    x, other = noisy_bits(4000, 0.5, 1)
+    lost, joint = x != other, [[0, 0, 1], [1, 1, 1], [0, 2, 1], [1, 2, 1]]
+    eve = {"mean": 0, "deviation": 0, "most": 0}
+    plan = tiny_plan(scheme="hashed", assumption="table", alphabet=3, joint=joint, eve=eve)
+    alice = run_steps(plan, x, np.where(lost, 2, x).astype(np.uint8)).alice
+    kept = int((~lost).sum())
+    assert alice.disclosed == ceil(log2(4001 * comb(4000, kept))) + ceil(log2(kept + 1)) + 68
+    assert not len(alice.material.bits)
+
+
+@pytest.mark.parametrize(("assumption", "bits"), [("iid", 24), ("bounded", 25)])
+def test_a_request_that_might_be_refused_costs_one_more_bit(assumption, bits):
+    plan = tiny_plan(scheme="correlated", assumption=assumption, alphabet=2, joint=BSC)
+    charge = STEPS["reconcile"].discloses[Request]
+    assert charge(Request(actions=b"a", rates=b"bc"), plan) == bits
+
+
+def test_the_charges_for_a_count_of_errors_are_the_lengths_of_a_prefix_code():
+    plan, charge = (
+        tiny_plan(scheme="common", assumption="iid", alphabet=2),
+        STEPS["guess"].discloses,
+    )
+    lengths = [charge[Corrected](Corrected(errors=count), plan) for count in range(513)]
+    assert lengths == [arithmetic.count_bits(count, 512) for count in range(513)]
+    assert lengths[:5] == [4, 4, 5, 5, 6] and sum(2.0**-bits for bits in lengths) <= 1
+
+
+@pytest.mark.parametrize(("length", "kept"), [(1000, 960), (128, 128), (127, 0), (1, 0)])
+def test_a_stretch_that_carries_a_charge_is_amplified_unless_too_short_to_confirm(length, kept):
+    plan = tiny_plan(scheme="common", assumption="table", weights=[1, 1])
+    stretch = Stretch(noisy_bits(2000, 0, 1)[0], disclosed=2000 - 1 - 134 - 11 - length)
+    alice, bob, _ = discuss(
+        lambda channel: AliceHalf(plan, np.random.default_rng(1).bytes).run(channel, stretch),
+        lambda channel: BobHalf(plan, bytes).run(channel, stretch),
+    )
+    assert np.array_equal(alice.bits, bob.bits) and alice.ledger.disclosed == stretch.disclosed + 1
+    assert len(alice.bits) == alice.outcome.bound(67) == alice.round_lengths.sum() == kept
+    assert alice.outcome.lengths.total() == (kept << 16, 0, kept)

@@ -1,17 +1,20 @@
 """This is the audit's own arithmetic, written from docs/security.md.
 
-It repeats `protocol/accounting.py` and `amplification.py` on purpose, in the plainest way and
-without calling them, so that a mistake in the services is not made here too.
+It repeats the charges and limits of `protocol/` on purpose, in the plainest way and without
+calling them, so that a mistake in the services is not made here too.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from math import ceil, isqrt
+from math import ceil, floor, isqrt
 
 import numpy as np
+from gmpy2 import comb
 
 from dyadkey.protocol.accounting import Ledger, Outcome
 from dyadkey.protocol.plan import Eve, Plan
+from dyadkey.protocol.types import Mask
 from dyadkey.protocol.wire.messages import Account, Prepare
 
 _BITS_PER_COMMIT = 768  # A commit spends this many bits of one-time keys.
@@ -46,6 +49,50 @@ def eves_allowance(eve: Eve, discussed: int, kept: int, risk_bits: int, protocol
     spread = isqrt(ceil(2 * risk_nats * samples * Fraction(eve.deviation) ** 2)) + 1
     bernstein = ceil(samples * Fraction(eve.mean) + spread + risk_nats * Fraction(eve.most) * 2 / 3)
     return bernstein if protocol == 1 else min(bernstein, ceil(kept * Fraction(eve.most)))
+
+
+def pattern_bits(flags: Mask) -> int:
+    """Return the bits that it takes to name the number of set flags, and then their places."""
+    return int((len(flags) + 1) * comb(len(flags), int(flags.sum())) - 1).bit_length()
+
+
+def count_bits(count: int, most: int) -> int:
+    """Return the bits that it takes to name a count's length, and its digits after the first."""
+    return most.bit_length().bit_length() + (count // 2).bit_length()
+
+
+def highest_error_rate(plan: Plan) -> float | None:
+    """Return the plan's limit on the error rate, if it states one or has `eve` and `joint`."""
+    if plan.max_error_rate is not None:
+        return plan.max_error_rate
+    if not plan.eve or not plan.joint:
+        return None
+    columns: defaultdict[int, defaultdict[int, int]] = defaultdict(lambda: defaultdict(int))
+    for x, y, weight in plan.joint:
+        columns[y][x] += weight
+    misses = [0] * plan.alphabet  # This is the weight of each distance from Bob's best guess.
+    for y, column in columns.items():
+        guess = max((w, x) for x, w in column.items())[1] if plan.scheme == "correlated" else y
+        for x, weight in column.items():
+            misses[abs(x - guess)] += weight
+    total, least_error = sum(misses), 1
+    while plan.quantiser and plan.reconciles and 10 * sum(misses[least_error + 1 :]) >= total:
+        least_error += 1
+    samples = max(min(total, 4096) if plan.quantiser and plan.alphabet > 2 else total, 2048)
+    errors = ceil(Fraction(sum(misses[least_error:]), total) * samples)
+    limit = Fraction(errors + 9 + isqrt(16 * (errors + 4)), samples)
+    if plan.quantiser or plan.alphabet > 2:
+        limit += limit / 10
+    return min(ceil(limit * 1_000_000), 1_000_000) / 1_000_000
+
+
+def too_many_errors(errors: int, trials: int, block: int, limit: float) -> bool:
+    """Return whether more of the blocks held an error than chance explains at the limit."""
+    parts = 2**24
+    right = floor((1 - Fraction(limit)) * parts) ** block >> 24 * (block - 1)
+    mean = Fraction(trials * (parts - right), parts)
+    spread = isqrt(ceil(28 * mean * Fraction(right, parts)))
+    return min(errors, trials) > mean + spread + Fraction(28, 3)
 
 
 def risk_bits_of(plan: Plan) -> int:

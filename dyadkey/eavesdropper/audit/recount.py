@@ -10,16 +10,20 @@ import numpy as np
 
 from dyadkey.eavesdropper.audit.arithmetic import (
     amplification,
+    count_bits,
     eves_allowance,
+    highest_error_rate,
     key_length,
+    pattern_bits,
     risk_bits_of,
     sure_bits,
+    too_many_errors,
 )
 from dyadkey.eavesdropper.audit.conversation import Conversation
 from dyadkey.eavesdropper.audit.levels import LevelCounts, TableLevels, block_levels
 from dyadkey.eavesdropper.keys.uniformity import hash_hints, place_hints
 from dyadkey.eavesdropper.report.model import Round
-from dyadkey.protocol.accounting import Ledger, Outcome
+from dyadkey.protocol.accounting import Ledger, Lengths, Outcome
 from dyadkey.protocol.amplification import seed_size
 from dyadkey.protocol.counting import COUNT_BITS
 from dyadkey.protocol.errors import PeerError
@@ -34,6 +38,7 @@ from dyadkey.protocol.wire.messages import (
     W1,
     W2,
     Amplify,
+    Corrected,
     FrameTags,
     FrameVerdicts,
     Kept,
@@ -55,6 +60,8 @@ class Overheard:
     outcome: Outcome = field(default_factory=lambda: Outcome(0, 0, 0))
     extracted: bool = False  # A step has turned the samples into key bits.
     disclosed: int = 0  # Privacy amplification must take this many bits off the key.
+    corrected: int = 0  # Bob says that he has corrected this many samples, or rounds on a table.
+    compared: int = 0  # Information reconciliation began with this many samples.
     most_credit: float = inf  # A published histogram shows that the samples hold no more bits.
     paths: "Array | None" = None  # These are the bits that Alice revealed in each round of "guess".
     levels: LevelCounts = field(default_factory=LevelCounts)
@@ -74,7 +81,9 @@ class Recount:
     """This follows stretches through the steps of one plan, under one version of the protocol."""
 
     def __init__(self, plan: Plan, protocol: int) -> None:
-        self.plan, self._protocol, self._scheme = plan, protocol, Scheme(plan)
+        self.plan, self.protocol, self._scheme = plan, protocol, Scheme(plan)
+        self._error_limit = highest_error_rate(plan) if protocol >= 4 else None
+        self._charges_replies = protocol >= 4 and plan.eve is not None
         self._halves: dict[StepName, Callable[[Conversation, Overheard], None]] = {
             "theorem 1": partial(self._on_table, alice_draws=True),
             "guess": self._guess,
@@ -92,14 +101,38 @@ class Recount:
     def _table_levels(self) -> TableLevels:
         return TableLevels(self._scheme.table.codebook)
 
-    def run(self, talk: Conversation, blocks: int) -> Overheard:
-        """Read the discussion of a stretch of so many usable blocks, and return what it shows."""
-        heard = Overheard(blocks * self.plan.block, blocks * self.plan.block)
+    def run(self, talk: Conversation, blocks: int, disclosed: int) -> Overheard:
+        """Read the discussion of a stretch of so many usable blocks, and return what it shows.
+
+        So many bits were `disclosed` while the stretch was chosen.
+        """
+        heard = Overheard(blocks * self.plan.block, blocks * self.plan.block, disclosed=disclosed)
         for name in self.plan.steps:
             self._halves[name](talk, heard)
+        if disclosed and not self.plan.amplifies:
+            self._amplify(talk, heard)
         if heard.outcome.ledger.disclosed < heard.disclosed:
             raise PeerError("bits were disclosed that no privacy amplification takes off the key")
         return heard
+
+    def _charge_replies(self, heard: Overheard, *replies: Mask) -> None:
+        """Charge flags that depend on Bob's samples, if Eve can combine them with her own."""
+        if self._charges_replies:
+            heard.disclosed += sum(map(pattern_bits, replies))
+
+    def _read_corrected(self, talk: Conversation, heard: Overheard) -> None:
+        if self.protocol >= 4 and self.plan.amplifies:
+            heard.corrected = talk.receive("bob", Corrected).errors
+            heard.disclosed += count_bits(heard.corrected, self.plan.batch)
+
+    def _beyond_error_limit(self, heard: Overheard) -> bool:
+        limit, outcome = self._error_limit, heard.outcome
+        if limit is None:
+            return False
+        if self.plan.reconciles:
+            return too_many_errors(heard.corrected, heard.compared, 1, limit)
+        errors = heard.corrected + outcome.failed
+        return too_many_errors(errors, outcome.rounds, self.plan.block, limit)
 
     def _guess(self, talk: Conversation, heard: Overheard) -> None:
         """Follow the bits that Alice reveals in each round, until Bob stops it."""
@@ -109,8 +142,10 @@ class Recount:
         paths = heard.paths = np.full(len(open_rounds), NO_PATH)
         for _ in range(guessing.depth + 1):
             stopped = unpack_flags(talk.receive("bob", Stop).stopped, len(open_rounds))
+            self._charge_replies(heard, stopped)
             open_rounds = open_rounds[~stopped]
             if not len(open_rounds):
+                self._read_corrected(talk, heard)
                 return
             bits = unpack(talk.receive("alice", Reveal).bits, len(open_rounds), 1)
             paths[open_rounds] = (paths[open_rounds] << 1) | bits
@@ -125,8 +160,12 @@ class Recount:
         tags = unpack(w1.tags, rounds, self.plan.hash_bits)
         if alice_draws:
             levels, kept = unpack(w1.levels, rounds, LEVEL_BITS), matched
+            self._charge_replies(heard, matched)
         else:
             levels, kept = _levels_and_kept(talk, w2, matched, LEVEL_BITS)
+            self._charge_replies(heard, matched, kept[matched])
+            if self._charges_replies:  # Some samples may be unlikely to match.
+                heard.disclosed += risk_bits_of(self.plan) + 1
         heard.excerpt = table_excerpt(alice_draws, tags, levels, matched, kept)
         paths = NO_PATH if heard.paths is None else heard.paths[kept]
         groups, levels = table.groups(paths, tags[kept]), levels[kept]
@@ -148,6 +187,7 @@ class Recount:
         w2 = talk.receive("bob", W2)
         matched = unpack_flags(w2.matched, rounds)
         levels, kept = _levels_and_kept(talk, w2, matched, form.level_bits)
+        self._charge_replies(heard, matched, kept[matched])
         heard.excerpt = block_excerpt(self.plan, histograms, tags, levels, matched, kept)
         kept_tags = [tags[at] for at in np.flatnonzero(kept)]
         sizes = form.class_sizes(histograms[kept], kept_tags, block_hash)
@@ -189,6 +229,8 @@ class Recount:
             if control_bytes:  # The first request has been read already.
                 request = talk.receive("bob", Request)
             control_bytes += len(request.actions) + len(request.rates)
+            if self.protocol >= 4 and self.plan.assumption == "bounded":
+                heard.disclosed += 1  # Eve sees whether Alice withholds anything.
             for progress, move in zip(unfinished, read_request(request, unfinished), strict=True):
                 progress.apply(move)
             asking = [progress for progress in unfinished if progress.owed]
@@ -206,7 +248,8 @@ class Recount:
             passed = talk.receive("bob", FrameVerdicts).passed
             control_bytes += len(passed)
             lengths = list(compress(lengths, unpack_flags(passed, len(lengths))))
-        heard.samples = sum(lengths)
+        self._read_corrected(talk, heard)
+        heard.compared, heard.samples = heard.samples, sum(lengths)
         heard.imprint = b"".join(syndromes)
         heard.disclosed += 8 * (control_bytes + len(heard.imprint))
         heard.outcome = Outcome(len(frames), len(frames) - len(lengths), heard.samples)
@@ -225,7 +268,9 @@ class Recount:
         message = talk.receive("alice", Amplify)
         plan, risk_bits = self.plan, risk_bits_of(self.plan)
         if heard.extracted:
-            credit = hashed = sure_bits(heard.outcome, risk_bits)
+            credit = hashed = sure_bits(
+                heard.outcome, risk_bits if plan.amplifies else risk_bits + 1
+            )
         else:
             hashed = heard.samples * count_planes(plan.alphabet)
             # Only Alice can run the predictors or see a drift, so her figure is only capped.
@@ -233,13 +278,19 @@ class Recount:
         allowance = 0
         if plan.eve:
             allowance = eves_allowance(
-                plan.eve, heard.discussed, heard.samples, risk_bits, self._protocol
+                plan.eve, heard.discussed, heard.samples, risk_bits, self.protocol
             )
         ledger = amplification(credit, heard.disclosed, allowance, hashed, risk_bits)
-        heard.outcome = replace(heard.outcome, ledger=ledger, lengths=None)
+        unconfirmed = self.protocol >= 4 and heard.extracted and 0 < key_length(ledger) < 128
+        if unconfirmed or self._beyond_error_limit(heard):
+            ledger = replace(ledger, credit=0)
+        length, lengths = key_length(ledger), None
+        if heard.outcome.lengths is not None and not plan.amplifies:
+            # Among stretches that count in rounds, the key counts as whole rounds of 64 bits.
+            lengths = Lengths(np.tile([64 * 65536, 0, 64], (max(0, length) // 64, 1)))
+        heard.outcome = replace(heard.outcome, ledger=ledger, lengths=lengths)
         heard.hints = None
-        length = key_length(ledger)
-        if length > 0 and len(message.seed) == seed_size(hashed, length):
+        if lengths is None and length > 0 and len(message.seed) == seed_size(hashed, length):
             heard.hints = partial(hash_hints, message.seed, hashed, length)
 
 

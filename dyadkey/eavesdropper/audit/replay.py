@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from dyadkey.eavesdropper.audit.arithmetic import risk_bits_of
+from dyadkey.eavesdropper.audit.choosing import Choosing
 from dyadkey.eavesdropper.audit.claims import Accounts
 from dyadkey.eavesdropper.audit.conversation import Conversation, EndOfTalkError, Evidence
 from dyadkey.eavesdropper.audit.recount import Overheard, Recount
@@ -141,6 +142,7 @@ class Replay:
     def _batches(self, talk: Conversation) -> None:
         if self._recount is None:
             return
+        sides = [Choosing(self._recount.plan, sender) for sender in PEER]
         while True:
             if talk.coming("alice") == "prepare":
                 claim = talk.receive("alice", Prepare)
@@ -149,7 +151,7 @@ class Replay:
                 talk.receive("bob", Ready)
                 self._commit(talk)
             else:
-                self._stretch(talk, self._recount)
+                self._stretch(talk, self._recount, sides)
 
     def _hold(self, label: bytes, heard: Overheard) -> None:
         held = self._held
@@ -163,11 +165,16 @@ class Replay:
             del held[next(iter(held))]
         held[label] = heard
 
-    def _stretch(self, talk: Conversation, recount: Recount) -> None:
-        for sender in PEER:
-            talk.pass_over(sender, "offer", "rows", "landmark", "located")
+    def _stretch(self, talk: Conversation, recount: Recount, sides: list[Choosing]) -> None:
+        for side in sides:
+            side.read(talk)
         alice, bob = talk.receive("alice", Screened), talk.receive("bob", Screened)
         check_same_samples(alice, bob, recount.plan)
+        for side, screened in zip(sides, (alice, bob), strict=True):
+            if recount.protocol >= 4 and screened.disclosed < (least := side.settle(screened)):
+                claim = f"{side.sender.title()} claims disclosed = {screened.disclosed:,}"
+                problem = f"{claim} before a stretch, and the recount gives at least {least:,}"
+                self._findings.fail("ledger", f"{talk.where}: {problem}")
         if failure := alice.failure or bob.failure:
             self._findings.note(f"{talk.where}: a source fails {failure}")
         usable = unpack_flags(alice.usable, alice.blocks) & unpack_flags(bob.usable, alice.blocks)
@@ -175,7 +182,7 @@ class Replay:
         if not usable.any():
             return
         where = talk.where
-        heard = recount.run(talk, int(usable.sum()))
+        heard = recount.run(talk, int(usable.sum()), alice.disclosed + bob.disclosed)
         self._samples.check_imprint(heard.imprint, where)
         self.tally.discussed(heard, talk.entry.time)
         if not alice.probe:

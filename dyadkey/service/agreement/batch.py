@@ -103,4 +103,4 @@ class Batch:
 
 
 def _holds_no_bit(outcome: Outcome) -> bool:
-    return not outcome.samples or (outcome.lengths is None and outcome.ledger.net <= 0)
+    return not outcome.samples or (not outcome.lengths and outcome.ledger.net <= 0)

@@ -8,7 +8,9 @@ import numpy as np
 
 from dyadkey.protocol.accounting import COMMIT_BITS
 from dyadkey.protocol.commit import (
+    MOST_FALSE_ACKS,
     Event,
+    FalseAckError,
     OneTimeKeys,
     Pending,
     Sealed,
@@ -82,6 +84,11 @@ class CommitStore:
 
         Return the verdict if that settled a commit, else None.
         """
+        if (self.database.read("pending") or {}).get("false_acks", 0) >= MOST_FALSE_ACKS:
+            raise PoolError(
+                "too many acknowledgements were false, so someone has the link key and is guessing "
+                "at a one-time tag: pair again, and start the new homes with --replaces"
+            )
         transition = advance(self.state(), event)
         while True:
             self._store(transition, batch)
@@ -89,11 +96,21 @@ class CommitStore:
                 await channel.send(transition.send)
             if transition.state.awaits is None:
                 return transition.settled_by.verdict if transition.settled_by else None
-            transition = advance(transition.state, await channel.next_message())
+            try:
+                transition = advance(transition.state, await channel.next_message())
+            except FalseAckError:
+                self._count_false_ack()
+                raise
 
     def note_spending(self) -> None:
         """Forget the last ack. Call this in the transaction that spends samples."""
         self._store(advance(self.state(), Spending()), None)
+
+    def _count_false_ack(self) -> None:
+        with self.database.transaction():
+            pending = self.database.read("pending")
+            pending["false_acks"] = pending.get("false_acks", 0) + 1
+            self.database.write("pending", pending)
 
     def _store(self, transition: Transition, batch: SealedBatch | None) -> None:
         if transition.store is None:

@@ -5,6 +5,7 @@ import time
 from collections import deque
 
 from dyadkey.protocol.accounting import Outcome
+from dyadkey.protocol.error_rate import ErrorRate
 from dyadkey.protocol.wire.messages import Verdict
 from dyadkey.service.agreement.commits import CommitStore
 from dyadkey.service.console import log
@@ -99,8 +100,13 @@ class Reporter:
 
     def discussed(self, outcome: Outcome, worth: int) -> None:
         self.activity.mismatch_rate = round(outcome.failed / max(outcome.rounds, 1), 6)
-        ledger = outcome.ledger
-        if outcome.failed > 0.9 * outcome.rounds and (worth < outcome.rounds):
+        ledger, errors = outcome.ledger, outcome.errors
+        if errors:
+            self.activity.error_rate = round(errors.rate, 6)
+            self.activity.max_error_rate = errors.limit
+        if errors and errors.too_high:
+            self.fails(_beyond_limit(errors, outcome))
+        elif outcome.failed > 0.9 * outcome.rounds and (worth < outcome.rounds):
             self.fails(
                 f"the two sides' samples do not match: {outcome.failed:,} of {outcome.rounds:,} "
                 "rounds failed. They are unrelated, out of step, or noisier than the plan allows"
@@ -139,6 +145,21 @@ class Reporter:
             self._next_line = time.monotonic() + self._pause
             self._pause = min(2 * self._pause, _LAST_PAUSE)
         return due
+
+
+def _beyond_limit(errors: ErrorRate, outcome: Outcome) -> str:
+    limit = f"the plan's limit is {100 * (errors.limit or 0):.3g}%"
+    if errors.rate == 1 and outcome.failed:
+        return (
+            f"the two sides' samples do not match: all {outcome.rounds:,} rounds were dropped, so "
+            f"the error rate counts as 100%, and {limit}. The samples are unrelated, out of step, "
+            "or too noisy for so short a stretch"
+        )
+    return (
+        f"the error rate is {100 * errors.rate:.3g}%, and {limit}, so the stretch gives no key. "
+        "Eve may cause the errors, and know more than the plan allows for. Check the link, or "
+        "assess it again"
+    )
 
 
 def _gist(reason: str) -> str:

@@ -49,6 +49,8 @@ class Snapshot(Collector):
             ("keys_held_for_peer", "Keys given only by ID", now.keys_held_for_peer),
             ("key_rate", "Keys agreed a second, over the last 30 s", now.key_rate),
             ("mismatch_rate", "Share of the last stretch's rounds that failed", now.mismatch_rate),
+            ("error_rate", "Share of the last stretch's samples in error", now.error_rate),
+            ("max_error_rate", "The plan's limit on the error rate", now.max_error_rate),
             ("reserve_commits", "Commits that the reserve can pay for", now.reserve),
             ("last_commit_age_seconds", "Since a commit was accepted", now.seconds_since_commit),
             ("healthy", "1 if /health answers 200", int(now.state in HEALTHY)),

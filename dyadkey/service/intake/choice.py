@@ -180,10 +180,10 @@ async def _choose_by_aligning(
     least = least_rows(plan, offers[0])
     usual = max(2 * least * -(-most // plan.min_batch), _LEAST_LISTED)
     usual, longest = min(usual, max(_USUALLY_LISTED, 8 * least)), max(MOST_LISTED, 8 * least)
-    listed = await ListedRows.exchange(channel, feed, side, offers, least, usual)
+    listed = await ListedRows.exchange(channel, feed, side, offers, plan, usual)
     too_short = len(listed.alignment.shared[0]) < least or any(o.in_doubt for o in offers)
     if too_short and any(offer.available > usual for offer in offers):
-        listed = await ListedRows.exchange(channel, feed, side, offers, least, longest)
+        listed = await ListedRows.exchange(channel, feed, side, offers, plan, longest)
     if listed.needs_landmarks:
         await listed.find_each_other(channel, feed)
         return None

@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array
 from dyadkey.protocol.wire.channel import Channel
 from dyadkey.protocol.wire.offers import (
@@ -22,7 +23,9 @@ from dyadkey.protocol.wire.packing import pack, unpack, unpack_flags
 from dyadkey.samples.alignment import Alignment, PublicFacts, align
 from dyadkey.samples.timeline import LARGEST, landmark_shape, movements
 from dyadkey.service.console import log
+from dyadkey.service.intake.charges import after, landmark_bits, located_bits
 from dyadkey.service.intake.feed import Feed
+from dyadkey.service.intake.spans import least_rows
 
 _Each = TypeVar("_Each")
 
@@ -36,15 +39,16 @@ def by_side(side: int, own: _Each, peer: _Each) -> list[_Each]:
 class ListedRows:
     """Both sides' offers, and the alignment of the rows that they listed."""
 
+    plan: Plan
     side: int
     offers: Sequence[Offer]
     alignment: Alignment
 
     @classmethod
     async def exchange(
-        cls, channel: Channel, feed: Feed, side: int, offers: Sequence[Offer], least: int, most: int
+        cls, channel: Channel, feed: Feed, side: int, offers: Sequence[Offer], plan: Plan, most: int
     ) -> Self:
-        """Let each side list what it has offered, up to `most` rows. A stretch takes `least`."""
+        """Let each side list what it has offered, up to `most` rows."""
         counts = [min(offer.available, most) for offer in offers]
         own = _encoded(feed.public_facts(counts[side]))
         sent = by_side(side, own, await channel.swap(own))
@@ -52,7 +56,8 @@ class ListedRows:
         latest = _latest_sync_point(offers)
         in_step = all(o.in_step and o.sync_point.number == latest.number for o in offers)
         mismatched = any(offer.in_doubt for offer in offers)
-        return cls(side, offers, align(lists, least, latest.offset, in_step, mismatched))
+        least = least_rows(plan, offers[0])
+        return cls(plan, side, offers, align(lists, least, latest.offset, in_step, mismatched))
 
     @property
     def backlogs(self) -> list[bool]:
@@ -70,7 +75,8 @@ class ListedRows:
     def needs_landmarks(self) -> bool:
         """Whether the sides must look for each other. Pairs before a hole are used up first."""
         alignment = self.alignment
-        if alignment.in_doubt and alignment.has_rows(alignment.starts, self._landmark_shape[0]):
+        rows = self._margin + self._landmark_shape[0]
+        if alignment.in_doubt and alignment.has_rows(alignment.starts, rows):
             return True
         too_few = len(alignment.shared[0]) < alignment.least
         return self.offers[0].indexed and too_few and alignment.hole is not None
@@ -97,27 +103,36 @@ class ListedRows:
         """Exchange landmarks, and go on from where one of them is found."""
         side, alignment, (rows, columns) = self.side, self.alignment, self._landmark_shape
         starts = alignment.search_from
-        if starts is None or not alignment.has_rows(starts, rows):
+        if starts is None or not alignment.has_rows(starts, self._margin + rows):
             self.pass_over_unmatched(feed)
             return
+        starts = [start + self._margin for start in starts]
         published = [start + rows for start in starts]
         moves = movements(feed.buffer.rows[starts[side] : alignment.lists[side].count], columns)
+        # Each charge is stored before the message that it pays for is sent.
+        feed.spent.charges = after(feed.spent.charges, published[side])
+        feed.spent.charges.append((rows, landmark_bits(self.plan, rows * columns)))
         feed.pass_over(published[side], self.sync_point(alignment, published))
         theirs = await channel.swap(Landmark(movements=pack(moves[:rows] + 1, 2)))
         landmark = unpack(theirs.movements, rows * columns, 2).astype(np.int8) - 1
         own = Located(offset=alignment.locate(side, moves, landmark.reshape(rows, columns), starts))
+        feed.spent.charges.append((self.offers[side].available, located_bits(own.offset)))
+        feed.store()
         answers = by_side(side, own, await channel.swap(own))
         offsets = [answer.offset for answer in answers if answer.offset is not None]
         if any(abs(offset) > 2 * LARGEST for offset in offsets):
             raise PeerError("a landmark is located out of range")
-        after = alignment.after_search(offsets[0] if offsets else None, published)
-        if offsets and abs(after.offset - alignment.offset) > alignment.timeline.tolerance:
+        then = alignment.after_search(offsets[0] if offsets else None, published)
+        if offsets and abs(then.offset - alignment.offset) > alignment.timeline.tolerance:
             log.info("the sides' indices were out of step, and have been matched again")
-        stops, goes_on_looking = list(after.starts), not offsets and self._one_side_is_laps_ahead
+        stops, goes_on_looking = list(then.starts), not offsets and self._one_side_is_laps_ahead
         if goes_on_looking:
             longer = self.backlogs.index(True)
             stops[longer] = alignment.lists[longer].count
-        feed.pass_over(stops[side] - published[side], self.sync_point(after, stops, step=2))
+        *earlier, for_landmark, for_answer = feed.spent.charges
+        given_up = stops[side] - published[side]
+        feed.spent.charges = [*after(earlier, given_up), for_landmark, for_answer]
+        feed.pass_over(given_up, self.sync_point(then, stops, step=2))
         feed.in_doubt = goes_on_looking
 
     @property
@@ -125,6 +140,12 @@ class ListedRows:
         """The other side may have started so late that its laps are still to come."""
         mismatched = any(offer.in_doubt for offer in self.offers)
         return mismatched and self.alignment.timeline.most_laps > 0 and sum(self.backlogs) == 1
+
+    @property
+    def _margin(self) -> int:
+        """The rows that are left out before a landmark. With memory it would tell of the last
+        stretch, whose keys may be out and can pay no more."""
+        return self._landmark_shape[0] // 4 if self.plan.assumption == "bounded" else 0
 
     @property
     def _landmark_shape(self) -> tuple[int, int]:

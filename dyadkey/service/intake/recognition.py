@@ -226,6 +226,7 @@ class NoisyCopySearch:
     def __init__(self, start: FileStart, recording: Recording, spent: Spent, plan: Plan) -> None:
         self._name, self._recording, self._plan = start.reader.name, recording, plan
         self._recent: Array = np.empty(0, np.uint8)
+        self._searched = 0
         self.unspent_from = recording.cursor * recording.width
         """The values before this offset may have given keys, and so must leave no sketch."""
         # A sketch of unspent rows is taken again, as other flags may have moved them.
@@ -258,8 +259,11 @@ class NoisyCopySearch:
             if due and len(part := between(offset, offset + length)) == length:
                 sketches.append(Sketch.of(part, offset, lag))
         for group, start, end in self._searches(stop - len(values)):
-            if resembles(group, between(max(start, self.unspent_from), end), self._plan.share_bits):
-                raise RefusedError(self._name, _RESEMBLES)
+            if group and len(part := between(max(start, self.unspent_from), end)):
+                # Search j gets 1/(j(j+1)) of the risk, so that all together stay within it.
+                j = self._searched = self._searched + 1
+                if resembles(group, part, self._plan.share_bits + (j * (j + 1)).bit_length()):
+                    raise RefusedError(self._name, _RESEMBLES)
 
     def _searches(self, offset: int) -> Iterator[tuple[list[Sketch], int, int]]:
         """Yield sketches, and between which offsets to look for them, for a read at this offset."""

@@ -19,8 +19,10 @@ from dyadkey.protocol.wire.packing import pack, unpack_flags
 from dyadkey.samples.alignment import known_facts
 from dyadkey.samples.types import Rows
 from dyadkey.service.intake.buffer import HISTORY
+from dyadkey.service.intake.charges import after, offer_bits
 from dyadkey.service.intake.choice import ChosenRows
 from dyadkey.service.intake.feed import Cut, Feed
+from dyadkey.service.intake.spans import least_rows
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.records import updating_totals
 
@@ -60,6 +62,7 @@ class Screener:
         agreed = {"blocks", "aside", "probe"} | (set() if own.own_rows else {"start", "stop"})
         if peer.model_dump(include=agreed) != own.model_dump(include=agreed):
             raise PeerError("the sides chose different samples")
+        stretch = replace(stretch, disclosed=own.disclosed + peer.disclosed)
         usable = unpack_flags(own.usable, own.blocks) & unpack_flags(peer.usable, own.blocks)
         if not usable.all():
             stretch = _only_blocks(stretch, usable, self._plan.block)
@@ -101,7 +104,15 @@ class Screener:
             width=max(self._feed.width, -(-measurement.group_symbols // measurement.group_rows)),
             aside=span.spent - span.samples,
             own_rows=own_rows,
+            disclosed=self._settle_charges(cut.stop - cut.start),
         )
+
+    def _settle_charges(self, rows: int) -> int:
+        """Return the bits that this side has disclosed about the next rows, which are now spent."""
+        spent, unit = self._feed.spent, least_rows(self._plan, self._feed.measurement)
+        due = sum(bits for _, bits in spent.charges)
+        spent.charges = after(spent.charges, rows)
+        return due + offer_bits(self._plan, rows, unit)
 
     def _look_back(self, passed: Array) -> None:
         """Remember the rows that were passed over, such as those spent before a restart."""

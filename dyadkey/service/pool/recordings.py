@@ -97,6 +97,8 @@ class Spent:
     """The settings that are applied only once, so that they may be left in a unit file."""
     legacy: list[list[float]] = field(default_factory=list)
     """What `upgrades.py` needs in order to know the recordings of format 1 again."""
+    charges: list[tuple[int, int]] = field(default_factory=list)
+    """What landmarks have disclosed about rows that are not spent yet. See `intake/charges.py`."""
 
     def remember(self, recording: Recording) -> None:
         """Make it the most recent recording, and keep to the budget."""
@@ -119,6 +121,7 @@ class Spent:
         self.retired += [each for each in old.retired if each not in self.retired]
         self.legacy += [each for each in old.legacy if each not in self.legacy]
         self.layout = self.layout or old.layout
+        self.charges = self.charges or old.charges
         own, self.recordings = self.recordings, []
         for recording in old.recordings:
             digests = set(recording.digests)

@@ -1,15 +1,17 @@
 """What each step of a commit stores."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 
-from dyadkey.protocol.commit import Sealed
+from dyadkey.protocol.commit import FalseAckError, Greeting, Sealed, Standing
 from dyadkey.protocol.errors import PoolError
 from dyadkey.protocol.hybrid import ratchet
 from dyadkey.protocol.wire.channel import discuss
-from dyadkey.protocol.wire.messages import Account, Prepare
+from dyadkey.protocol.wire.messages import Account, Ack, Commit, Prepare, Ready
+from dyadkey.service.agreement import commits
 from dyadkey.service.agreement.commits import CommitStore, SealedBatch, Statistics
 from dyadkey.service.home.pairing import create_pool
 from dyadkey.service.pool.database import Database
@@ -125,3 +127,24 @@ def test_bob_keeps_his_ack_until_he_spends_samples(stores):
     assert (alice.state().standing, bob.state().standing) == ((1, "none"), (1, "sent"))
     bob.note_spending()
     assert bob.state().standing == (1, "none")
+
+
+def test_false_acks_are_counted_across_sessions_until_alice_stops(stores, monkeypatch):
+    monkeypatch.setattr(commits, "MOST_FALSE_ACKS", 3)
+    alice = stores()[0]
+    charges = dict.fromkeys(("credit", "disclosed", "allowance", "safety", "refill"), 0)
+    claim = Prepare(batch=0, account=Account(), **charges)
+    sealed = Sealed(claim, [b"key"], [b"said"], alice.one_time_keys())
+    batch = SealedBatch(sealed, Statistics(0, 0, 0), BITS, BITS)
+
+    async def forger(channel):
+        if not isinstance(await channel.next_message(), Commit):
+            await channel.send(Ready(batch=0))
+        await channel.send(Ack(batch=0, verdict="accepted", tag="0" * 32))
+
+    again = Greeting(Standing(0, "prepared"), alice.one_time_keys())
+    for event in (sealed, again, again):
+        with pytest.raises(FalseAckError):
+            discuss(partial(CommitStore(alice.database).run, event=event, batch=batch), forger)
+    with pytest.raises(PoolError, match="too many acknowledgements were false"):
+        discuss(partial(alice.run, event=again), forger)

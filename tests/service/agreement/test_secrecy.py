@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from dyadkey.protocol.errors import InputError
 from dyadkey.service.agreement import batch
+from dyadkey.service.intake import recognition
 from dyadkey.service.pool.database import Database
 from tests.support.plans import draw_pairs, noisy_bits, plan_of, write_bits
 from tests.support.simulation import Faults, Simulation
@@ -44,16 +45,16 @@ def secret(home, name):
 
 
 def test_an_eve_who_hears_just_the_samples_that_match_is_allowed_for(tmp_path):
-    """Bob gets one byte in ten, and Eve nine in ten of those: one byte in 100 is secret."""
+    """Bob gets half of the bytes, and Eve half of those. His flags cost one more bit a byte."""
     generator, count = np.random.default_rng(1), 2**18
     x = generator.integers(0, 256, count)
-    y = np.where(generator.random(count) < 0.1, x, 256)
-    joint = [row for at in range(256) for row in ([at, at, 1], [at, 256, 9])]
-    eve = {"mean": 0.72, "deviation": 2.29, "most": 8}
+    y = np.where(generator.random(count) < 0.5, x, 256)
+    joint = [row for at in range(256) for row in ([at, at, 1], [at, 256, 1])]
+    eve = {"mean": 2, "deviation": 3.47, "most": 8}
     plan = plan_of(scheme="hashed", assumption="table", alphabet=257, joint=joint, eve=eve)
     simulation = Simulation(tmp_path, plan)
     assert simulation.run(*save(tmp_path, x, y)) == DONE
-    assert 5000 < 256 * len(simulation.drain()) < 8 * count / 100
+    assert 0.7 * count < 256 * len(simulation.drain()) < (8 / 4 - 1) * count
 
 
 def test_keys_and_parities_together_stay_within_the_source(tmp_path):
@@ -147,3 +148,31 @@ def test_a_batch_too_long_for_its_one_time_tags_is_not_committed(tmp_path, monke
     ends = simulation.run(*write_bits(tmp_path, "a", noisy_bits(8192, 0, 1)))
     assert any(isinstance(end, InputError) and "too long" in str(end) for end in ends.values())
     assert not simulation.packets("commit")
+
+
+def test_both_sides_show_the_error_rate_and_name_the_limit_that_it_exceeds(tmp_path):
+    eve = {"mean": 0.142, "deviation": 0.75, "most": 1}
+    plan = plan_of(scheme="correlated", assumption="iid", alphabet=2, joint=BSC, eve=eve)
+    simulation = Simulation(tmp_path, plan)
+    ends = simulation.run(*write_bits(tmp_path, "a", noisy_bits(2**16, 0.1, 1)))
+    for role, home in simulation.homes.items():
+        simulation.reporters[role].activity.save(home)
+        status = simulation.status(role)
+        assert (status.error_rate, status.max_error_rate) == (pytest.approx(0.1, 0.05), 0.03711)
+        rate = f"{100 * status.error_rate:.3g}%"
+        assert f"error rate is {rate}, and the plan's limit is 3.71%" in str(ends[role])
+        assert not status.keys_agreed
+
+
+def test_repeated_searches_for_a_second_read_out_share_one_risk(tmp_path, monkeypatch):
+    risks = {}
+
+    def resembles(sketches, values, share_bits):
+        risks.setdefault(id(sketches[0]), []).append(2.0**-share_bits)
+
+    simulation = Simulation(tmp_path, plan_of(**BLOCKS))
+    assert simulation.run(*write_bits(tmp_path, "a", noisy_bits(8192, 0, 1))) == DONE
+    monkeypatch.setattr(recognition, "resembles", resembles)
+    assert simulation.run(*write_bits(tmp_path, "b", noisy_bits(2**17, 0, 2))) == DONE
+    assert any(len(each) > 3 for each in risks.values())
+    assert all(sum(each) <= 2.0**-67 for each in risks.values())

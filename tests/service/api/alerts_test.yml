@@ -10,6 +10,8 @@ tests:
       - { series: 'dyadkey_keys_available{instance="a"}', values: 100+1x120 }
       - { series: 'dyadkey_keys_available{instance="b"}', values: 0x120 }
       - { series: 'dyadkey_reserve_commits{instance="a"}', values: 31x120 }
+      - { series: 'dyadkey_error_rate{instance="a"}', values: 0.02x50 0.03 0.02x68 }
+      - { series: 'dyadkey_max_error_rate{instance="a"}', values: 0.025x120 }
       - { series: 'dyadkey_rows_skipped_total{instance="a"}', values: 0+1x120 }
       - { series: 'dyadkey_samples_used_total{instance="a"}', values: 0+1000x120 }
       - { series: 'dyadkey_rejected_messages_total{instance="a",reason="forged"}', values: 3x120 }
@@ -24,10 +26,12 @@ tests:
       - { series: 'dyadkey_state{instance="a",state="disk full"}', values: 1x120 }
       - { series: 'dyadkey_keys_available{instance="a"}', values: 2000-10x120 }
       - { series: 'dyadkey_reserve_commits{instance="a"}', values: 20x120 }
+      - { series: 'dyadkey_error_rate{instance="a"}', values: 0.03x120 }
+      - { series: 'dyadkey_max_error_rate{instance="a"}', values: 0.025x120 }
       - { series: 'dyadkey_rows_skipped_total{instance="a"}', values: 0+50x120 }
       - { series: 'dyadkey_samples_used_total{instance="a"}', values: 0+1000x120 }
       - { series: 'dyadkey_rejected_messages_total{instance="a",reason="forged"}', values: 0+1x120 }
     promql_expr_test:
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 2h
-        exp_samples: [{ labels: "{}", value: 7 }]
+        exp_samples: [{ labels: "{}", value: 8 }]
