@@ -8,7 +8,7 @@ import pytest
 
 from dyadkey.protocol.errors import InputError, PeerError
 from dyadkey.protocol.health.fingerprints import fingerprint_of
-from dyadkey.protocol.health.repeats import value_codes
+from dyadkey.protocol.health.repeats import References, value_codes
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.offers import Offer, Screened, SyncPoint, pack_places, unpack_places
 from dyadkey.protocol.wire.packing import pack
@@ -504,3 +504,26 @@ def test_wide_rows_that_the_peer_lacks_are_not_discussed(sides):
     alice, bob, *_ = screen(sides, 1024)
     assert used_rows(alice) == [*range(516, 600), *range(603, 1543)]
     assert alice.stretch.samples.tolist() == bob.stretch.samples.tolist()
+
+
+@pytest.mark.parametrize(("plan", "first", "last"), [(PLAN, 1003, 1198), (MEANS, 2007, 2388)])
+def test_a_reference_sample_tells_of_no_value_that_is_discussed(
+    sides, monkeypatch, plan, first, last
+):
+    """It starts and ends within a row. Row 100 is lost, and so is one of its own."""
+    rows, lost = VALUES[:4050].reshape(-1, 3).copy(), first // 3 + 9
+    rows[[100, lost]] = 0
+    kept = []
+    monkeypatch.setattr(References, "add", lambda _, symbols, raw, spacing: kept.append(raw))
+    for side in sides:
+        side.save(rows).start({"missing": "0"}, plan).spent.references.since = 48_152
+    screen(sides)
+    own = rows.ravel()[first:last]
+    assert [raw.tolist() for raw in kept] == [own[own > 0].tolist()] * 2
+
+
+def test_rows_of_another_width_replace_those_that_wait(side):
+    side.save(VALUES[:1500]).start({}, follow=True)
+    side.path.rename(side.path.with_suffix(".1"))
+    side.save(VALUES[2000:4000].reshape(-1, 2)).fill()
+    assert side.waiting() == VALUES[2000:4000].reshape(-1, 2).tolist()
