@@ -112,7 +112,10 @@ class Reporter:
                 "rounds failed. They are unrelated, out of step, or noisier than the plan allows"
             )
         elif not outcome.rounds:
-            self.fails("the samples hold no key: they are too predictable, and were skipped")
+            self.fails(
+                "the samples hold no key: they are too predictable, or too few of them share a "
+                "--match label to fill a block, and were skipped"
+            )
         elif not worth:
             self.fails(
                 f"the samples hold no key: their credit is {ledger.credit:,} bits, and the charges "

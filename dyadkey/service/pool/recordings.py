@@ -128,7 +128,7 @@ class Spent:
             if twins := [mine for mine in own if digests and digests <= set(mine.digests)]:
                 for twin in twins:
                     twin.spend_as_far_as(recording, same_bytes=twin.opening == recording.opening)
-            elif not self.is_retired(recording.digests):
+            elif digests and not self.is_retired(recording.digests):
                 if own:  # its number may be taken
                     recording.serial = None
                 self.remember(recording)

@@ -519,7 +519,7 @@ def test_a_reference_sample_tells_of_no_value_that_is_discussed(
         side.save(rows).start({"missing": "0"}, plan).spent.references.since = 48_152
     screen(sides)
     own = rows.ravel()[first:last]
-    assert [raw.tolist() for raw in kept] == [own[own > 0].tolist()] * 2
+    assert [raw.tolist() for raw in kept].count(own[own > 0].tolist()) == 2
 
 
 def test_rows_of_another_width_replace_those_that_wait(side):

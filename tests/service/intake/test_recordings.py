@@ -92,7 +92,10 @@ def test_a_twins_position_counts_only_in_the_same_bytes(same_bytes, unit, positi
 
 
 def old_home():
-    recordings = [Recording(OPENING, "a", "lines", 90, 9, 9, serial=4), Recording(serial=5)]
+    recordings = [
+        Recording(OPENING, "a", "lines", 90, 9, 9, serial=4),
+        Recording(head="d", serial=5),
+    ]
     recordings += [Recording(head="b", position=30, rows=3, cursor=3, serial=6)]
     spent = Spent(recordings, ["x", "y"], 8, References(since=7), {"number": 3}, "a", Layout())
     spent.legacy = [[1.0], [2.0]]
@@ -105,11 +108,20 @@ def test_a_new_home_takes_over_all_that_the_old_one_knew():
     assert spent == old_home()
 
 
+def test_a_recording_that_nothing_identifies_is_not_taken_over():
+    spent = Spent()
+    spent.take_over(Spent([Recording(cursor=3)]))
+    assert not spent.recordings
+
+
 def test_a_used_home_keeps_its_own_numbers_and_spends_what_either_has():
     own = [Recording(OPENING, "a", "lines", 20, 2, 2, serial=1), Recording(head="c", serial=2)]
     spent = Spent(own, ["y", "b"], 2, layout=Layout(delimiter=";"), legacy=[[2.0]])
     expected = deepcopy(spent)
     expected.retired, expected.legacy = ["y", "b", "x"], [[2.0], [1.0]]
-    expected.recordings[:1] = [Recording(), Recording(OPENING, "a", "lines", 90, 9, 9, serial=1)]
+    expected.recordings[:1] = [
+        Recording(head="d"),
+        Recording(OPENING, "a", "lines", 90, 9, 9, serial=1),
+    ]
     spent.take_over(old_home())
     assert spent == expected

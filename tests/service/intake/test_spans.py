@@ -16,9 +16,13 @@ def sizes(**fields):
     return SimpleNamespace(**usual | fields)
 
 
-def offer(since=0, length=4, group=(1, 1)):
+def offer(since=0, length=4, group=(1, 1), width=1):
     return SimpleNamespace(
-        since_reference=since, reference_length=length, group_rows=group[0], group_symbols=group[1]
+        width=width,
+        since_reference=since,
+        reference_length=length,
+        group_rows=group[0],
+        group_symbols=group[1],
     )
 
 
@@ -199,3 +203,22 @@ def test_how_many_rows_may_wait(batch, least, quantiser, width, listed, rows):
 
 def test_the_fewest_rows_are_whole_groups():
     assert least_rows(sizes(min_batch=10), offer(group=(5, 3))) == 20
+
+
+@pytest.mark.parametrize(
+    ("group", "width", "since", "expected"),
+    [
+        ((1, 2), 64, 0, [(1536, 1542), (3072, 3078)]),
+        ((1, 2), 64, 1001, [(536, 542), (2072, 2078), (3608, 3614)]),
+        ((1, 2), 64, 614, [(922, 928), (2458, 2464), (3994, 4000)]),
+        ((1, 2), 64, 612, [(924, 930), (2460, 2466)]),
+        ((16, 1), 1, 0, [(3072, 3084)]),
+        ((2, 1), 1, 24_000, [(576, 672)]),
+        ((1, 64), 64, 0, []),
+    ],
+)
+def test_under_a_transform_reference_samples_lie_49_152_values_apart(group, width, since, expected):
+    offers = [offer(since, 96, group, width), offer(0, 96, group, 2 * width)]
+    rows = 4000 // group[1] * group[0]
+    span = lay_out(rows, [], offers, sizes(block=1), 10**6, False)
+    assert span.aside == span.references == [slice(*part) for part in expected]
