@@ -50,7 +50,7 @@ async def reconcile(channel: Channel, work: Work) -> None:
 def credit_of(work: Work) -> int:
     """Return the credit, in bits, of the samples that are still in play."""
     assert work.costs is not None
-    cost = float(work.costs.sum(dtype=np.float64))
+    cost = max(0, float(work.costs.sum(dtype=np.float64)) - work.held_back)
     return credit(cost, work.plan.predictors, work.plan.share_bits)
 
 

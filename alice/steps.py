@@ -12,7 +12,7 @@ from dyadkey.protocol.counting import (
     min_entropy,
     min_entropy_given_facts,
 )
-from dyadkey.protocol.entropy.credit import high_entropy_blocks, stretch_costs
+from dyadkey.protocol.entropy.credit import estimate, high_entropy_blocks
 from dyadkey.protocol.errors import PeerError, SourceError
 from dyadkey.protocol.health.codes import histogram
 from dyadkey.protocol.steps import Half, Work
@@ -98,12 +98,16 @@ async def theorem_2_on_blocks(channel: Channel, work: Work) -> None:
 
 
 async def estimate_entropy(channel: Channel, work: Work) -> None:
-    """She goes on only with blocks that hold more than their discussion will disclose."""
+    """She goes on only with blocks that hold more than their discussion will disclose.
+
+    She also drops those that echo an earlier stretch, since they would tell of its key.
+    """
     plan = work.plan
-    work.costs = stretch_costs(work.stretch, plan)
+    work.costs, echoing, work.held_back = estimate(work.stretch, plan)
     tag = 0 if plan.reconciles else plan.hash_bits + 1
     holds_its_tag = work.costs.reshape(-1, plan.block).sum(axis=1) > tag
     worthwhile = high_entropy_blocks(work.costs, plan.block) & holds_its_tag
+    worthwhile &= ~echoing.reshape(-1, plan.block).any(axis=1)
     work.keep(np.repeat(worthwhile, plan.block))
     parities = work.scheme.equivocation * len(work.samples) if plan.reconciles else 0
     if spendable(work) <= len(worthwhile) + tag * worthwhile.sum() + parities:

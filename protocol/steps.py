@@ -231,6 +231,7 @@ class Work:
     corrected: tuple[int, int] | None = None  # Bob's errors, and among how many samples or rounds
     rows: "Array | None" = None  # of each sample in play, if the stretch has public facts
     costs: "Array | None" = None  # after "estimate", Alice's estimate for each sample in play
+    held_back: float = 0  # after "estimate", the bits that later samples may tell about these
     min_entropy: int | None = None  # after "count", of all the samples in play
     guessed: tuple[Array, Array] | None = None  # after "guess": symbols, and bits revealed of each
     material: KeyMaterial | None = None

@@ -21,6 +21,8 @@ class Stretch:
     """The symbols that are discussed: whole blocks, which both sides have and neither set aside."""
     history: Samples = field(default_factory=lambda: np.empty(0, np.uint8))
     """The symbols of the whole rows just before, for the predictors."""
+    first_stretch: int = 0
+    """The symbols in the stretch with which the history began, or 0 if that is not known."""
     worthless: Sequence[slice] = ()
     """Symbols that repeat earlier ones, and so earn no credit."""
     width: int = 1

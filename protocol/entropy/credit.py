@@ -7,14 +7,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, cycle, islice, pairwise, repeat
 from math import floor, log2, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from dyadkey.protocol.entropy.contexts import missed_share
 from dyadkey.protocol.entropy.copies import Copy, discount_copies, find_copies, mirrored
+from dyadkey.protocol.entropy.earlier import Memory, echoing, held_back
 from dyadkey.protocol.entropy.lags import echoes
 from dyadkey.protocol.entropy.linear import features_of, linear_prediction, local_prediction
 from dyadkey.protocol.entropy.network import FULL_STEPS, offer_network
+from dyadkey.protocol.entropy.packets import offer_packets
 from dyadkey.protocol.entropy.parities import offer_parities
 from dyadkey.protocol.entropy.predictors import by_context, by_guess, costs
 from dyadkey.protocol.entropy.public import with_public
@@ -34,8 +37,31 @@ _LOW_PART, _LOW_RATE = 0.25, 0.01
 _STALL = 12  # A stall is so many bits more surprising than the longest run that chance would bring.
 
 
+class Estimate(NamedTuple):
+    """This is what the predictors make of the samples of a stretch that are to be discussed."""
+
+    costs: Array  # Each sample costs so many bits, given its past and all that is public.
+    echoing: Mask  # These samples would tell of an earlier key.
+    held_back: float  # Later samples may tell so many bits about these.
+
+
+def estimate(stretch: Stretch, plan: Draft) -> Estimate:
+    """Run the predictors, and allow for memory in both directions."""
+    each, memory = _predict(stretch, plan)
+    return Estimate(
+        _discussed(each, stretch, plan),
+        echoing(stretch, memory, plan)[stretch.used],
+        held_back(stretch, each, memory, plan.alphabet),
+    )
+
+
 def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
     """Return each discussed sample's cost in bits, given its past and all that is public."""
+    return _discussed(_predict(stretch, plan)[0], stretch, plan)
+
+
+def _predict(stretch: Stretch, plan: Draft) -> tuple[Array, Memory]:
+    """Return the cost of every symbol in the stretch's rows, and the memory that was found."""
     if plan.public:
         plan.check_public(0 if stretch.public is None else stretch.public[:1].size)
     series, first = np.concatenate([stretch.history, stretch.rows]), len(stretch.history)
@@ -45,13 +71,24 @@ def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
     # window, and its full time wherever it has won.
     spans, network_helped = _evenly(0, len(each), WINDOW), False
     efforts = repeat(FULL_STEPS) if len(each) <= 1.5 * WINDOW else cycle((_QUICK_STEPS, 0))
+    lags: list[int] = []
+    all_copies, reach = [copies], 0
     for (start, stop), steps in zip(spans, efforts, strict=False):
         window, mirrors = window_on(series[: first + stop], stop - start, plan, stretch.width)
         window = with_public(window, stretch, start)
         passages = [copies, *([one] for one in mirrors)]
-        each[start:stop], network_helped = window_costs(
+        each[start:stop], network_helped, own_reach = window_costs(
             window, passages, FULL_STEPS if network_helped else steps
         )
+        lags += window.lags
+        all_copies += passages[1:]
+        reach = max(reach, own_reach)
+    return each, Memory(list(dict.fromkeys(lags)), all_copies, reach)
+
+
+def _discussed(each: Array, stretch: Stretch, plan: Draft) -> Array:
+    """Return the costs of the discussed samples, lowered by the health tests and the ceiling."""
+    each = each.copy()
     for symbols in stretch.worthless:
         each[symbols] = 0
     each = each[stretch.used]
@@ -91,8 +128,8 @@ def window_on(series: Samples, size: int, plan: Draft, width: int) -> tuple[Wind
 
 def window_costs(
     window: Window, copies: Sequence[Sequence[Copy]], steps: int
-) -> tuple[Array, bool]:
-    """Return each sample's cost in bits, and whether the network helped.
+) -> tuple[Array, bool, int]:
+    """Return each sample's cost in bits, whether the network helped, and `LeastCosts.reach`.
 
     Each list in `copies` has passages that do not overlap. `steps` is the network's training.
     """
@@ -101,10 +138,12 @@ def window_costs(
         return _fitted_costs(window, copies, steps)
     # A short window is also fitted together with its past, which allows richer predictors.
     longer = replace(window, size=min(WINDOW, len(window.series)), features=(), labels=())
-    least = LeastCosts(size)
+    least, reaches = LeastCosts(size), []
     for fitted in (longer, window):
-        least.offer(_fitted_costs(fitted, copies, steps)[0])
-    return least.each, False
+        each, _, reach = _fitted_costs(fitted, copies, steps)
+        least.offer(each)
+        reaches.append(reach)
+    return least.each, False, max(reaches)
 
 
 def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -> Array:
@@ -134,8 +173,8 @@ def offer_counts(least: LeastCosts, window: Window, features: Sequence[Array]) -
 
 def _fitted_costs(
     window: Window, copies: Sequence[Sequence[Copy]], steps: int
-) -> tuple[Array, bool]:
-    """Fit every predictor to the window. Return the least costs, and whether the network helped."""
+) -> tuple[Array, bool, int]:
+    """Fit every predictor to the window, and return what `window_costs` does."""
     least, features = LeastCosts(window.size), features_of(window)
     guess = offer_counts(least, window, features)
     offer_rows(least, window)
@@ -145,12 +184,13 @@ def _fitted_costs(
     if steps == FULL_STEPS or (steps and window.alphabet > 2):
         offer_network(least, window, [guess, *features], steps)
     network_helped = least.total < _NETWORK_WIN * before
+    offer_packets(least, window)
     each = _without_stalls(window.samples, least.each)
     each[generated] = 0
     for passages in copies:
         discount_copies(each, window, passages)
     each *= 1 - missed_share(window, each)
-    return each, network_helped
+    return each, network_helped, least.reach
 
 
 def _evenly(start: int, stop: int, most: int) -> Iterator[tuple[int, int]]:

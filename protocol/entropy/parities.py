@@ -35,11 +35,11 @@ def offer_parities(least: LeastCosts, window: Window) -> Mask:
         found = find_recurrences(bits, _PROBE_EVERY * (1 if window.alphabet == 2 else 4))
         for taps in found:
             if window.alphabet == 2:
-                least.offer(costs(Predictor(parity(bits, taps), 2, bits), 2))
+                least.offer(costs(Predictor(parity(bits, taps), 2, bits), 2), reach=taps[-1])
             generated |= _from_a_register(bits, taps)
         # A rule that is not linear mostly agrees with a few that are, on some of its lags.
         for taps in [taps for taps in found if len(taps) <= 4 and window.alphabet == 2][-2:]:
-            least.offer(costs(by_more_lags(window, taps), 2))
+            least.offer(costs(by_more_lags(window, taps), 2), reach=taps[-1])
     # The pattern starts and ends somewhere in the pieces on either side.
     return by_sample(np.convolve(generated, np.ones(3))[1:-1] > 0, window.size)
 

@@ -9,6 +9,7 @@ import numpy as np
 from dyadkey.protocol.types import Array, Samples
 
 PIECE = 2**10  # The best predictor is chosen afresh for every so many samples.
+_CLEAR_SAVING = 0.01  # A predictor's reach counts if it saves this share of the cost.
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,21 +84,25 @@ class LeastCosts:
 
     def __init__(self, size: int) -> None:
         self.each = np.zeros(size, np.float32)
+        self.reach = 0  # Parities or repeated packets reach back so many samples.
         self._sums = np.full(-(-size // PIECE), np.inf)
 
     @property
     def total(self) -> float:
         return float(self._sums.sum())
 
-    def offer(self, costs: Array, overfit_penalty: float = 0.0) -> None:
+    def offer(self, costs: Array, overfit_penalty: float = 0.0, reach: int = 0) -> None:
         """Keep these costs for each piece in which they are lower by more than the penalty.
 
         A rich fit seems to save `overfit_penalty` bits a sample even on noise. If it saves more, it
-        counts in full, since the cost of learning a real pattern is no secret.
+        counts in full, since the cost of learning a real pattern is no secret. `reach` is how
+        far back the predictor looks.
         """
-        each = costs[-len(self.each) :]
+        each, before = costs[-len(self.each) :], self.total
         sums = piece_sums(each)
         better = sums + overfit_penalty * min(PIECE, len(each)) < self._sums
         if better.any():
             np.copyto(self.each, each, where=by_sample(better, len(each)))
             self._sums[better] = sums[better]
+        if self.total < (1 - _CLEAR_SAVING) * before:
+            self.reach = max(self.reach, reach)

@@ -12,7 +12,7 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.plan import Draft, Eve, Predictors
 from dyadkey.protocol.stretch import Stretch
 from tests.support.hard_sources import SOURCES as HARD
-from tests.support.hard_sources import register
+from tests.support.hard_sources import register, stale_packets
 
 COUNT = 120_000
 NO_HISTORY = np.empty(0, np.uint8)
@@ -142,6 +142,24 @@ def test_a_short_replay_of_long_ago_earns_only_its_noise(change):
     x = rounded(signal)
     costs = sample_costs(x[:-140_000], x[-140_000:], 32)
     assert costs[-1000:].mean() < 1.7 and costs[:-1000].mean() > 4.3
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {},
+        {"length": 16},
+        {"length": 100, "depth": 8, "noise": 0.15},
+        {"length": 32, "depth": 300, "share": 0.25},
+        {"length": 32, "depth": 16, "stride": 1},
+        {"length": 16, "alphabet": 16, "noise": 0.05},
+    ],
+    ids=str,
+)
+def test_short_noisy_repeats_of_recent_packets_earn_no_more_than_they_hold(kind):
+    draw = stale_packets(np.random.default_rng(1), 30_000, **kind)
+    cost = mean_cost(Stretch(draw.alice), kind.get("alphabet", 2))
+    assert cost < draw.bound and (cost > 0.75 * draw.bound or "alphabet" in kind)
 
 
 def test_a_test_pattern_takes_only_its_own_samples():

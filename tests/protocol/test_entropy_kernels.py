@@ -6,7 +6,7 @@ from math import log2
 import numpy as np
 import pytest
 
-from dyadkey.protocol.entropy import copies, parities, predictors
+from dyadkey.protocol.entropy import copies, packets, parities, predictors
 from dyadkey.protocol.entropy.contexts import neighbours
 from dyadkey.protocol.entropy.lags import PROBE, Haystack, echoes
 from dyadkey.protocol.entropy.rows import _sums_at_multiples, fit_rows
@@ -80,6 +80,41 @@ def test_copies_are_found_where_they_were_planted_and_the_same_in_python(random,
     for name in ("_search", "_extend", "_slot", "_either_sign"):
         monkeypatch.setattr(copies, name, getattr(copies, name).py_func)
     assert copies.find_copies(bits, 2500, 2) == found and len(found) == 2
+
+
+def test_each_bet_is_on_what_last_followed_the_same_word(random):
+    samples, odds = random.integers(0, 4, 900, np.uint8), random.uniform(1, 5, 900).astype("f")
+    bits, latest, plain = samples >> 1, {}, np.zeros((2, 900))
+    for at in range(1, 900):
+        word = np.r_[0, 0, 0, bits[:at]][-3:].tobytes()
+        if earlier := latest.get(word):
+            gain = (samples[at] == samples[earlier]) * odds[at] - 1
+            plain[:, at - earlier] += gain, gain**2
+        latest[word] = at
+    by_lag, by_excerpt = np.zeros((2, 900)), np.zeros(1)
+    packets._add_scores(samples, bits, odds, np.zeros(8, np.int32), by_lag, by_excerpt)
+    assert by_lag == pytest.approx(plain, abs=1e-3)
+    assert by_excerpt[0] == pytest.approx(plain[0].sum(), abs=1e-3)
+
+
+def test_sums_to_depths_are_those_of_the_first_multiples(random):
+    values, strides, depths = random.normal(size=500), np.arange(1, 70), np.array([2, 8, 64])
+    plain = [[values[stride::stride][:depth].sum() for depth in depths] for stride in strides]
+    assert packets._sums_to_depths(values, strides, depths) == pytest.approx(np.array(plain))
+
+
+def test_following_all_lags_is_the_forward_algorithm(random):
+    series, lags = random.integers(0, 3, 212, np.uint8), np.array([4, 8, 12])
+    chances, renewals = random.uniform(0.1, 0.9, (2, 200)).astype("f")
+    table, prior = random.random((3, 3), "f"), np.array([0.7, 0.1, 0.1, 0.1])
+    belief, plain = np.eye(4)[0], []
+    for at, chance, renewal in zip(range(12, 212), chances, renewals, strict=True):
+        belief = (1 - renewal) * belief + renewal * prior
+        belief *= np.r_[chance, table[series[at], series[at - lags]] + 0.1 * chance]
+        plain.append(belief.sum())
+        belief /= belief.sum()
+    found = packets._follow(series, chances, table, renewals, np.zeros(3, "f"), 0.3, 0.1)
+    assert found == pytest.approx(plain, rel=1e-4)
 
 
 def test_last_seen_is_a_dictionary_of_contexts(random):

@@ -13,7 +13,7 @@ from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
 from dyadkey.eavesdropper.audit import arithmetic
 from dyadkey.protocol.amplification import Hash, RawKey, amplified_ledger, seed_size
-from dyadkey.protocol.entropy.credit import credit
+from dyadkey.protocol.entropy.credit import Estimate, credit
 from dyadkey.protocol.errors import DyadkeyError, PeerError
 from dyadkey.protocol.plan import SCHEMES, Eve, StepName
 from dyadkey.protocol.reconciliation.frames import cut
@@ -33,11 +33,12 @@ EVE = {"mean": 0.25, "deviation": 0.4, "most": 1}
 def each_sample_costs(monkeypatch):
     """Stands in for the predictors, so that a credit is known exactly."""
 
-    def fix(bits):
-        def costs(stretch, _plan):
-            return np.resize(np.float32(bits), len(stretch.samples))
+    def fix(bits, echoing=False, held_back=0):
+        def estimate(stretch, _plan):
+            size = len(stretch.samples)
+            return Estimate(np.resize(np.float32(bits), size), np.resize(echoing, size), held_back)
 
-        monkeypatch.setattr(alice_steps, "stretch_costs", costs)
+        monkeypatch.setattr(alice_steps, "estimate", estimate)
 
     return fix
 
@@ -106,6 +107,16 @@ def test_each_tag_and_flag_is_charged_and_dropped_blocks_earn_nothing(each_sampl
     assert ledger.disclosed == 40 + 30 * (20 + 1) + 1
     assert ledger.credit == int(0.98 * cost - 2 * (67 * 0.02 * cost) ** 0.5 - 67)
     assert len(alice.material.bits) == ledger.credit - ledger.disclosed - 2 * 67 - 14
+
+
+def test_a_block_with_an_echo_is_not_discussed_and_what_is_held_back_earns_nothing(
+    each_sample_costs,
+):
+    each_sample_costs(1, echoing=np.arange(2048) == 700, held_back=300)
+    plan = plan_of(scheme="hashed", assumption="bounded", alphabet=2, block=512, hash_bits=20)
+    bob = run_steps(plan, *noisy_bits(40 * 512, 0, 1)).bob
+    assert bob.rounds == 30
+    assert bob.material.ledger.credit == credit(30 * 512 - 300, plan.predictors, 67)
 
 
 @pytest.mark.parametrize(("cost", "rounds"), [(65 / 128, 0), (67 / 128, 0), (90 / 128, 64)])

@@ -11,6 +11,7 @@ import pytest
 from dyadkey.alice import steps as alice_steps
 from dyadkey.alice.steps import AliceHalf
 from dyadkey.bob.steps import BobHalf
+from dyadkey.protocol.entropy.credit import Estimate
 from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.wire.channel import discuss
 from dyadkey.protocol.wire.packets import Packet
@@ -42,11 +43,12 @@ def as_json(transcript):
 @pytest.fixture(autouse=True)
 def fixed_costs(monkeypatch):
     """The estimate is Alice's own affair. Here every fourth block is worthless."""
-    monkeypatch.setattr(alice_steps, "stretch_costs", costs)
+    monkeypatch.setattr(alice_steps, "estimate", estimate)
 
 
-def costs(stretch, plan):
-    return np.resize(np.repeat(np.float32([1, 1, 0, 0.75]), plan.block), len(stretch.samples))
+def estimate(stretch, plan):
+    costs = np.resize(np.repeat(np.float32([1, 1, 0, 0.75]), plan.block), len(stretch.samples))
+    return Estimate(costs, np.zeros(len(costs), bool), 0)
 
 
 @pytest.mark.parametrize("name", [name for name in VECTORS if name != "correlated iid"])

@@ -144,6 +144,28 @@ def shuffled_cells(random, count):
     return Draw(*_flipped(random, np.r_[coins(random, len(live) // 4), live], 0.01), 0.5)
 
 
+def stale_packets(random, count, length=64, depth=64, noise=0.02, share=0.5, alphabet=2, stride=0):
+    """Some packets are noisy repeats of recent samples, at a lag that is a multiple of `stride`.
+
+    The bound is the cost of every choice that was made.
+    """
+    x, stride, bits = random.integers(0, alphabet, count, np.uint8), stride or length, 0.0
+    starts = range(length + 5, count - length, length)
+    for at in starts:
+        if random.random() < share:
+            lags = range(length, min(at, depth * length) + 1, stride)
+            wrong = random.random(length) < noise
+            errors = wrong * random.integers(1, alphabet, length)
+            x[at : at + length] = (
+                x[at - lags[random.integers(len(lags))] :][:length] + errors
+            ) % alphabet
+            bits += np.log2(len(lags) / share)
+            bits -= np.log2(np.where(wrong, noise / (alphabet - 1), 1 - noise)).sum()
+        else:
+            bits += length * np.log2(alphabet) - np.log2(1 - share)
+    return Draw(x, x.copy(), bits / len(starts) / length)
+
+
 def replay(random, count, change):
     """The second half of the rest is the first once more, with fresh noise."""
     signal, cut = random.normal(size=count // 5 * 5), count // 5
@@ -176,6 +198,7 @@ SOURCES = {
     "cells mirrored in rows of 32": partial(mirrored_cells, width=32),
     "cells mirrored in rows of 600": partial(mirrored_cells, width=600),
     "pages of cells, each twice": shuffled_cells,
+    "stale packets": stale_packets,
     "replay, inverted": partial(replay, change=lambda first: -first),
     "replay, with gain and offset": partial(replay, change=lambda first: 0.8 * first + 0.3),
     "replay, reversed": partial(replay, change=lambda first: first[::-1]),

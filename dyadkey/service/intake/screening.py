@@ -44,6 +44,7 @@ class Screener:
         # A copy that was saved with fewer digits has other values, but nearly the same symbols.
         self._repeated_symbols = Repeats(feed.spent.references) if plan.quantiser else None
         self._history: Samples = np.empty(0, np.uint8)
+        self._first_stretch = 0
 
     async def screen(
         self, channel: Channel, chosen: ChosenRows, probe: bool, on_spending: Callable[[], None]
@@ -82,7 +83,10 @@ class Screener:
         findings += self._screen.check_facts(measured.stretch)
         findings.sort(key=lambda finding: finding.start)
         failing = [slice(finding.start, finding.stop) for finding in findings]
-        stretch = replace(measured.stretch, history=self._history, worthless=failing)
+        stretch = replace(measured.stretch, worthless=failing)
+        stretch = replace(stretch, history=self._history, first_stretch=self._first_stretch)
+        if not len(self._history):
+            self._first_stretch = len(stretch.rows)
         self._add_history(stretch.rows)
         # The start of a file may be a header that all files share.
         headers = [measured.symbols_of(row, row + 1) for row in cut.file_starts]

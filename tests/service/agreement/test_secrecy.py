@@ -68,7 +68,8 @@ def test_keys_and_parities_together_stay_within_the_source(tmp_path):
     assert simulation.run(*write_bits(tmp_path, "a", (x, y))) == DONE
     keys = 256 * len(simulation.drain()) + simulation.status("bob").ledger["reserve"]
     parities = 8 * sum(len(packet.body.bits) for packet in simulation.packets("syndromes"))
-    assert simulation.packets("withheld")
+    first_kept, second_kept = (packet.body.kept for packet in simulation.packets("kept")[:2])
+    assert any(first_kept) and not any(second_kept)
     assert 45_000 < keys < keys + parities < count * (1 + h(0.04))
 
 
