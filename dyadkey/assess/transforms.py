@@ -13,13 +13,11 @@ from dyadkey.assess.components import (
     shared_components,
 )
 from dyadkey.assess.recordings import Recordings, columns_of
-from dyadkey.protocol.conditioning import most_telling, timing_classes
+from dyadkey.protocol.conditioning import bits_told_of_rows
 from dyadkey.protocol.entropy.lags import centred
-from dyadkey.protocol.entropy.predictors import classes
 from dyadkey.protocol.entropy.rows import find_width, fit_rows
 from dyadkey.protocol.measurement import FLAT_ROWS, row_starts, transformed
 from dyadkey.protocol.plan import MAX_WIDTH, Transform
-from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array
 
 _MEANS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256, 512, 1024)
@@ -100,12 +98,8 @@ def _timing_tells(recordings: Recordings) -> bool:
 
     A mean would hide that, since it keeps only the mean of the timing.
     """
-    if recordings.timing is None:
-        return False
-    levels = classes(columns_of(recordings.alice)[-_JUDGED:].mean(axis=1), 16).astype(np.uint8)
-    stretch = Stretch(levels, timing=recordings.timing[-len(levels) :])
-    candidates = timing_classes(stretch, np.arange(1, len(levels)))
-    return most_telling(levels[1:], levels[:-1], candidates)[0] > 0
+    timing = None if recordings.timing is None else recordings.timing[-_JUDGED:]
+    return bits_told_of_rows(recordings.alice[-_JUDGED:], None, timing) > 0
 
 
 def _signal(source: Recordings, mean_of: int, found: Components | None = None) -> TransformedSignal:

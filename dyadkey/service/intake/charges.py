@@ -6,11 +6,12 @@ the rows are spent.
 """
 
 from collections.abc import Iterable
+from math import ceil
 from typing import TypeAlias
 
 from dyadkey.protocol.plan import Plan
 
-_OFFSET_BITS = 64
+_NUMBER_BITS = 64
 
 
 Charge: TypeAlias = tuple[int, int]
@@ -29,7 +30,15 @@ def landmark_bits(plan: Plan, values: int) -> int:
 
 def located_bits(offset: int | None) -> int:
     """Return what the answer to a landmark tells of the rows that were searched."""
-    return 1 if offset is None else 1 + _OFFSET_BITS
+    return 1 if offset is None else 1 + _NUMBER_BITS
+
+
+def hidden_bits(plan: Plan, told: float) -> int:
+    """Return the charge for public facts that tell so many bits of rows which a transform joins.
+
+    Chance explains a small figure. A larger one is charged, and so is naming it.
+    """
+    return ceil(told) + _NUMBER_BITS if told > plan.share_bits + _NUMBER_BITS else 0
 
 
 def offer_bits(plan: Plan, rows: int, unit: int) -> int:

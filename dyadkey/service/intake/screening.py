@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadkey.protocol.bitmaps import BitCounts
+from dyadkey.protocol.conditioning import bits_told_of_rows
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.health.repeats import Repeats, value_codes
 from dyadkey.protocol.health.screen import COPY, Finding, Screen
@@ -19,7 +20,7 @@ from dyadkey.protocol.wire.packing import pack, unpack_flags
 from dyadkey.samples.alignment import known_facts
 from dyadkey.samples.types import Rows
 from dyadkey.service.intake.buffer import HISTORY
-from dyadkey.service.intake.charges import after, offer_bits
+from dyadkey.service.intake.charges import after, hidden_bits, offer_bits
 from dyadkey.service.intake.choice import ChosenRows
 from dyadkey.service.intake.feed import Cut, Feed
 from dyadkey.service.intake.spans import least_rows
@@ -108,7 +109,7 @@ class Screener:
             width=max(self._feed.width, -(-measurement.group_symbols // measurement.group_rows)),
             aside=span.spent - span.samples,
             own_rows=own_rows,
-            disclosed=self._settle_charges(cut.stop - cut.start),
+            disclosed=self._settle_charges(cut.stop - cut.start) + hidden_bits(plan, measured.told),
         )
 
     def _settle_charges(self, rows: int) -> int:
@@ -197,6 +198,10 @@ class _Measured:
         symbols = measurement.symbols(rows.values[kept])
         self._shared = None if shared is None else np.flatnonzero(shared)
         ticks, labels, timing = (None if f is None else f[kept] for f in (ticks, labels, timing))
+        self.told = 0.0
+        """The bits that public facts tell of the rows, where a transform joins them."""
+        if self._group_rows > 1:
+            self.told = bits_told_of_rows(rows.values[kept], labels, timing)
         stretch = Stretch(symbols, width=self._width, shared=shared)
         stretch = stretch.with_facts(ticks, labels, timing, self._group_rows)
         self.stretch = replace(stretch, used=self._used(len(symbols), chosen, shared))

@@ -58,6 +58,28 @@ def test_exact_extraction_amplifies_just_the_stretches_that_were_searched(tmp_pa
     assert len(keys) > 30 and not problems(audit(tmp_path, simulation.log(), keys))
 
 
+@pytest.mark.parametrize("assumption", ["bounded", "iid"])
+@pytest.mark.parametrize("telling", [True, False])
+def test_steps_that_tell_the_rows_are_charged_although_a_mean_hides_it(
+    tmp_path, assumption, telling
+):
+    """Each value follows from the step before it, but no mean follows from the mean step."""
+    generator = np.random.default_rng(1)
+    steps, others = generator.integers(0, 8, (2, 40_000))
+    values = np.array([0, 7, 7, 0, 7, 0, 0, 7])[steps if telling else others]
+    rows = np.column_stack([np.cumsum(1 + steps), values])
+    np.savetxt(log := tmp_path / "log.csv", rows, "%d", ",", header="seq,value", comments="")
+    fields = BITS | PLANS[assumption] | {"quantiser": {"alice": [3.4], "bob": [3.4]}}
+    plan = plan_of(assumption=assumption, **fields, transform={"mean_of": 4})
+    simulation = Simulation(tmp_path, plan)
+    simulation.run(log, log, **INDEXED)
+    assert not problems(audit(tmp_path, simulation.log()))
+    if telling:  # Each of the four bits in a mean is given away.
+        assert not simulation.drain() and claims(simulation, "bob")[0] > 3.9 * 4096
+    else:
+        assert len(simulation.drain()) > 10 and max(claims(simulation, "bob")) < 64
+
+
 @pytest.mark.parametrize(("sent", "owed"), [("landmark", 812), ("located", 812 + 65)])
 def test_a_charge_is_stored_before_its_message_is_sent(tmp_path, sent, owed):
     simulation, stored = pair(tmp_path, "bounded"), []
