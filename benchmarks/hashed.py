@@ -32,7 +32,7 @@ def run(bench: Bench) -> None:
 
     last = ours[-1]
     matching = 1024 * (last.status.rounds - last.status.failed_rounds)
-    bench.show("start-up, with the first batch", last.start_up, "s")
+    bench.show("start-up, with the first stretch", last.start_up, "s")
     bench.show("peak memory of a service", last.megabytes, "MB", most=300)
     bench.show("key, of the matching bits", 100 * last.key_bits / matching, "%", least=92)
     rate, cpu = _show_speed(bench, "end to end", ours, least=20)

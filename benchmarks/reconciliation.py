@@ -38,7 +38,7 @@ def speed(bench: Bench) -> None:
         if bench.cascade:
             theirs.append(Cascade.timed(bench.cascade, _ERRORS))
     rate = median(run.rate for run in ours) / 1e6
-    bench.show("start-up, with the first batch", ours[-1].start_up, "s")
+    bench.show("start-up, with the first stretch", ours[-1].start_up, "s")
     bench.show("peak memory of a service", ours[-1].megabytes, "MB", most=300)
     bench.show(f"end to end, median of {_TURNS}", rate, "Mbit/s", least=5)
     cpu = median(run.cpu_per_sample for run in ours)
@@ -67,7 +67,7 @@ def key_rate(bench: Bench, samples: int = 25_000_000) -> None:
         bench.show("  f", _disclosed(run) / doubt, most=most)
         bench.show("  end to end", run.rate / 1e6, "Mbit/s")
         bench.show("  peak memory of a service", run.megabytes, "MB", most=300)
-        bench.show("  round trips of a whole batch", _round_trips(bench, source), most=25)
+        bench.show("  round trips of a whole stretch", _round_trips(bench, source), most=25)
         run = run_services(files, bench.broker.url, "speed", "--effort", "speed")
         bench.show("baseline: speed", 100 * run.key_bits / samples / (1 - doubt), "% of I(X;Y)")
         bench.show("  f", _disclosed(run) / doubt)
@@ -95,7 +95,7 @@ def _disclosed(run: Run) -> float:
 
 
 def _round_trips(bench: Bench, source: sources.SimulatedSource) -> int:
-    """Bob's messages for one full batch, from his offer to his ack. None waits more than once."""
+    """Bob's messages for one full stretch, from his offer to his ack. None waits more than once."""
     plan = complete(source.plan)
     simulation = Simulation(bench.new_folder(), plan)
     simulation.run(*prepare(bench.new_folder(), source, plan.batch), effort="yield")

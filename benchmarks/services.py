@@ -33,28 +33,28 @@ def prepare(folder: Path, source: SimulatedSource, samples: int, seed: int = 1) 
 class Run:
     status: Status
     seconds: float
-    batches: list[tuple[float, int]] = field(default_factory=list)
-    """When each batch began, and the samples spent by then."""
+    stretches: list[tuple[float, int]] = field(default_factory=list)
+    """When each stretch began, and the samples spent by then."""
     megabytes: float = 0.0
     """The larger of the two services' peaks."""
     cpu: list[float] = field(default_factory=list)
-    """The CPU seconds of both services by the start of each batch."""
+    """The CPU seconds of both services by the start of each stretch."""
 
     @property
     def rate(self) -> float:
-        """Samples a second from the start of the second batch to the start of the last."""
-        (_, before), (start, _), *_, (_, after), (end, _) = self.batches
+        """Samples a second from the start of the second stretch to the start of the last."""
+        (_, before), (start, _), *_, (_, after), (end, _) = self.stretches
         return (after - before) / (end - start)
 
     @property
     def cpu_per_sample(self) -> float:
-        """Over the same batches as the rate. Other work on the machine changes this far less."""
-        return (self.cpu[-1] - self.cpu[1]) / (self.batches[-2][1] - self.batches[0][1])
+        """Over the same stretches as the rate. Other work on the machine changes this far less."""
+        return (self.cpu[-1] - self.cpu[1]) / (self.stretches[-2][1] - self.stretches[0][1])
 
     @property
     def start_up(self) -> float:
-        """Until the first batch is done."""
-        return self.batches[1][0]
+        """Until the first stretch is done."""
+        return self.stretches[1][0]
 
     @property
     def key_bits(self) -> int:
@@ -92,9 +92,9 @@ def _watch(services: list[Process], keys: KeyStore) -> Run:
     used, polls, before = 0.0, count(), run.status.samples_used
     while any(service.popen.poll() is None for service in services):
         spent = read_totals(keys.database).samples - before
-        if spent > (run.batches[-1][1] if run.batches else 0):
-            run.batches.append((time.monotonic() - start, spent))
-            with suppress(psutil.NoSuchProcess):  # the last batch may be over already
+        if spent > (run.stretches[-1][1] if run.stretches else 0):
+            run.stretches.append((time.monotonic() - start, spent))
+            with suppress(psutil.NoSuchProcess):  # the last stretch may be over already
                 used = sum(sum(each.cpu_times()[:2]) for each in processes)
             run.cpu.append(used)
         if next(polls) % _POLLS_A_PEAK == 0:

@@ -130,6 +130,6 @@ def many_pairs(bench: Bench, pairs: int = 20, seconds: int = 30) -> None:
 
 def _run(bench: Bench, files: list[Path]) -> Run:
     run = run_services(files, bench.broker.url)
-    bench.show("start-up, with the first batch", run.start_up, "s")
+    bench.show("start-up, with the first stretch", run.start_up, "s")
     bench.show("peak memory of a service", run.megabytes, "MB", most=300)
     return run
