@@ -19,8 +19,8 @@ from dyadkey.samples.sources.live import DEFAULT_BAUD, UNPLUGGED, SerialPort, To
 from dyadkey.samples.sources.streams import (
     ByteStream,
     Pipe,
-    Replay,
     Spool,
+    SpooledStream,
     StreamEvent,
     open_at_once,
 )
@@ -194,7 +194,7 @@ class SampleSource:
             if self._follow and (file := self._file):
                 return file.follow(holds_rows)
             chunk = self._stream.read()
-            if self._spool and not isinstance(self._stream, RegularFile | Replay):
+            if self._spool and not isinstance(self._stream, RegularFile | SpooledStream):
                 self._spool.add(chunk)
             return chunk
         except OSError as error:
@@ -221,7 +221,7 @@ class SampleSource:
 
     def _open(self, path: Path | None, baud: int | None) -> ByteStream:
         if self._spool and self._spool.chunks:
-            return Replay(self._spool.chunks)
+            return SpooledStream(self._spool.chunks)
         file = open_at_once(path) if path else FileIO(os.dup(0))
         mode = os.fstat(file.fileno()).st_mode
         if baud and not file.isatty():

@@ -89,8 +89,8 @@ class Spool:
             self._size += len(chunk) if isinstance(chunk, bytes) else 0
 
 
-class Replay(ByteStream):
-    """A replay gives the chunks of a spool, and then ends."""
+class SpooledStream(ByteStream):
+    """This gives the chunks of a spool, and then ends."""
 
     def __init__(self, chunks: Iterable[bytes | StreamEvent]) -> None:
         self._chunks = iter(chunks)
