@@ -16,7 +16,7 @@ import json
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from itertools import count, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -164,6 +164,16 @@ def _has_labels_or_times(transcript: Array, sizes: list[int]) -> bool:
     )
 
 
+class _Reading(NamedTuple):
+    """These settings decide which values a file gives."""
+
+    flags: dict[str, Any]
+    bits: bool
+    """Whether a binary file is read as bits."""
+    alphabet: int | None
+    """Rows with a value outside it are dropped. It is None if no row is dropped for that."""
+
+
 class OldRecordings:
     """Finds the source that is being opened among the recordings of earlier formats."""
 
@@ -203,10 +213,14 @@ class OldRecordings:
     def used_under_other_flags(self) -> bool:
         """Return whether the flags of an old recording would read this file as that recording."""
         olds = [each for each in self._spent.recordings if each.legacy]
-        for flags, bits in self._other_readings():
+        readings = self._other_readings()
+        # These two flags were not stored. They may be new, and take a column out of a range.
+        if olds and (self._options.match or self._options.public):
+            readings.append(self._present_reading)
+        for flags, bits, alphabet in readings:
             options = ReadOptions(**flags | {"where": tuple(flags.get("where", ()))})
             parts, any_value = [], Symbols(2, (0.5 if bits else 2.0,))
-            for rows in self._read_again(options, any_value):
+            for rows in self._read_again(options, Symbols(alphabet) if alphabet else any_value):
                 parts.append(rows)
                 if sum(part.values.size for part in parts) >= 2 * SKETCH_VALUES:
                     break
@@ -214,11 +228,23 @@ class OldRecordings:
                 return True
         return False
 
-    def _other_readings(self) -> list[tuple[dict[str, Any], bool]]:
-        """Return the other flags that old recordings had, each with whether it read bits."""
-        readings = [today := (flags_of(self._options), self._symbols.fit_bits)]
+    @property
+    def _present_reading(self) -> _Reading:
+        symbols = self._symbols
+        drops_rows = self._options.index is not None and not symbols.edges
+        alphabet = symbols.alphabet if drops_rows else None
+        return _Reading(flags_of(self._options), symbols.fit_bits, alphabet)
+
+    def _other_readings(self) -> list[_Reading]:
+        """Return the other ways in which old recordings were read."""
+        readings = [present := self._present_reading]
         for old in (each.legacy for each in self._spent.recordings if each.legacy):
-            if (reading := (old["flags"] or today[0], old["bits"])) not in readings:
+            reading = present._replace(bits=old["bits"])
+            if (flags := old["flags"]) is not None:
+                reading = _Reading(
+                    flags, old["bits"], old["alphabet"] if "index" in flags else None
+                )
+            if reading not in readings:
                 readings.append(reading)
         return readings[1:]
 

@@ -25,7 +25,7 @@ from dyadkey.service.agreement.pacing import CommitBackoff, SlowStart, probe_dig
 from dyadkey.service.agreement.reporter import Reporter
 from dyadkey.service.agreement.sharing import Expiry, balance, own_share, starved
 from dyadkey.service.agreement.target import StretchTarget
-from dyadkey.service.agreement.usage import PeerUsage, own_usage
+from dyadkey.service.agreement.usage import PeerUsage, own_usage, refuse_replaced_pool
 from dyadkey.service.console import log
 from dyadkey.service.home.settings import Settings
 from dyadkey.service.intake.choice import ChosenRows, Wait, choose
@@ -120,6 +120,7 @@ class Agreement:
         try:
             while not coming.done():
                 with suppress(PoolError):  # the session will meet it too, and report it
+                    refuse_replaced_pool(self._store.keys)
                     await self.source.fill()
                 with suppress(Exception):  # The next greeting stores it too, and reports a failure.
                     self._peer_usage.store()
@@ -247,8 +248,9 @@ class Agreement:
         return Wait(troubled[0][2].state, reason, final)
 
     async def _offer(self) -> Offer:
-        await self.source.fill()
         keys = self._store.keys
+        refuse_replaced_pool(keys)
+        await self.source.fill()
         free = shutil.disk_usage(self._home).free - _SPARE_DISK
         on_disk = free // (_COPIES * self._identity.key_bits // 8)
         counts, totals = keys.counts(), self._store.totals()

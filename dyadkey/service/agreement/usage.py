@@ -5,12 +5,14 @@ counts lie below those that its peer remembers has therefore gone back in time.
 """
 
 import asyncio
+from contextlib import closing
 from math import inf
 
-from dyadkey.protocol.errors import PeerError
+from dyadkey.protocol.errors import PeerError, PoolError
 from dyadkey.protocol.wire.messages import Usage
 from dyadkey.service.pool.database import Database
-from dyadkey.service.pool.records import Totals
+from dyadkey.service.pool.keys import KeyStore
+from dyadkey.service.pool.records import Totals, read_totals
 from dyadkey.service.pool.shares import Counts
 
 _RECORD = "peer usage"
@@ -31,6 +33,25 @@ def own_usage(counts: Counts, totals: Totals) -> Usage:
 def went_back(now: Usage, before: Usage) -> bool:
     """Return whether any count is lower than it was."""
     return any(getattr(now, name) < count for name, count in before)
+
+
+def refuse_replaced_pool(keys: KeyStore) -> None:
+    """Raise PoolError if another file has taken the open pool's name, and refuse it if it is older.
+
+    `take` would open that file, while the peer still hears the counts of the open one.
+    """
+    database = keys.database
+    if not database.is_replaced:
+        return
+    with closing(Database(database.path.parent)) as other:
+        present = KeyStore(other)
+        if present.identity == keys.identity and went_back(_usage_of(present), _usage_of(keys)):
+            present.set_outdated()
+    raise PoolError(f"{database.path}: it was replaced while its service ran. Restart the service")
+
+
+def _usage_of(keys: KeyStore) -> Usage:
+    return own_usage(keys.counts(), read_totals(keys.database))
 
 
 class PeerUsage:

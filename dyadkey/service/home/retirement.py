@@ -14,7 +14,7 @@ from dyadkey.service.home.plan_file import load_plan
 from dyadkey.service.pool.database import FILE_NAME, Database
 from dyadkey.service.pool.held import erase_held
 from dyadkey.service.pool.keys import KeyStore
-from dyadkey.service.pool.recordings import read_spent, write_spent
+from dyadkey.service.pool.recordings import Spent, read_spent, write_spent
 from dyadkey.service.status import service_runs, sole_service
 from dyadkey.service.trouble import UncheckedError
 from dyadkey.service.upgrades import spent_in_any_format, upgrade_home
@@ -50,6 +50,9 @@ def replace_home(old_home: Path, database: Database) -> None:
         if done_before and _is_gone(old_home, database):
             return
         with closing(Database(old_home)) as old:
+            _check_predecessor(KeyStore(old), KeyStore(database))
+            if not done_before:
+                _check_used(old)
             _take_over(old, database, name)
     except (DyadkeyError, OSError) as error:
         fault = f"--replaces: {str(error).removesuffix('.')}"
@@ -71,7 +74,6 @@ def _is_gone(old_home: Path, database: Database) -> bool:
 
 def _take_over(old: Database, database: Database, name: str) -> None:
     old_home, identity = old.path.parent, KeyStore(database).identity
-    _check_predecessor(KeyStore(old), KeyStore(database))
     if old.is_writable:
         retire(old)
     elif not is_retired(old):
@@ -83,7 +85,7 @@ def _take_over(old: Database, database: Database, name: str) -> None:
         )
     spent = read_spent(database)
     before = deepcopy(spent)
-    spent.take_over(spent_in_any_format(old, load_plan(old_home / PLAN)))
+    spent.take_over(_spent_in(old))
     spent.applied["replaces"] = name
     if spent != before:
         write_spent(database, spent)
@@ -103,6 +105,20 @@ def _check_predecessor(old: KeyStore, new: KeyStore) -> None:
         raise InputError(f"{old_home} is an old copy of a home: name the current one")
     if (successor := _successor(old.database)) not in (None, new.identity.pair):
         raise InputError(f"{old_home} was replaced by a home of pair {successor}: name that one")
+
+
+def _check_used(old: Database) -> None:
+    """Raise InputError for a home that never ran, and so knows nothing of the homes before it."""
+    spent = _spent_in(old)
+    if not (spent.recordings or spent.applied):
+        raise InputError(
+            f"{old.path.parent} has no record of any sample: name the last home that used "
+            "samples, or leave the flag out if none did"
+        )
+
+
+def _spent_in(old: Database) -> Spent:
+    return spent_in_any_format(old, load_plan(old.path.parent / PLAN))
 
 
 def _successor(database: Database) -> str | None:

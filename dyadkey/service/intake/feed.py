@@ -83,6 +83,8 @@ class _OpenFile:
     first_rows: list[LocatedRows] = field(default_factory=list)
     search: NoisyCopySearch | None = None
     """It is None until the first rows have shown which recording this is."""
+    damaged_to: int = 0
+    """All rows that were dropped as damaged start before this position."""
 
 
 class Feed:
@@ -325,8 +327,8 @@ class Feed:
         ):
             return
         first, options = join(first_rows), self._settings.read_options()
-        start = FileStart(self.reader, options, first.rows, rotated=bool(self.buffer.files))
-        symbols = Symbols.of(plan, self._role)
+        symbols, rotated = Symbols.of(plan, self._role), bool(self.buffer.files)
+        start = FileStart(self.reader, options, symbols, first.rows, rotated)
         old = OldRecordings(self.spent, str(self._settings.samples), options, symbols)
         if not (self._is_fresh or self._from_end or old.can_try_other_flags()):
             raise RefusedError(self.reader.name, _NO_SECOND_READING)
@@ -378,13 +380,18 @@ class Feed:
             self.store()
 
     def _end_skipping(self) -> None:
-        """--from-end has been applied once the rows that the file had are passed over."""
-        reader, spent = self.reader, self.spent
-        if self._from_end and not (reader.backlog or reader.waiting):
-            spent.applied["from_end"] = flags_of(self._settings.read_options())
-            spent.to_skip = max(spent.to_skip, sum(map(len, self._file.first_rows)))
-            self.store()
-            log.info(f"--from-end: passed over {self.buffer.row + spent.to_skip:,} rows")
+        """Record that --from-end is applied, once all that the file had is passed over."""
+        reader, spent, file = self.reader, self.spent, self._file
+        if not self._from_end or reader.backlog or reader.waiting:
+            return
+        self._count_damage()
+        position = self.buffer.files[-1].recording.position if file.search else 0
+        if file.damaged_to > position:  # Another plan could read those rows, so pass them first.
+            return
+        spent.applied["from_end"] = flags_of(self._settings.read_options())
+        spent.to_skip = max(spent.to_skip, sum(map(len, file.first_rows)))
+        self.store()
+        log.info(f"--from-end: passed over {self.buffer.row + spent.to_skip:,} rows")
 
     def _count_damage(self) -> None:
         """Add the dropped rows to the totals, but not those that a restart meets again."""
@@ -392,6 +399,7 @@ class Feed:
         file = buffer.files[-1] if buffer.files else None
         recording = file.recording if file and self._file.search else Recording()
         for position, cause in self.reader.take_damaged():
+            self._file.damaged_to = max(self._file.damaged_to, position + 1)
             if position >= max(recording.damage_counted, recording.position):
                 recording.damage_counted = position + 1
                 causes.append(cause)

@@ -7,6 +7,10 @@ All of it goes by what is in the file, never by its name or by the plan's symbol
     the same first bytes, and neither of those  refused, since nothing tells what is spent
     a stored sketch is missing from its place   a new recording that only starts alike
 
+A sketch can also go missing from the very file that it was taken from. Other flags or another plan
+may drop other rows or choose other columns, and an editor may mend or delete lines. So the last
+rule spares the same bytes if they are read otherwise, or if most pieces of each sketch remain.
+
 Taking a new recording for a known one only costs rows, so that is the choice wherever in doubt.
 """
 
@@ -22,7 +26,9 @@ from dyadkey.protocol.plan import Plan
 from dyadkey.protocol.types import Array
 from dyadkey.samples.errors import SampleError
 from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.positions import LINES
 from dyadkey.samples.reader import SampleReader
+from dyadkey.samples.symbols import Symbols
 from dyadkey.samples.types import Rows
 from dyadkey.service.intake.spans import LOOK_AHEAD
 from dyadkey.service.pool.recordings import Recording, Spent, flags_of, head_of, rows_of_width
@@ -30,6 +36,7 @@ from dyadkey.service.upgrades import OldRecordings
 
 FIRST_PART = 2**19  # values of a recording that are searched for every sketch
 MAX_SHIFT = 4096  # values, for a sketch after the first part
+_PIECE, _LEAST_RUNS = 32, 8  # A piece of a sketch with fewer runs may be found by chance.
 
 _OTHER_FLAGS = (
     "this home has used this file with other flags or another --format, so it cannot tell which "
@@ -58,6 +65,7 @@ class FileStart:
 
     reader: SampleReader
     options: ReadOptions
+    symbols: Symbols
     rows: Rows
     rotated: bool
     """Whether the file has just taken the place of another."""
@@ -80,9 +88,17 @@ class FileStart:
 
     @cached_property
     def flags(self) -> dict[str, Any]:
-        """The flags, with the format that they led to. The plan can turn bits into bytes."""
+        """All that decides which values the file's bytes give, in the flags and in the plan."""
+        options, symbols = self.options, self.symbols
+        drops_misfits = options.index is not None and not symbols.edges
         assert self.reader.description
-        return flags_of(self.options) | {"format": self.reader.description.format}
+        further = {
+            "format": self.reader.description.format,  # The plan can turn bits into bytes.
+            "match": options.match,  # A range of columns leaves out those that these two name.
+            "public": sorted(options.public),
+            "alphabet": symbols.alphabet if drops_misfits else None,
+        }
+        return flags_of(options) | {name: value for name, value in further.items() if value}
 
     def has_bytes_of(self, recording: Recording) -> bool:
         return recording.opening is not None and self.reader.starts_with(recording.opening)
@@ -103,6 +119,25 @@ class FileStart:
         """Return the sketches that these rows must show again, if they are the recording's."""
         comparable = self.is_read_like(recording) and not recording.flags_changed_at
         return recording.sketches if comparable else []
+
+    def lacks_sketch_of(self, recording: Recording) -> bool:
+        return any(sketch.contradicts(self.values) for sketch in self.sketches_due(recording))
+
+    def may_hide_sketches_of(self, recording: Recording) -> bool:
+        """Return whether this may be the recording's own file, read otherwise or edited."""
+        if not self.has_bytes_of(recording):
+            return False
+        if recording.flags != self.flags:
+            return True
+        missing = [each for each in recording.sketches if each.contradicts(self.values)]
+        return recording.unit == LINES and all(_has_most_of(each, self.values) for each in missing)
+
+
+def _has_most_of(sketch: Sketch, values: Array) -> bool:
+    """Return whether the values hold more than half of the sketch's pieces, wherever they are."""
+    pieces, bits = sketch.unpacked().reshape(-1, _PIECE), sketch.bits_of(values).tobytes()
+    telling = [piece for piece in pieces if 1 + np.count_nonzero(np.diff(piece)) >= _LEAST_RUNS]
+    return 2 * sum(piece.tobytes() in bits for piece in telling) > len(telling)
 
 
 def _has_mixed_flags(recording: Recording) -> bool:
@@ -145,7 +180,7 @@ def _matching_records(start: FileStart, spent: Spent) -> list[Recording]:
     possible = [
         each
         for each in spent.recordings
-        if not any(sketch.contradicts(start.values) for sketch in start.sketches_due(each))
+        if not start.lacks_sketch_of(each) or start.may_hide_sketches_of(each)
     ]
     by_bytes = [each for each in possible if start.has_bytes_of(each)]
     by_values = [each for each in possible if start.has_values_of(each)]
@@ -173,7 +208,8 @@ def _new_record(start: FileStart, spent: Spent, old: OldRecordings, plan: Plan) 
 def _resume(start: FileStart, recording: Recording, twins: list[Recording]) -> bool:
     """Fit a record to how its file is read now, and return whether it tells what is spent."""
     reader, width = start.reader, start.width
-    read_alike, same_bytes = start.is_read_like(recording), start.has_bytes_of(recording)
+    read_alike = start.is_read_like(recording) and not start.lacks_sketch_of(recording)
+    same_bytes = start.has_bytes_of(recording)
     if same_bytes and recording.unit == reader.unit:
         certain = read_alike or recording.cursor == recording.rows
     else:  # only the count of rows is left to go by

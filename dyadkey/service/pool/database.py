@@ -52,6 +52,7 @@ class Database:
                 f"this Python has SQLite {sqlite3.sqlite_version}, and a pool needs "
                 f"{OLDEST_SQLITE[0]}.{OLDEST_SQLITE[1]} or later"
             )
+        self._opened = self.path.stat()
         self._turn = os.open(home, os.O_RDONLY)
         self._depth = 0
         try:
@@ -78,6 +79,14 @@ class Database:
     @property
     def is_writable(self) -> bool:
         return os.access(self.path, os.W_OK) and os.access(self.path.parent, os.W_OK)
+
+    @property
+    def is_replaced(self) -> bool:
+        """Whether another file has taken the name of the one that is open."""
+        try:
+            return not os.path.samestat(self._opened, self.path.stat())
+        except OSError:
+            return False
 
     @classmethod
     def create(cls, home: Path) -> "Database":

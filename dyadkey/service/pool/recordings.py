@@ -37,7 +37,7 @@ class Recording:
     serial: int | None = None
     """Its number in the discussion, once some of its samples have been discussed."""
     flags: dict[str, Any] = field(default_factory=dict)
-    """The flags that it was last read with."""
+    """The flags that it was last read with, and the parts of the plan that bear on its values."""
     flags_changed_at: int = 0
     """The value from which those flags have applied. Unless it is 0, reading the recording from
     its start gives other rows than were counted."""
@@ -74,7 +74,7 @@ def head_of(values: Array) -> str:
 
 
 def flags_of(options: ReadOptions) -> dict[str, Any]:
-    """Return the flags that bear on the values, and are not at their defaults."""
+    """Return the flags that are not at their defaults, except for --match and --public."""
     given = asdict(options) | {"where": sorted(options.where), "match": None, "public": None}
     return {name: value for name, value in given.items() if value}
 
@@ -137,7 +137,7 @@ class Spent:
         if not own:
             self.last_serial = max(self.last_serial, old.last_serial)
             self.references, self.sync_point = old.references, old.sync_point
-            self.synced_in = old.synced_in
+            self.synced_in, self.to_skip = old.synced_in, max(self.to_skip, old.to_skip)
 
 
 def read_spent(database: Database) -> Spent:

@@ -126,3 +126,21 @@ def test_running_services_write_little_and_notice_a_pool_that_is_put_back(tmp_pa
         assert len(simulation.fetch("bob")) == 20
 
     simulation.serve(*files, script)
+
+
+@pytest.mark.parametrize("taken", [0, 3])
+def test_a_copy_that_is_moved_over_the_pool_of_a_running_service_is_noticed(tmp_path, taken):
+    simulation, files = with_keys(tmp_path)
+    pool = simulation.homes["alice"] / "pool.sqlite"
+
+    async def script():
+        await sleep(5)
+        shutil.copy(pool, tmp_path / "copy")
+        simulation.take("alice", taken)
+        (tmp_path / "copy").replace(pool)
+        await sleep(0.5)
+        assert all("was replaced while its service ran" in state for state in simulation.states())
+        with simulation.keys("alice") as database:
+            assert KeyStore(database).counts().outdated == bool(taken)
+
+    simulation.serve(*files, script)

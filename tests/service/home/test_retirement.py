@@ -97,6 +97,14 @@ def test_a_home_that_does_not_know_all_that_was_spent_is_refused(pairs, tmp_path
     replace(new, third)
 
 
+def test_a_home_that_never_ran_is_neither_taken_over_nor_retired(pairs, tmp_path):
+    old, new, _ = pairs
+    for successor in (old, Simulation(tmp_path / "3", plan_for_events(), 3)):
+        with pytest.raises(InputError, match="no record of any sample"):
+            replace(new, successor)
+    assert not has_retired(new)
+
+
 def test_a_home_may_move_to_the_place_of_the_one_that_it_replaced(pairs):
     old, new, _ = pairs
     replace(old, new)

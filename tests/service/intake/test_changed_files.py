@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 
 from dyadkey.service.pool.recordings import head_of, read_spent
+from tests.support.plans import plan_of
 from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log
 from tests.support.simulation import Crash, Simulation
 
@@ -124,6 +125,19 @@ def test_comments_in_the_spent_part_give_no_row_back(tmp_path, simulation, discu
     assert discussed.each_once().max() > 8000
 
 
+@pytest.mark.parametrize("rows", [[4300], [200, 4200, 4400]])
+def test_lines_that_are_deleted_from_a_sketch_give_no_row_back(
+    tmp_path, simulation, discussed, rows
+):
+    files = logs(tmp_path, 0, 6144)
+    follow(simulation, files, **INDEXED)
+    for path in files:
+        write_log(path, np.delete(np.arange(9000), rows))
+    for _ in range(2):
+        follow(simulation, files, **INDEXED)
+    assert discussed.each_once().max() > 8000
+
+
 def test_a_crash_after_an_edit_to_a_followed_log_gives_no_row_back(tmp_path, discussed):
     simulation, doomed = Simulation(tmp_path, plan_for_events(batch=1024)), set()
     files = logs(tmp_path, 0, 4400)
@@ -194,3 +208,28 @@ def test_an_indexed_log_that_opens_with_the_last_ones_values_is_used(
 
     follow(simulation, files, script, **INDEXED)
     assert np.count_nonzero(discussed.each_once() >= 5200) >= 1024
+
+
+@pytest.mark.parametrize(
+    ("alphabet", "flags"),
+    [(3, {}), (2, {"missing": "2"}), (2, {"match": "basis"})],
+    ids=["alphabet", "missing", "match"],
+)
+@pytest.mark.parametrize("first_damage", [0, 600])
+def test_a_reading_that_hides_the_sketches_gives_no_row_back(
+    tmp_path, alphabet, flags, first_damage
+):
+    """Rows that were damaged are read the second time, or `all` stands for one column less."""
+    path, chance = tmp_path / "log.csv", np.random.default_rng(1)
+    values = chance.integers(0, 2, (2, 4000))
+    values[0, first_damage:][chance.random(4000 - first_damage) < 0.03] = 2
+    path.write_text("seq,value,basis\n" + "".join(map("{},{},{}\n".format, range(4000), *values)))
+    fields = {"scheme": "common", "assumption": "iid", "block": 64, "min_batch": 1024}
+    simulation = Simulation(tmp_path, plan_of(**fields, alphabet=2))
+    follow(simulation, [path, path], index="seq", column="all")
+    assert simulation.status("alice").samples_used > 6000
+    simulation.plan = plan_of(**fields, alphabet=alphabet)
+    for _ in range(2):
+        state = follow(simulation, [path, path], index="seq", column="all", **flags)
+        assert state.startswith("waiting for samples")
+        assert simulation.status("alice").samples_used <= values.size

@@ -275,6 +275,25 @@ def test_from_end_counts_the_rows_of_a_log_that_is_too_short_to_be_known(side, c
     assert side.waiting() == values(100, 1200)
 
 
+@pytest.mark.parametrize("good", [0, 100, 1500])
+def test_from_end_is_not_applied_until_it_has_passed_the_damaged_rows(side, good):
+    flags, bits = INDEXED | {"from_end": True}, [f"{row},{BITS[row]},0\n" for row in range(5000)]
+    side.write(bits[:good] + LINES[good:3000])
+    side.start(flags, plan_of(**FIELDS | {"quantiser": None}), follow=True)
+    assert "from_end" not in side.stored().applied
+    side.start(flags, follow=True)
+    assert side.waiting() == [] and "from_end" in side.stored().applied
+    side.write(LINES[3000:4500], "a").fill()
+    assert side.waiting()[:1000] == values(3000, 4000)
+
+
+def test_from_end_is_applied_at_the_first_good_row_after_a_damaged_end(side):
+    side.write([*LINES[:1500], "1500,1x5,0\n"]).start(INDEXED | {"from_end": True}, follow=True)
+    side.write(LINES[1501:1510], "a").fill()
+    side.write(LINES[1510:3000], "a").fill()
+    assert side.waiting()[:1000] == values(1510, 2510)
+
+
 def test_a_restart_reads_only_the_last_spent_rows_again(side, monkeypatch):
     monkeypatch.setattr(feed_module, "HISTORY", 800)
     data = np.random.default_rng(2).integers(0, 256, 6000, np.uint8)

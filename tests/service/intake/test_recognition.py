@@ -9,6 +9,7 @@ import pytest
 from dyadkey.protocol.health.resemblance import Sketch
 from dyadkey.samples.opening import Opening
 from dyadkey.samples.options import ReadOptions
+from dyadkey.samples.symbols import Symbols
 from dyadkey.samples.text.layout import Layout
 from dyadkey.samples.types import Rows
 from dyadkey.service.intake import recognition
@@ -35,7 +36,7 @@ def file(values=VALUES[:2000], opening=BYTES, index=None, rotated=False, replace
     reader.description = SimpleNamespace(format="text")
     reader.starts_with = lambda other: other == opening
     index = None if index is None else index + np.arange(len(values))
-    return FileStart(reader, ReadOptions(**flags), Rows(values, index), rotated)
+    return FileStart(reader, ReadOptions(**flags), Symbols(2, (0.0,)), Rows(values, index), rotated)
 
 
 def record(**changes):

@@ -98,7 +98,7 @@ def old_home():
     ]
     recordings += [Recording(head="b", position=30, rows=3, cursor=3, serial=6)]
     spent = Spent(recordings, ["x", "y"], 8, References(since=7), {"number": 3}, "a", Layout())
-    spent.legacy = [[1.0], [2.0]]
+    spent.legacy, spent.to_skip = [[1.0], [2.0]], 900
     return spent
 
 
