@@ -53,7 +53,7 @@ def run(bench: Bench) -> None:
 
 
 def lost_samples(bench: Bench, samples: int = 200_000_000, kills: int = 30) -> None:
-    """At the plan's own stretch length. Each kill waits for its share of the samples to be spent."""
+    """The plan keeps its sizes. Each kill waits for its share of the samples to be spent."""
     folder, chance = bench.new_folder(), random.Random(1)
     files = dict(zip(ROLES, prepare(folder, sources.blocks(), samples), strict=True))
     calm = run_services(list(files.values()), bench.broker.url, "calm").status.keys_agreed

@@ -19,7 +19,6 @@ from dyadkey.protocol.stretch import Stretch
 from dyadkey.protocol.types import Array, Samples
 
 _RESOLUTIONS = (4, 16, 64, 256)  # the classes that a fact with more values is cut into
-_LEVELS = 16  # Raw values are cut into so many classes.
 _CLEARLY = 4.5  # standard deviations
 _MOST_CELLS = 2**22
 _MOST_SYMBOLS = np.uint32(251)  # a prime, so that every bit of a larger symbol counts
@@ -55,8 +54,10 @@ def timing_classes(stretch: Stretch, rows: Array) -> list[Array]:
     facts = [] if stretch.timing is None else list(stretch.timing[rows].T)
     if stretch.shared is not None and not stretch.shared.all():
         facts += [np.roll(stretch.shared, step)[rows] for step in (-1, 1)]
-    if stretch.public is not None:  # A radio that has just hopped may not have settled.
-        facts.append(combined(stretch.public[rows - 1].T))
+    if stretch.public is not None:
+        # A radio that has just hopped may not have settled, and a log may name the next channel.
+        labels = combined(stretch.public.reshape(len(stretch.public), -1).T)
+        facts += [np.roll(labels, step)[rows] for step in (1, -1)]
     return [classes for fact in facts for classes in _cut_up(fact)]
 
 
@@ -120,21 +121,6 @@ def bits_told(stretch: Stretch, given_labels: bool) -> float:
     if not given_labels:
         classes, candidates = np.zeros_like(classes), [classes % _MOST_SYMBOLS, *candidates]
     return most_telling(samples, classes, candidates)[0]
-
-
-def bits_told_of_rows(values: Array, labels: "Array | None", timing: "Array | None") -> float:
-    """Return the most bits that one public fact tells of raw rows, beyond the row before each.
-
-    A transform that joins rows hides this from the predictors, which see only its results.
-    """
-    if len(values) < 2 or (labels is None and timing is None):
-        return 0.0
-    means = values.reshape(len(values), -1).mean(axis=1)
-    levels = np.searchsorted(np.quantile(means, np.arange(1, _LEVELS) / _LEVELS), means)
-    stretch = Stretch(levels.astype(np.uint8), public=labels, timing=timing)
-    rows = np.arange(1, len(levels))
-    candidates = [label_classes(stretch, rows) % _MOST_SYMBOLS, *timing_classes(stretch, rows)]
-    return most_telling(stretch.rows[1:], stretch.rows[:-1], candidates)[0]
 
 
 def class_histograms(samples: Samples, classes: Array) -> Array:

@@ -194,7 +194,7 @@ def _costs(
     hints = [*(labels(z, 256) for z in heard[:3]), together, classes(guess, 8)]
     if (reception := _reception(window.values, heard[0])).any():
         kinds = labels(reception, 256)
-        hints += [labels(heard[0], most) * (kinds.max() + 1) + kinds for most in (8, 64)]
+        hints += [labels(heard[0], most) * (kinds.max() + 1) + kinds for most in (8, 64, 256)]
         hints.append(classes(guess, 8) * (kinds.max() + 1) + kinds)
     public = [*window.labels, *([] if matched is None else [matched])]
     contexts = list(by_context(window))

@@ -32,6 +32,8 @@ from dyadkey.samples.text.fields import fold
 ALL_COLUMNS, ALL_PLACES = "all", "samples"  # --secret takes these words besides names.
 _CELLS, _ROWS = 2**22, 2**12  # So many cells of a file are examined, but at least so many rows.
 _EQUAL = 0.8  # This share of equal rows leaves room for the rows that may be out of step.
+_OFTEN = 2.5  # Two columns are often equal if that happens so many times as often as by chance.
+_CLOSE = 0.3  # Their other rows are close if they have this correlation.
 _HARMLESS_BITS = 0.02  # The predictors' margin covers so many bits per sample anyway.
 _PARTS = 16  # A prediction is fitted to every other one of so many parts, and tested on the rest.
 _SLOW = 0.1  # A slow column changes in less than this share of the rows.
@@ -148,8 +150,11 @@ def _suspects(
     }
     named = [] if recordings.public is None else [labels(x, 256) for x in recordings.public.T]
     levels = np.array([centred(labels(place, 256)) for place in columns_of(recordings.alice).T])
-    # A column may tell how widely the samples are spread, and not only where they lie.
-    targets = np.concatenate([levels, [centred(np.abs(place)) for place in levels]])
+    # A column may tell how widely the samples are spread, and not only where they lie. It may also
+    # tell little of a slow signal but much of what is new in it, in its own row or a neighbour.
+    spreads = [centred(np.abs(place)) for place in levels]
+    news = np.pad(whitened(levels.mean(axis=0)), (SHORT, 0))
+    targets = np.concatenate([levels, spreads, [np.roll(news, step) for step in (-1, 0, 1)]])
 
     def bits_told(name: str, column: Array) -> float:
         if name in measured or any(_share_determined(column, each) == 1 for each in named):
@@ -183,8 +188,19 @@ def _are_same(ours: Array, theirs: Array) -> bool:
 
 
 def _is_measured(ours: Array, theirs: Array) -> bool:
-    """Return whether two columns are related, but differ as noisy measurements do."""
-    return max(_shares_alike(ours, theirs)) <= _EQUAL and are_related(Recordings(ours, theirs))
+    """Return whether two columns are related, but differ as noisy measurements do.
+
+    Measurements that are often equal are close in the other rows. A label that a side sometimes
+    leaves blank or logs late is not.
+    """
+    if max(_shares_alike(ours, theirs)) > _EQUAL or not are_related(Recordings(ours, theirs)):
+        return False
+    differ = ours != theirs
+    equal_by_chance = (ours == np.random.default_rng(0).permutation(theirs)).mean()
+    if 1 - differ.mean() <= _OFTEN * equal_by_chance:
+        return True
+    x, y = (centred(labels(each[differ], 256)) for each in (ours, theirs))
+    return bool(x @ y > _CLOSE * np.linalg.norm(x) * np.linalg.norm(y))
 
 
 def _bits_told(column: Array, targets: Array) -> float:

@@ -13,8 +13,8 @@ from dyadkey.assess.components import (
     shared_components,
 )
 from dyadkey.assess.recordings import Recordings, columns_of
-from dyadkey.protocol.conditioning import bits_told_of_rows
 from dyadkey.protocol.entropy.lags import centred
+from dyadkey.protocol.entropy.public import bits_told_of_rows
 from dyadkey.protocol.entropy.rows import find_width, fit_rows
 from dyadkey.protocol.measurement import FLAT_ROWS, row_starts, transformed
 from dyadkey.protocol.plan import MAX_WIDTH, Transform

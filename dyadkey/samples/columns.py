@@ -124,7 +124,7 @@ class ColumnNames(list[str]):
             for place, name in enumerate(self)
         ]
         used = selection.used
-        unused = tuple(shown[place] for place in range(self.filled) if place not in used)
+        unused = tuple(shown[place] for place in range(len(self)) if place not in used)
         return tuple(shown[place] for place in selection.values), unused
 
     def _left(self, taken: set[int], paired: bool) -> list[int]:

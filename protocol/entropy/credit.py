@@ -13,7 +13,7 @@ import numpy as np
 
 from dyadkey.protocol.entropy.contexts import missed_share
 from dyadkey.protocol.entropy.copies import Copy, discount_copies, find_copies, mirrored
-from dyadkey.protocol.entropy.earlier import Memory, echoing, held_back
+from dyadkey.protocol.entropy.earlier import Dependence, echoing, held_back
 from dyadkey.protocol.entropy.lags import echoes
 from dyadkey.protocol.entropy.linear import features_of, linear_prediction, local_prediction
 from dyadkey.protocol.entropy.network import FULL_STEPS, offer_network
@@ -60,7 +60,7 @@ def stretch_costs(stretch: Stretch, plan: Draft) -> Array:
     return _discussed(_predict(stretch, plan)[0], stretch, plan)
 
 
-def _predict(stretch: Stretch, plan: Draft) -> tuple[Array, Memory]:
+def _predict(stretch: Stretch, plan: Draft) -> tuple[Array, Dependence]:
     """Return the cost of every symbol in the stretch's rows, and the memory that was found."""
     if plan.public:
         plan.check_public(0 if stretch.public is None else stretch.public[:1].size)
@@ -83,7 +83,7 @@ def _predict(stretch: Stretch, plan: Draft) -> tuple[Array, Memory]:
         lags += window.lags
         all_copies += passages[1:]
         reach = max(reach, own_reach)
-    return each, Memory(list(dict.fromkeys(lags)), all_copies, reach)
+    return each, Dependence(list(dict.fromkeys(lags)), all_copies, reach)
 
 
 def _discussed(each: Array, stretch: Stretch, plan: Draft) -> Array:

@@ -33,7 +33,7 @@ _ROUNDING = 1e-4  # A pattern without noise leaves less than this variance when 
 _OUTLIER = 2.5  # Values are cut off at so many standard deviations.
 
 
-class Memory(NamedTuple):
+class Dependence(NamedTuple):
     """These are the ways in which the predictors found a stretch to depend on its past."""
 
     lags: Sequence[int]  # The first lag is taken for a period.
@@ -48,7 +48,7 @@ class _Link(NamedTuple):
     sources: Array
 
 
-def held_back(stretch: Stretch, each: Array, memory: Memory, alphabet: int) -> float:
+def held_back(stretch: Stretch, each: Array, memory: Dependence, alphabet: int) -> float:
     """Return about the most bits that the samples after a stretch will tell about it.
 
     They tell as much as the stretch helps to predict them. `each` has the cost of every symbol.
@@ -67,7 +67,7 @@ def held_back(stretch: Stretch, each: Array, memory: Memory, alphabet: int) -> f
     return bits
 
 
-def echoing(stretch: Stretch, memory: Memory, plan: Draft) -> Mask:
+def echoing(stretch: Stretch, memory: Dependence, plan: Draft) -> Mask:
     """Return which symbols of a stretch echo what an earlier key may have been made of."""
     first, found = len(stretch.history), np.zeros(len(stretch.rows), np.bool_)
     if first <= SHORT or not len(found):
@@ -105,7 +105,7 @@ def _fading(news: Array, lag: int) -> float:
     return near**2 - far**2 if near - far > _SIGNIFICANT / len(news) ** 0.5 else 0.0
 
 
-def _planes(series: Samples, first: int, alphabet: int) -> Iterator[tuple[Samples, Memory]]:
+def _planes(series: Samples, first: int, alphabet: int) -> Iterator[tuple[Samples, Dependence]]:
     """Yield each bit plane that looks like noise, with the lags and copies from `first` on.
 
     The other planes follow the samples' values, in which their echoes show.
@@ -120,7 +120,7 @@ def _planes(series: Samples, first: int, alphabet: int) -> Iterator[tuple[Sample
             found = [echoes(bits[:stop], min(stop - first, _SEARCHED), 4) for stop in stops]
             lags = list(dict.fromkeys(lag for each in found for lag in each.lags))
             mirrors = [[mirrored(mirror)] for each in found for mirror in each.mirrors]
-            yield bits, Memory(lags, [find_copies(bits, len(bits) - first, 2), *mirrors])
+            yield bits, Dependence(lags, [find_copies(bits, len(bits) - first, 2), *mirrors])
 
 
 def _strong(lags: Sequence[int], series: Samples, first: int) -> Iterator[int]:

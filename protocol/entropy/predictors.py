@@ -51,6 +51,9 @@ def by_context(window: Window) -> Iterator[Predictor]:
         yield from _by_lags(window, multiples[:4])
         if period * base <= MAX_CELLS:
             yield Predictor(places(window.size, period), period, samples)
+        if window.width > 1:  # Only some places in a row may repeat, such as those of a pilot.
+            echo = Predictor(window.earlier(period), base, samples)
+            yield from echo.given(places(window.size, window.width), base)
     if base > 2 and window.size > 4 * SHORT:  # Bits have the search for parities.
         yield from _by_pair(window)
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dyadkey.protocol.conditioning import combined, most_telling, timing_classes
+from dyadkey.protocol.conditioning import combined, label_classes, most_telling, timing_classes
 from dyadkey.protocol.correlation import cross_correlation
+from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
 from dyadkey.protocol.entropy.linear import running_mean
 from dyadkey.protocol.entropy.predictors import classes, ranks
 from dyadkey.protocol.entropy.window import Window
@@ -20,6 +21,9 @@ _MANY = 64  # labels, beyond which they are also taken as a quantity
 _MOST_LABELS = 4  # whose own past is followed; the finest come last
 _CYCLE_SPAN = 2**18  # steps of the index in which a cycle is searched for
 _STANDS_OUT = 6  # standard deviations
+_MOST_FACTS = 4  # that are found in what is new in a value
+_NEWS_LEVELS = 4  # classes of what is new in a value
+_ROW_LEVELS = 16  # classes of a raw row
 _FEW = 8  # samples with one label, below which each is left out of their mean
 
 
@@ -44,14 +48,20 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
         labels += _places_in_cycle(window.values, by_sample(stretch.index[rows]), place)
     if stretch.timing is not None:
         features += (by_sample(_standardised(column)) for column in stretch.timing[rows].T)
+    public = [] if stretch.public is None else _columns(stretch.public[rows])
+    columns = [by_sample(column) for column in public]
+    if stretch.timing is not None or columns:
         numbers = np.arange(start, start + window.size) // stretch.width
         candidates = timing_classes(stretch, numbers)
+        telling, offsets = facts_in_news(window.values, place, columns + candidates)
+        if telling:
+            features.append(window.values - _news(window.values - offsets, place))
         for alike in (np.zeros_like(place), place)[: stretch.width]:
             saved, timed = most_telling(window.samples, alike, candidates)
             if timed is not None and saved > 0:
-                labels.append(timed)
-    columns = [] if stretch.public is None else list(_columns(stretch.public[rows]))
-    labels += map(by_sample, columns)
+                telling.append(timed)
+        labels += [each for each in candidates if any(each is fact for fact in telling)]
+    labels += columns
     if stretch.width > 1:  # a column may mean something else at each place in a row
         labels += [combined([each, place]) for each in labels[gaps:]]
     for each in labels[gaps:][-_MOST_LABELS:]:
@@ -59,6 +69,56 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
     for each in labels[:gaps][-1:] + labels[gaps:][:-_MOST_LABELS]:
         features.append(_means(window.values, each))
     return replace(window, features=features, labels=labels)
+
+
+def facts_in_news(
+    values: Array, place: Array, candidates: list[Array]
+) -> tuple[list[Array], Array]:
+    """Return the facts that clearly tell of what is new in a value, and how they shift each one.
+
+    Such a fact may tell next to nothing of the value itself. It may add a small shift to a slow
+    signal, or say that the value repeats the last one.
+    """
+    facts: list[Array] = []
+    offsets = np.zeros(len(values), np.float32)
+    for _ in range(_MOST_FACTS if len(values) > 2 * SHORT else 0):
+        news = _news(values - offsets, place)
+        levels = classes(news, _NEWS_LEVELS).astype(np.uint8)
+        for alike in (place, np.zeros_like(place))[: place.max() + 1]:
+            saved, fact = most_telling(levels, alike, candidates)
+            if fact is not None and saved > 0:
+                facts.append(fact)
+                offsets += _means(news, combined([fact, alike]))
+                break
+        else:
+            break
+    return facts, offsets
+
+
+def bits_told_of_rows(values: Array, labels: "Array | None", timing: "Array | None") -> float:
+    """Return the most bits that one public fact tells of raw rows, beyond the rows before each.
+
+    A transform that joins rows hides this from the predictors, which see only its results.
+    """
+    if len(values) <= 2 * SHORT or (labels is None and timing is None):
+        return 0.0
+    means = values.reshape(len(values), -1).mean(axis=1)
+    levels, rows = classes(means, _ROW_LEVELS).astype(np.uint8), np.arange(1, len(means))
+    stretch = Stretch(levels, public=labels, timing=timing)
+    facts = [label_classes(stretch, rows), *timing_classes(stretch, rows)]
+    alike = np.zeros(len(rows), np.int32)
+    news = _news(centred((means[1:] - means.mean()) / (means.std() or 1)), alike)
+    return max(
+        most_telling(levels[1:], levels[:-1], facts)[0],
+        most_telling(classes(news, _ROW_LEVELS).astype(np.uint8), alike, facts)[0],
+    )
+
+
+def _news(values: Array, place: Array) -> Array:
+    """Return what the earlier values at the same place in a row do not predict of each value."""
+    order, news = np.argsort(place, kind="stable"), np.empty_like(values)
+    news[order] = np.pad(whitened((values - _means(values, place))[order]), (SHORT, 0))
+    return news
 
 
 def _losses(stretch: Stretch, rows: slice) -> Iterator[tuple[Array, Array]]:
@@ -86,7 +146,7 @@ def _places_in_cycle(values: Array, index: Array, place: Array) -> Iterator[Arra
     seen = (place == place[0]) & (index < _CYCLE_SPAN)
     grid = np.zeros(index[seen][-1] + 1, np.float32)
     grid[index[seen]] = values[seen] - values[seen].mean()
-    sums = cross_correlation(grid, grid)[: len(grid) // 4]
+    sums = cross_correlation(grid, grid)[: 2 * len(grid) // 3]
     if len(sums) > 3:
         peaks = 2 * sums[2:-1] - sums[1:-2] - sums[3:]
         if peaks.max() > _STANDS_OUT * sums[0] * (6 / len(grid)) ** 0.5:

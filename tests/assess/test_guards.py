@@ -11,6 +11,7 @@ from dyadkey.assess import examination
 from dyadkey.assess.examination import examine
 from dyadkey.assess.files import InputFile
 from dyadkey.assess.recordings import Recordings
+from dyadkey.assess.transforms import signals
 from dyadkey.assess.verdict import Assertions, Assessment, judge
 from dyadkey.protocol.errors import InputError
 from dyadkey.samples.options import ReadOptions
@@ -64,6 +65,27 @@ def hopping(random, channel=None):
     return [{"seq": np.arange(ROWS), "channel": channel, "rssi": x} for x in noisy(random, level)]
 
 
+@pytest.mark.parametrize(
+    ("header", "line", "name"),
+    [("rssi,wavelength", "{},1.5{:02}0e-06", "wavelength"), ("rssi,", "{},{}", "2")],
+)
+def test_a_public_column_is_found_if_it_is_tiny_or_has_no_name(files, random, header, line, name):
+    texts = [
+        "\n".join([header, *map(line.format, side["rssi"], side["channel"]), ""]).encode()
+        for side in hopping(random)
+    ]
+    assert f"--public {name}" in refusal(files(*texts, column="rssi"))
+
+
+@pytest.mark.parametrize(("header", "line"), [("rssi,,", "{},,"), ("rssi,", "{}")])
+def test_padding_is_no_public_column(files, random, header, line):
+    texts = [
+        "\n".join([header, *map(line.format, side["rssi"]), ""]).encode()
+        for side in hopping(random)
+    ]
+    assert refusal(files(*texts, column="rssi")) == PASSED
+
+
 @pytest.mark.parametrize("lost", [3700, 3900])
 def test_a_public_column_is_found_beside_other_advice(files, random, lost):
     alice, bob = hopping(random)
@@ -98,6 +120,25 @@ def test_a_public_column_is_found_however_it_moves(files, random, kind):
         "many": random.integers(0, 600, ROWS),
     }[kind]
     assert "--public channel" in refusal(files(*hopping(random, channel), column="rssi"))
+
+
+@pytest.mark.parametrize("step", [-1, 0, 1])
+def test_a_public_column_is_found_under_slow_fading_and_a_row_away(files, random, step):
+    fading = np.round(200 * np.sin(np.cumsum(random.normal(0.01, 0.01, ROWS))))
+    sides = [
+        {"channel": np.roll(side["channel"], step), "rssi": side["rssi"] + fading}
+        for side in hopping(random)
+    ]
+    assert "--public channel" in refusal(files(*sides, column="rssi"))
+
+
+@pytest.mark.parametrize("fault", ["blank", "late"])
+def test_a_label_that_is_often_blank_or_late_is_no_measurement(files, random, fault):
+    sides = hopping(random)
+    for side in sides:
+        wrong = -1 if fault == "blank" else np.roll(side["channel"], 1)
+        side["channel"] = np.where(random.random(ROWS) < 0.2, wrong, side["channel"])
+    assert "--public channel" in refusal(files(*sides, column="rssi"))
 
 
 @pytest.mark.parametrize("lacking", [0, 1])
@@ -180,6 +221,16 @@ def test_an_eve_who_seems_to_hear_nothing_needs_a_stated_allowance(files, random
     assert "--eve-bits" in refusal(given) and refusal(given, eve_bits=0) == PASSED
 
 
+def test_no_mean_hides_a_delay_that_shifts_a_slow_signal(random):
+    delay = random.integers(0, 16, ROWS)
+    slow = 10 * np.sin(np.cumsum(random.normal(0.03, 0.03, ROWS)))
+    for shift, averaged in (0, True), (0.2, False):
+        level = slow + shift * random.normal(size=16)[delay]
+        sides = (level + random.normal(0, 0.1, ROWS) for _ in "ab")
+        found = signals(Recordings(*sides, timing=delay[:, None]), transforms=True)
+        assert any(signal.mean_of > 1 for signal in found) == averaged
+
+
 def allowance(random, hears, wrong=0.0):
     x, guess = random.integers(0, 2, (2, len(hears)))
     y, z = (x ^ (random.random(len(x)) < rate) for rate in (0.02, wrong))
@@ -189,6 +240,12 @@ def allowance(random, hears, wrong=0.0):
 def test_eves_best_window_decides(random):
     at = np.arange(2**16)
     assert allowance(random, (at > 20_000) & (at < 27_000)) > 0.9
+
+
+def test_an_eve_who_hears_whole_bytes_in_a_burst_knows_all_eight_bits(random):
+    x, guess = random.integers(0, 256, (2, 2**15))
+    heard = np.where(np.arange(2**15) < 2**13, x, guess)
+    assert "no secret is left" in judge(Recordings(x, x, heard), Assertions()).refusal
 
 
 def test_an_eve_who_hears_evenly_is_not_charged_for_her_luck(random):

@@ -27,8 +27,8 @@ def test_the_count_with_labels_is_that_of_all_strings_with_the_same_histograms()
     alike = np.ones(len(strings), np.bool_)
     for part in (labels == 5, labels == -1):
         alike &= (np.sort(strings[:, part]) == np.sort(samples[part])).all(axis=1)
-    # One bit pays for the choice not to split by the label before.
-    assert credit(samples, public=labels[:, None]) == int(log2(alike.sum())) - 1
+    # Two bits pay for the choice to split by neither the label before nor the one after.
+    assert credit(samples, public=labels[:, None]) == int(log2(alike.sum())) - 2
 
 
 def test_two_facts_that_each_tell_a_bit_both_count():

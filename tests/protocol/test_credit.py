@@ -216,6 +216,46 @@ def test_gaps_that_say_nothing_cost_next_to_nothing():
     assert mean_cost(stretch, 16) > 0.993 * mean_cost(Stretch(x), 16)
 
 
+@pytest.mark.parametrize("width", [1, 4])
+@pytest.mark.parametrize("kind", ["two delays", "label", "label before", "label after"])
+def test_a_public_shift_earns_nothing_however_small_it_is_beside_a_slow_signal(kind, width):
+    random, rows = np.random.default_rng(1), 6000 // width
+    slow = 64 + 40 * np.sin(np.cumsum(random.normal(0.01, 0.01, (rows, width)), axis=0))
+    facts, shifts = random.integers(0, 8, (rows, 2)), random.normal(0, 3, (2, 8, width))
+    step = {"label before": 1, "label after": -1}.get(kind, 0)
+    shift, known = shifts[0, np.roll(facts[:, 0], step)], {"public": facts[:, :1]}
+    if kind == "two delays":
+        shift, known = shift + shifts[1, facts[:, 1]], {"timing": facts.astype(np.float32)}
+    plain = slow + random.normal(size=slow.shape)
+    unshifted, shifted = (
+        mean_cost(Stretch(x.round().astype(np.uint8).ravel(), width=width, **known), 128)
+        for x in (plain, plain + shift)
+    )
+    assert shifted < unshifted + 0.15
+
+
+def test_a_sample_whose_timing_says_that_it_is_stale_earns_nothing():
+    random = np.random.default_rng(1)
+    new, fresh = rounded(random.normal(size=20_000), 64), random.random(20_000) < 0.5
+    x = new[np.maximum.accumulate(np.arange(20_000) * fresh)]
+    plan = Draft(scheme="common", assumption="bounded", alphabet=64)
+    costs = stretch_costs(Stretch(x, timing=fresh[:, None].astype(np.float32)), plan)
+    assert costs[~fresh].mean() < 0.1
+
+
+def test_a_cycle_of_the_counter_is_found_in_two_periods_with_lost_rows():
+    random = np.random.default_rng(1)
+    x = rounded(np.resize(random.normal(size=4000), 8000) + random.normal(0, 0.1, 8000))
+    index = np.flatnonzero(random.random(8000) < 0.9)
+    assert mean_cost(Stretch(x[index], index=index), 32) < 0.65 * mean_cost(Stretch(x[:4000]), 32)
+
+
+def test_a_place_in_a_row_that_repeats_at_a_long_lag_earns_nothing():
+    x = coins(0.5)[: 2**15]
+    x[::8] = np.resize(x[:4096:8], 4096)
+    assert mean_cost(Stretch(x[8192:], history=x[:8192], width=8)) < 7 / 8 + 0.01
+
+
 @pytest.mark.parametrize("name", ["hopping", "hopping, fading channels"])
 def test_only_what_a_public_column_does_not_predict_earns_credit(name):
     draw = HARD[name](np.random.default_rng(1), 40_000)

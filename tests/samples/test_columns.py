@@ -187,6 +187,6 @@ def test_other_columns_come_row_for_row(recording, tmp_path):
     rows = recording(text, column="4", index="1")
     names = rows.description.other_columns
     _, columns = read_columns(tmp_path / "log.csv", ReadOptions(column="4", index="1"), names)
-    assert names == ("2", "3")
+    assert names == ("2", "3", "5")  # What looks like padding may hold values further down.
     assert columns["2"].tolist() == [1_500_000, 3_500_000]
     assert len(np.unique(columns["3"])) == 1

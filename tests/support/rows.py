@@ -67,3 +67,15 @@ class Discussed:
         events = [self.events(role) for role in PEER]
         assert all(len(np.unique(each)) == len(each) for each in events)
         return np.intersect1d(*events)
+
+
+def logs(folder, start, stop, mode="w"):
+    return [write_log(folder / f"{role}.csv", np.arange(start, stop), mode=mode) for role in DONE]
+
+
+def rotate(*paths):
+    """Do as logrotate does with `create`, and return the files under their new names."""
+    renamed = [path.rename(path.with_suffix(".1")) for path in paths]
+    for path in paths:
+        path.touch()
+    return renamed

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadkey.protocol.bitmaps import BitCounts
-from dyadkey.protocol.conditioning import bits_told_of_rows
+from dyadkey.protocol.entropy.public import bits_told_of_rows
 from dyadkey.protocol.errors import PeerError
 from dyadkey.protocol.health.repeats import Repeats, value_codes
 from dyadkey.protocol.health.screen import COPY, Finding, Screen

@@ -8,7 +8,16 @@ import scipy.io
 
 from dyadkey.service.pool.recordings import head_of, read_spent
 from tests.support.plans import plan_of
-from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log
+from tests.support.rows import (
+    DONE,
+    INDEXED,
+    Discussed,
+    logs,
+    plan_for_events,
+    rotate,
+    values_of,
+    write_log,
+)
 from tests.support.simulation import Crash, Simulation
 
 UNINDEXED = {"column": "value"}
@@ -22,16 +31,6 @@ def discussed(monkeypatch):
 @pytest.fixture
 def simulation(tmp_path):
     return Simulation(tmp_path, plan_for_events())
-
-
-def logs(folder, start, stop, mode="w"):
-    return [write_log(folder / f"{role}.csv", np.arange(start, stop), mode=mode) for role in DONE]
-
-
-def rotate(*paths):
-    for path in paths:
-        path.rename(path.with_suffix(".1"))
-        path.touch()
 
 
 def save_anew(paths, old, new, count=-1):

@@ -142,6 +142,13 @@ def test_rows_are_spent_once_they_are_stored_and_not_before(side):
     assert side.waiting() == values(700, 1500)
 
 
+def test_rows_that_are_passed_over_add_up(side):
+    feed = side.write(LINES[:1500]).start()
+    for rows in (100, 20):
+        feed.pass_over(rows)
+    assert read_totals(side.database).passed_over == 120
+
+
 def test_all_that_an_offer_tells(side):
     feed = side.write(LINES[:1500]).open(follow=True).feed
     nothing = Offer(
@@ -261,6 +268,11 @@ def test_from_end_is_applied_once_and_leaves_no_sketch_of_what_it_passes_over(si
     assert caplog.messages[-1] == "--from-end: passed over 1,500 rows"
     side.write(LINES[1500:1600], "a").start(flags)
     assert side.waiting() == values(1500, 1600)
+
+
+def test_from_end_leaves_no_sketch_of_wide_rows_either(side):
+    feed = side.save(VALUES.reshape(-1, 4)).start({"from_end": True})
+    assert feed.spent.recordings[0].sketches == []
 
 
 @pytest.mark.parametrize("rotated", [False, True])
@@ -407,6 +419,14 @@ def test_a_stretch_is_stored_as_spent_before_anything_is_sent(sides):
 
     side.loop.run_until_complete(alone())
     assert seen == [True, (False, 1536)]
+
+
+def test_a_stretch_pays_the_charges_of_both_sides(sides):
+    start_with(sides, VALUES[:2000])
+    for side, bits in zip(sides, (65, 1), strict=True):
+        side.feed.spent.charges = [(10, bits)]
+    alice, bob, *_ = screen(sides)
+    assert alice.stretch.disclosed == bob.stretch.disclosed == 66
 
 
 def test_what_is_discussed_of_sound_samples_and_what_is_sent(sides):

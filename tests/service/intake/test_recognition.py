@@ -271,6 +271,13 @@ def test_a_noisy_copy_is_refused_among_the_unspent_values():
     assert not is_refused(OTHER[:3000], new(), used)
 
 
+def test_search_j_gets_at_most_one_part_in_j_times_j_plus_one_of_the_risk(monkeypatch):
+    asked = []
+    monkeypatch.setattr(recognition, "resembles", lambda *given: asked.append(given[2] - 40))
+    search(OTHER[:400], new(), record(head="other", sketches=[sketch(0)]), step=50)
+    assert asked == [2, 3, 4, 5, 5, 6, 6, 7]
+
+
 def test_an_equal_start_is_taken_for_a_header_but_an_equal_later_part_is_not():
     used = record(sketches=[sketch(0), sketch(4096)])
     assert not is_refused(np.append(VALUES[:600], OTHER[:5000]), new(), used)

@@ -98,7 +98,7 @@ def old_home():
     ]
     recordings += [Recording(head="b", position=30, rows=3, cursor=3, serial=6)]
     spent = Spent(recordings, ["x", "y"], 8, References(since=7), {"number": 3}, "a", Layout())
-    spent.legacy, spent.to_skip = [[1.0], [2.0]], 900
+    spent.legacy, spent.to_skip, spent.charges = [[1.0], [2.0]], 900, [(500, 65)]
     return spent
 
 
@@ -119,6 +119,7 @@ def test_a_used_home_keeps_its_own_numbers_and_spends_what_either_has():
     spent = Spent(own, ["y", "b"], 2, layout=Layout(delimiter=";"), legacy=[[2.0]])
     expected = deepcopy(spent)
     expected.retired, expected.legacy = ["y", "b", "x"], [[2.0], [1.0]]
+    expected.charges = [(500, 65)]
     expected.recordings[:1] = [
         Recording(head="d"),
         Recording(OPENING, "a", "lines", 90, 9, 9, serial=1),

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 from tests.eavesdropper.runs import audit, problems
-from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log
+from tests.support.rows import (
+    DONE,
+    INDEXED,
+    Discussed,
+    plan_for_events,
+    rotate,
+    values_of,
+    write_log,
+)
 from tests.support.simulation import Faults, Simulation
 
 UNINDEXED = {"column": "value"}
@@ -20,14 +28,6 @@ def discussed(monkeypatch):
 @pytest.fixture
 def files(tmp_path):
     return [write_log(tmp_path / f"{role}.csv", np.arange(0)) for role in DONE]
-
-
-def rotate(*paths):
-    """As logrotate does with `create`. Returns the files under their new names."""
-    renamed = [path.rename(path.with_suffix(".1")) for path in paths]
-    for path in paths:
-        path.touch()
-    return renamed
 
 
 def assert_in_step(simulation, discussed, folder):

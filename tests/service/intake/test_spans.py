@@ -213,6 +213,7 @@ def test_the_fewest_rows_are_whole_groups():
         ((1, 2), 64, 614, [(922, 928), (2458, 2464), (3994, 4000)]),
         ((1, 2), 64, 612, [(924, 930), (2460, 2466)]),
         ((16, 1), 1, 0, [(3072, 3084)]),
+        ((16, 1), 1, 2155, [(917, 929)]),
         ((2, 1), 1, 24_000, [(576, 672)]),
         ((1, 64), 64, 0, []),
     ],
@@ -222,3 +223,9 @@ def test_under_a_transform_reference_samples_lie_49_152_values_apart(group, widt
     rows = 4000 // group[1] * group[0]
     span = lay_out(rows, [], offers, sizes(block=1), 10**6, False)
     assert span.aside == span.references == [slice(*part) for part in expected]
+
+
+@pytest.mark.parametrize(("scheme", "group"), [("common", (1, 1)), ("hashed", (16, 1))])
+def test_no_short_references_without_a_transform_or_between_whole_blocks(scheme, group):
+    offers = [offer(0, 250, group)] * 2
+    assert not lay_out(60_000 * group[0], [], offers, sizes(scheme=scheme), 10**6, False).aside

@@ -7,7 +7,7 @@ import pytest
 
 from dyadkey.protocol.wire.offers import pack_places
 from dyadkey.service.agreement.loop import Agreement
-from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, write_log
+from tests.support.rows import DONE, INDEXED, Discussed, logs, plan_for_events, rotate, write_log
 from tests.support.simulation import Simulation
 
 UNINDEXED = {"column": "value"}
@@ -21,16 +21,6 @@ def discussed(monkeypatch):
 @pytest.fixture
 def simulation(tmp_path):
     return Simulation(tmp_path, plan_for_events())
-
-
-def logs(folder, start, stop, mode="w"):
-    return [write_log(folder / f"{role}.csv", np.arange(start, stop), mode=mode) for role in DONE]
-
-
-def rotate(*paths):
-    for path in paths:
-        path.rename(path.with_suffix(".1"))
-        path.touch()
 
 
 def used_from(discussed, event):
