@@ -296,7 +296,7 @@ def read_columns(
 ) -> tuple[Array, dict[str, Array]]:
     """Return the samples, and beside them other columns, for a look at what those hold.
 
-    All are int64: whole numbers as they are, fractions and times in millionths, words as labels.
+    All are int64: whole numbers as they are, fractions and times scaled up, words as labels.
     """
     public = (*options.public, *names)
     rows = _read_whole(path, replace(options, public=public), limit, spool, survey=True)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dyadkey.protocol.conditioning import combined, label_classes, most_telling, timing_classes
+from dyadkey.protocol.conditioning import combined, most_telling, timing_classes
 from dyadkey.protocol.correlation import cross_correlation
-from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
+from dyadkey.protocol.entropy.lags import SHORT, whitened
 from dyadkey.protocol.entropy.linear import running_mean
 from dyadkey.protocol.entropy.predictors import classes, ranks
 from dyadkey.protocol.entropy.window import Window
@@ -24,6 +24,7 @@ _STANDS_OUT = 6  # standard deviations
 _MOST_FACTS = 4  # that are found in what is new in a value
 _NEWS_LEVELS = 4  # classes of what is new in a value
 _ROW_LEVELS = 16  # classes of a raw row
+_MOST_COLUMNS = 8  # of a raw row that are tested, each standing for its neighbours
 _FEW = 8  # samples with one label, below which each is left out of their mean
 
 
@@ -96,22 +97,28 @@ def facts_in_news(
 
 
 def bits_told_of_rows(values: Array, labels: "Array | None", timing: "Array | None") -> float:
-    """Return the most bits that one public fact tells of raw rows, beyond the rows before each.
+    """Return the bits that public facts tell of raw rows: of their mean, or of their columns.
 
     A transform that joins rows hides this from the predictors, which see only its results.
     """
     if len(values) <= 2 * SHORT or (labels is None and timing is None):
         return 0.0
-    means = values.reshape(len(values), -1).mean(axis=1)
-    levels, rows = classes(means, _ROW_LEVELS).astype(np.uint8), np.arange(1, len(means))
-    stretch = Stretch(levels, public=labels, timing=timing)
-    facts = [label_classes(stretch, rows), *timing_classes(stretch, rows)]
-    alike = np.zeros(len(rows), np.int32)
-    news = _news(centred((means[1:] - means.mean()) / (means.std() or 1)), alike)
-    return max(
-        most_telling(levels[1:], levels[:-1], facts)[0],
-        most_telling(classes(news, _ROW_LEVELS).astype(np.uint8), alike, facts)[0],
-    )
+    columns, rows = values.reshape(len(values), -1).T, np.arange(1, len(values))
+    stretch = Stretch(np.empty(len(values), np.uint8), public=labels, timing=timing)
+    facts = [*([] if labels is None else _columns(labels[rows])), *timing_classes(stretch, rows)]
+    told = _bits_told_of(columns.mean(axis=0, dtype=np.float64), facts)
+    if len(columns) == 1:
+        return told
+    step = -(-len(columns) // _MOST_COLUMNS)
+    each = [_bits_told_of(column.astype(np.float64), facts) for column in columns[::step]]
+    return max(told, step * sum(max(0.0, bits) for bits in each))
+
+
+def _bits_told_of(series: Array, facts: list[Array]) -> float:
+    """Return the most bits that one fact tells of each value but the first, beyond its past."""
+    levels, alike = classes(series, _ROW_LEVELS).astype(np.uint8), np.zeros_like(series[1:], int)
+    news = classes(_news(_standardised(series)[1:], alike), _ROW_LEVELS).astype(np.uint8)
+    return max(most_telling(levels[1:], levels[:-1], facts)[0], most_telling(news, alike, facts)[0])
 
 
 def _news(values: Array, place: Array) -> Array:

@@ -8,6 +8,7 @@ import pytest
 
 from dyadkey.protocol.conditioning import bits_told
 from dyadkey.protocol.counting import min_entropy, min_entropy_given_facts
+from dyadkey.protocol.entropy.public import bits_told_of_rows
 from dyadkey.protocol.stretch import Stretch
 
 COUNT = 40_000
@@ -62,3 +63,19 @@ def test_the_rows_that_the_peer_lost_are_a_fact():
     shared = np.roll(samples == 0, 1) | (np.arange(COUNT) % 2 == 0)
     used = np.arange(COUNT) % 2 == 0
     assert credit(samples, used=used, shared=shared) == 0
+
+
+@pytest.mark.parametrize("kind", ["plain", "opposite columns", "beside a counter", "an outlier"])
+def test_what_a_label_tells_of_raw_rows_is_found(kind):
+    random = np.random.default_rng(1)
+    label, noise = random.integers(0, 2, 8000), random.normal(size=(8000, 2))
+    values, labels = noise[:, 0] + 8 * label, label[:, None]
+    if kind == "opposite columns":
+        values = noise + np.outer(label, [8, -8])
+    elif kind == "beside a counter":
+        labels = np.c_[label, np.arange(8000)]
+    elif kind == "an outlier":
+        values += np.cumsum(np.convolve(noise[:, 1], np.ones(50), "same")) / 50
+        values[77] = 10**6
+    assert bits_told_of_rows(values, labels, None) > 2000
+    assert bits_told_of_rows(values, random.permutation(labels), None) <= 0

@@ -188,5 +188,11 @@ def test_other_columns_come_row_for_row(recording, tmp_path):
     names = rows.description.other_columns
     _, columns = read_columns(tmp_path / "log.csv", ReadOptions(column="4", index="1"), names)
     assert names == ("2", "3", "5")  # What looks like padding may hold values further down.
-    assert columns["2"].tolist() == [1_500_000, 3_500_000]
+    assert columns["2"].tolist() == [15 * 10**11, 35 * 10**11]
     assert len(np.unique(columns["3"])) == 1
+
+
+def test_fractions_in_other_columns_keep_their_order(tmp_path):
+    numbers = ["-0.5", "-1e-9", "0.0", "1.53e-06", "1.5301e-06", "0.00050001", "0.001", "999.5"]
+    (path := tmp_path / "log.csv").write_text("a,b\n" + "".join(f"1,{x}\n" for x in numbers))
+    assert (np.diff(read_columns(path, ReadOptions(column="a"), ["b"])[1]["b"]) > 0).all()

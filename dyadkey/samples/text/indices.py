@@ -1,7 +1,6 @@
 """An index column: counters, and times in their common spellings."""
 
 import functools
-import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,7 +23,6 @@ TIME = "time"
 """Any other time, which is read in microseconds."""
 
 _FEW_ROWS, SEVERAL_ROWS = 3, 16  # that show what an index is
-_SMALL, _LEAST = 1e-3, 1e-40
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EPOCH_SECONDS = 10**9, 4 * 10**9  # the years 2001 to 2096
 _TIME_NAME = re.compile(r"(?i)time|stamp|epoch|sec|^\W*ts?\b")
@@ -143,17 +141,19 @@ class IndexParser(NamedTuple):
 
 @functools.lru_cache(4096)
 def quantity(field: str) -> int:
-    """Return any field as an int64: a whole number, millionths of a number or time, or a label.
+    """Return any field as an int64: a whole number, a scaled fraction or time, or a label.
 
-    Numbers so small that millionths would blur them are put on a logarithmic scale instead.
+    Fractions below a million are given in units of 10^-12, and others and times in millionths.
     """
     token = bare(field)
     if token.isdecimal() and len(token) < 19:
         return int(token)
-    if (exact := _exact(token)) and abs(exact) < _SMALL and exact != round(exact, 6):
-        size = max(abs(float(exact)), _LEAST) / _LEAST
-        return round(math.copysign(10**6 * math.log(size), exact))
-    number = _time(token) if "." in token or _whole(token) is None else _whole(token)
+    if "." not in token and (whole := _whole(token)) is not None:
+        number: int | None = whole
+    elif (exact := _exact(token)) is not None and abs(exact) < 10**6:
+        number = round(exact * 10**12)
+    else:
+        number = _time(token)
     return number if number is not None and abs(number) < 2**63 else label(field)
 
 
