@@ -10,6 +10,7 @@ from dyadkey import run_scheme
 from dyadkey.alice import steps as alice_steps
 from dyadkey.alice.reconciliation import _Budget, spendable
 from dyadkey.alice.steps import AliceHalf
+from dyadkey.bob import reconciliation as bob_reconciliation
 from dyadkey.bob.steps import BobHalf
 from dyadkey.eavesdropper.audit import arithmetic
 from dyadkey.protocol.amplification import Hash, RawKey, amplified_ledger, seed_size
@@ -229,6 +230,20 @@ def test_the_budget_holds_to_the_bit_for_each_frame_and_for_all(eve):
     work.disclosed = most - 24
     assert refused(_Budget(work, frames), 9, 9, 8) == [False, True, False]
     assert refused(_Budget(work, frames), 3, 12, 1) == [False, False, True]
+
+
+def test_a_frame_that_fails_its_tag_earns_nothing(monkeypatch):
+    confirm = bob_reconciliation._confirm
+
+    async def with_a_wrong_frame(channel, work, decoded):
+        (frame, symbols), *others = decoded
+        lengths.append(frame.length)
+        return await confirm(channel, work, [(frame, symbols ^ 1), *others])
+
+    monkeypatch.setattr(bob_reconciliation, "_confirm", with_a_wrong_frame)
+    plan, lengths = plan_of(scheme="correlated", assumption="iid", alphabet=2, joint=BSC), []
+    alice, bob, _ = run_steps(plan, *noisy_bits(2**16, 0.02, 1))
+    assert len(alice.samples) == len(bob.samples) == 2**16 - lengths[0] > 0
 
 
 def test_with_eve_the_flags_of_matches_are_charged_by_their_number():

@@ -77,6 +77,7 @@ def test_totals_count_every_commit_and_the_ledger_only_accepted_ones(stores):
         commit(pair, BITS[:1536], BITS[:64], keys=number // 2 + 1, refill=2, bobs_bits=bobs_bits)
         assert pair[0].totals().failed_commits == (number + 1) // 2
         assert pair[0].totals().failing == (bobs_bits == b"other")
+        assert [store.database.read_secret("pending bits") for store in pair] == [b"", b""]
     for store in pair:
         totals = store.totals()
         assert start <= totals.last_commit <= time.time()

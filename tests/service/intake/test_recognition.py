@@ -152,6 +152,40 @@ def test_a_missing_sketch_shows_a_new_recording_that_only_starts_alike():
     assert recognised(file(OTHER[:5600], column="b"), known) is known
 
 
+@pytest.mark.parametrize(
+    ("flags", "edges", "stored"),
+    [
+        ({"match": "basis", "public": ("b", "a")}, (), {"match": "basis", "public": ["a", "b"]}),
+        ({"index": "seq"}, (), {"index": "seq", "alphabet": 4}),
+        ({"index": "seq"}, (0.0,), {"index": "seq"}),
+    ],
+)
+def test_all_that_decides_which_values_are_read_is_stored(flags, edges, stored):
+    start = replace(file(), options=ReadOptions(**flags), symbols=Symbols(4, edges))
+    assert start.flags == FLAGS | stored
+
+
+def test_a_sketch_may_be_missing_from_its_own_file_if_that_is_read_otherwise():
+    used, other = record(sketches=[sketch(600)]), np.append(VALUES[:600], OTHER[:1400])
+    assert file(other, missing="127").may_hide_sketches_of(used)
+    assert not file(other, OTHER_BYTES, missing="127").may_hide_sketches_of(used)
+
+
+@pytest.mark.parametrize(
+    ("pieces", "unit", "own"), [(7, "lines", True), (8, "lines", False), (1, "bits", False)]
+)
+def test_a_text_is_known_while_most_pieces_of_a_sketch_remain(pieces, unit, own):
+    edited = VALUES[:2000].copy()
+    edited[600 : 600 + 32 * pieces] = OTHER[: 32 * pieces]
+    assert file(edited).may_hide_sketches_of(record(sketches=[sketch(600)], unit=unit)) == own
+
+
+@pytest.mark.parametrize(("runs", "telling"), [(7, False), (8, True)])
+def test_a_piece_with_few_runs_tells_nothing(runs, telling):
+    values = np.tile(np.arange(32.0).clip(max=runs - 1) % 2, 16)
+    assert recognition._has_most_of(Sketch.of(values, 0, 0), values) == telling
+
+
 def test_the_answer_waits_for_a_sketch_that_is_within_reach():
     def waits(values, stop):
         known = record(sketches=[sketch(stop - 512)])
