@@ -131,8 +131,9 @@ async def count(channel: Channel, work: Work) -> None:
     alphabet = work.plan.alphabet
     counts = histogram(work.samples, alphabet)
     await channel.send(W1(rounds=1, histograms=pack(counts, COUNT_BITS)))
-    bits = min_entropy(counts)
-    if work.rows is not None:
+    if work.rows is None:
+        bits = min_entropy(counts)
+    else:
         bits = min_entropy_given_facts(work.samples, work.stretch, work.rows)
     work.min_entropy = max(0, bits - drift_penalty(work.samples, alphabet))
 

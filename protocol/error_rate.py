@@ -49,10 +49,11 @@ def error_tolerance(plan: Draft) -> int:
 
     For quantised samples that are reconciled, it is the most that leaves a tenth of `joint` errors.
     """
+    if not (plan.quantiser and plan.reconciles):
+        return 0
     tolerance, misses = 0, _misses(plan)
-    if plan.quantiser and plan.reconciles:
-        while 10 * _weight_beyond(misses, tolerance + 1) >= misses.total():
-            tolerance += 1
+    while 10 * _weight_beyond(misses, tolerance + 1) >= misses.total():
+        tolerance += 1
     return tolerance
 
 

@@ -39,7 +39,7 @@ def examine(
     aligned = read_aligned(files)
     recordings, readings = aligned.recordings, aligned.readings
     refusal, advice = _diagnose(aligned, assertions)
-    warnings = [] if refusal else _warnings(recordings)
+    warnings = [] if refusal else _warnings(recordings, assertions)
     for rows in sizes(recordings):
         if refusal:
             assessment = Assessment(recordings.first(rows), assertions, refusal)
@@ -133,7 +133,7 @@ def _doubt_about_eve(recordings: Recordings) -> str:
     return "Eve's recording says nothing about Alice's, as if it were misread or out of step"
 
 
-def _warnings(recordings: Recordings) -> list[str]:
+def _warnings(recordings: Recordings, assertions: Assertions) -> list[str]:
     if recordings.samples < SAMPLES_TO_DIAGNOSE:
         return []
     warnings = []
@@ -149,6 +149,6 @@ def _warnings(recordings: Recordings) -> list[str]:
             "there are fewer rows than values in a row, and each resembles the last. If a column "
             "is one measurement, give --transpose"
         )
-    if doubt := _doubt_about_eve(recordings):
+    if assertions.eve_bits is not None and (doubt := _doubt_about_eve(recordings)):
         warnings.append(f"{doubt}. Only your --eve-bits stands for what she knows")
     return warnings

@@ -24,7 +24,7 @@ from dyadkey.assess.recordings import (
 )
 from dyadkey.assess.transforms import cut_into_rows
 from dyadkey.assess.verdict import SAMPLES_TO_JUDGE
-from dyadkey.protocol.entropy.lags import SHORT, centred, whitened
+from dyadkey.protocol.entropy.lags import SHORT, centred, news_in, whitened
 from dyadkey.protocol.errors import InputError
 from dyadkey.protocol.types import Array, Mask
 from dyadkey.samples.text.fields import fold
@@ -153,7 +153,7 @@ def _suspects(
     # A column may tell how widely the samples are spread, and not only where they lie. It may also
     # tell little of a slow signal but much of what is new in it, in its own row or a neighbour.
     spreads = [centred(np.abs(place)) for place in levels]
-    news = np.pad(whitened(levels.mean(axis=0)), (SHORT, 0))
+    news = news_in(levels.mean(axis=0))
     targets = np.concatenate([levels, spreads, [np.roll(news, step) for step in (-1, 0, 1)]])
 
     def bits_told(name: str, column: Array) -> float:

@@ -136,7 +136,7 @@ class ColumnNames(list[str]):
 
     def _several(self, spec: str, taken: set[int]) -> list[int]:
         if place_by_number(spec) is None and spec != ALL:
-            is_range = _RANGE.fullmatch(spec.split(",")[0])
+            is_range = first_place(spec) is not None
             if (spec in map(bare, self)) if is_range else self._named(spec):
                 return [self._by_name(spec)]
         return [place for term in spec.split(",") for place in self._term(term.strip(), taken)]

@@ -40,6 +40,10 @@ class Symbols:
         """Whether the values that these symbols are made from could be 0 and 1."""
         return self.alphabet == 2 and (not self.edges or 0 < self.edges[0] <= 1)
 
+    def dropping_alphabet(self, indexed: bool) -> int | None:
+        """Return the alphabet outside which rows are dropped, or None if none is for that."""
+        return self.alphabet if indexed and not self.edges else None
+
     def check(self, values: Array) -> None:
         """Raise an error for the first value that does not fit."""
         if values.size and (bad := self.misfits(values)) is not None:

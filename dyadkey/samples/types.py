@@ -35,6 +35,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def readings(self) -> Array:
+        """The values of the rows that hold no lost reading."""
+        return self.values if self.missing is None else self.values[~self.missing]
+
     def __getitem__(self, part: "slice | Mask | Array") -> Self:
         """Return the rows that a slice, a mask or an array of row numbers selects."""
         selected: dict[str, Any] = {

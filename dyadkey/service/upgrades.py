@@ -230,10 +230,8 @@ class OldRecordings:
 
     @property
     def _present_reading(self) -> _Reading:
-        symbols = self._symbols
-        drops_rows = self._options.index is not None and not symbols.edges
-        alphabet = symbols.alphabet if drops_rows else None
-        return _Reading(flags_of(self._options), symbols.fit_bits, alphabet)
+        alphabet = self._symbols.dropping_alphabet(self._options.index is not None)
+        return _Reading(flags_of(self._options), self._symbols.fit_bits, alphabet)
 
     def _other_readings(self) -> list[_Reading]:
         """Return the other ways in which old recordings were read."""

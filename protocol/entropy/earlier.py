@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadkey.protocol.entropy.copies import Copy, find_copies, mirrored, sources_of
-from dyadkey.protocol.entropy.lags import SHORT, centred, echoes, whitened
+from dyadkey.protocol.entropy.lags import SHORT, centred, echoes, news_in, whitened
 from dyadkey.protocol.entropy.linear import scattered
 from dyadkey.protocol.entropy.predictors import Predictor, costs
 from dyadkey.protocol.entropy.rows import LEAST_ROWS, find_width, fit_rows
@@ -195,7 +195,7 @@ def _still_correlated(links: Sequence[_Link], series: Samples, rest: Array) -> l
 
 def _news(values: Array) -> Array:
     """Return what the short lags do not predict of each value, with outliers cut off."""
-    news = np.pad(whitened(values), (SHORT, 0))
+    news = news_in(values)
     most = _OUTLIER * news[-_SEARCHED:].std()
     return news.clip(-most, most)
 

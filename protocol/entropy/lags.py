@@ -155,6 +155,11 @@ def whitened(signal: Array) -> Array:
     return np.convolve(signal, _whitener(signal), "valid")
 
 
+def news_in(signal: Array) -> Array:
+    """Return the whitened signal at its full length, with zeros for the first SHORT samples."""
+    return np.pad(whitened(signal), (SHORT, 0))
+
+
 def _whitener(signal: Array) -> Array:
     """Return the filter that gives those errors, by the equations of Yule and Walker."""
     recent = signal[-(2**17) :].astype(np.float64)

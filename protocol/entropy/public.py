@@ -7,7 +7,7 @@ import numpy as np
 
 from dyadkey.protocol.conditioning import combined, most_telling, timing_classes
 from dyadkey.protocol.correlation import cross_correlation
-from dyadkey.protocol.entropy.lags import SHORT, whitened
+from dyadkey.protocol.entropy.lags import SHORT, news_in
 from dyadkey.protocol.entropy.linear import running_mean
 from dyadkey.protocol.entropy.predictors import classes, ranks
 from dyadkey.protocol.entropy.window import Window
@@ -54,7 +54,7 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
     if stretch.timing is not None or columns:
         numbers = np.arange(start, start + window.size) // stretch.width
         candidates = timing_classes(stretch, numbers)
-        telling, offsets = facts_in_news(window.values, place, columns + candidates)
+        telling, offsets = _facts_in_news(window.values, place, columns + candidates)
         if telling:
             features.append(window.values - _news(window.values - offsets, place))
         for alike in (np.zeros_like(place), place)[: stretch.width]:
@@ -72,7 +72,7 @@ def with_public(window: Window, stretch: Stretch, start: int) -> Window:
     return replace(window, features=features, labels=labels)
 
 
-def facts_in_news(
+def _facts_in_news(
     values: Array, place: Array, candidates: list[Array]
 ) -> tuple[list[Array], Array]:
     """Return the facts that clearly tell of what is new in a value, and how they shift each one.
@@ -124,7 +124,7 @@ def _bits_told_of(series: Array, facts: list[Array]) -> float:
 def _news(values: Array, place: Array) -> Array:
     """Return what the earlier values at the same place in a row do not predict of each value."""
     order, news = np.argsort(place, kind="stable"), np.empty_like(values)
-    news[order] = np.pad(whitened((values - _means(values, place))[order]), (SHORT, 0))
+    news[order] = news_in((values - _means(values, place))[order])
     return news
 
 

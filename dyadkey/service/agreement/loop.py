@@ -265,7 +265,7 @@ class Agreement:
         if trouble:
             update = {"trouble": trouble.cause, "trouble_state": trouble.state.value}
             offer = offer.model_copy(update=update)
-        hands_out = bool(self._identity.share(self._role, 2))
+        hands_out = self._identity.hands_out(self._role)
         wanted = hands_out and (not offer.share.available or keys.refusal_flag.exists())
         now, spent = asyncio.get_running_loop().time(), totals.samples
         # Keys must come before any limit that the user has set.

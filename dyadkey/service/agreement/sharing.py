@@ -27,10 +27,7 @@ def own_share(keys: KeyStore, counts: Counts) -> Share:
 def starved(identity: Identity, own: Share, peer: Share) -> bool:
     """Return whether either side is meant to hand out keys, and has none."""
     shares = {identity.role: own, PEER[identity.role]: peer}
-    return any(
-        identity.originate in (side, "both") and not share.available
-        for side, share in shares.items()
-    )
+    return any(identity.hands_out(side) and not share.available for side, share in shares.items())
 
 
 def balance(keys: KeyStore, peer: Share, full: bool) -> None:

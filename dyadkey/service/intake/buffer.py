@@ -181,7 +181,6 @@ class RowBuffer:
             self._stops.popleft()
 
     def _note_passed(self, rows: Rows) -> None:
-        values = rows.values if rows.missing is None else rows.values[~rows.missing]
-        self._passed.append(values[-(HISTORY // rows.values[0].size or 1) :].copy())
+        self._passed.append(rows.readings[-(HISTORY // rows.values[0].size or 1) :].copy())
         while sum(each.size for each in self._passed) - self._passed[0].size >= HISTORY:
             self._passed.popleft()

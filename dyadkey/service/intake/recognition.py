@@ -89,14 +89,13 @@ class FileStart:
     @cached_property
     def flags(self) -> dict[str, Any]:
         """All that decides which values the file's bytes give, in the flags and in the plan."""
-        options, symbols = self.options, self.symbols
-        drops_misfits = options.index is not None and not symbols.edges
+        options = self.options
         assert self.reader.description
         further = {
             "format": self.reader.description.format,  # The plan can turn bits into bytes.
             "match": options.match,  # A range of columns leaves out those that these two name.
             "public": sorted(options.public),
-            "alphabet": symbols.alphabet if drops_misfits else None,
+            "alphabet": self.symbols.dropping_alphabet(options.index is not None),
         }
         return flags_of(options) | {name: value for name, value in further.items() if value}
 
@@ -199,7 +198,7 @@ def _new_record(start: FileStart, spent: Spent, old: OldRecordings, plan: Plan) 
         raise RefusedError(reader.name, "this home has used this recording long ago")
     recording.flags, recording.first_index = start.flags, start.first_index
     # A head takes 512 values, which a log that was rotated when still short cannot spare.
-    is_short = reader.replaced and reader.opening and len(start.values) < plan.min_batch
+    is_short = reader.replaced and recording.opening and len(start.values) < plan.min_batch
     if is_short or len(start.values) < SKETCH_VALUES:
         recording.head = ""
     return recording

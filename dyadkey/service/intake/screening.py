@@ -227,8 +227,7 @@ class _Measured:
             return self._rows.values[:0]
         if self._kept is not None:
             start, stop = int(self._kept[start]), int(self._kept[stop - 1]) + 1
-        rows = self._rows[start:stop]
-        values = (rows.values if rows.missing is None else rows.values[~rows.missing]).ravel()
+        values = self._rows[start:stop].readings.ravel()
         skipped = symbols.start - first * self._width
         return values[skipped : skipped + symbols.stop - symbols.start] if exactly else values
 

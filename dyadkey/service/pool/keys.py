@@ -43,6 +43,10 @@ class Identity:
     id_key: str = field(repr=False)  # the key of the check in key IDs, in hex
     hybrid: bool = False
 
+    def hands_out(self, side: Role) -> bool:
+        """Return whether this side is meant to hand out keys first."""
+        return self.originate in (side, "both")
+
     def share(self, side: Role, agreed: int) -> range:
         """Return the numbers, below `agreed`, of the keys that start out as this side's.
 

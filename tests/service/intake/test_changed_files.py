@@ -11,7 +11,6 @@ from tests.support.plans import plan_of
 from tests.support.rows import (
     DONE,
     INDEXED,
-    Discussed,
     logs,
     plan_for_events,
     rotate,
@@ -21,16 +20,6 @@ from tests.support.rows import (
 from tests.support.simulation import Crash, Simulation
 
 UNINDEXED = {"column": "value"}
-
-
-@pytest.fixture
-def discussed(monkeypatch):
-    return Discussed.watch(monkeypatch)
-
-
-@pytest.fixture
-def simulation(tmp_path):
-    return Simulation(tmp_path, plan_for_events())
 
 
 def save_anew(paths, old, new, count=-1):

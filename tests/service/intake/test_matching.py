@@ -9,16 +9,11 @@ from dyadkey.protocol.errors import InputError
 from dyadkey.service.intake import choice
 from tests.eavesdropper.runs import audit, problems
 from tests.support.plans import plan_of
-from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log
+from tests.support.rows import DONE, INDEXED, plan_for_events, values_of, write_log
 from tests.support.simulation import Faults, Simulation
 
 BOUNDED = {"scheme": "hashed", "assumption": "bounded", "alphabet": 2, "block": 128}
 QUANTISER = {"alice": [0], "bob": [0]}
-
-
-@pytest.fixture
-def discussed(monkeypatch):
-    return Discussed.watch(monkeypatch)
 
 
 def table(path, header, *columns):

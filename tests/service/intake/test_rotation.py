@@ -9,7 +9,6 @@ from tests.eavesdropper.runs import audit, problems
 from tests.support.rows import (
     DONE,
     INDEXED,
-    Discussed,
     plan_for_events,
     rotate,
     values_of,
@@ -18,11 +17,6 @@ from tests.support.rows import (
 from tests.support.simulation import Faults, Simulation
 
 UNINDEXED = {"column": "value"}
-
-
-@pytest.fixture
-def discussed(monkeypatch):
-    return Discussed.watch(monkeypatch)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from dyadkey.service.intake.supervisor import SourceSupervisor
 from dyadkey.service.pool.database import Database
 from dyadkey.service.pool.recordings import Recording, head_of, read_spent, write_spent
 from tests.support.plans import noisy_bits, plan_of, write_bits
-from tests.support.rows import DONE, INDEXED, Discussed, plan_for_events, values_of, write_log
+from tests.support.rows import DONE, INDEXED, plan_for_events, values_of, write_log
 from tests.support.simulation import Simulation, VirtualLoop
 
 COMMON = {"scheme": "common", "assumption": "iid", "alphabet": 2}
@@ -41,11 +41,6 @@ def logs(folder, events, mode="w"):
 def errors(ends):
     assert ends.keys() == DONE.keys()
     return " ".join(map(str, ends.values()))
-
-
-@pytest.fixture
-def discussed(monkeypatch):
-    return Discussed.watch(monkeypatch)
 
 
 @pytest.mark.parametrize("reading", READINGS)

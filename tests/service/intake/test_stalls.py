@@ -7,20 +7,10 @@ import pytest
 
 from dyadkey.protocol.wire.offers import pack_places
 from dyadkey.service.agreement.loop import Agreement
-from tests.support.rows import DONE, INDEXED, Discussed, logs, plan_for_events, rotate, write_log
+from tests.support.rows import DONE, INDEXED, logs, plan_for_events, rotate, write_log
 from tests.support.simulation import Simulation
 
 UNINDEXED = {"column": "value"}
-
-
-@pytest.fixture
-def discussed(monkeypatch):
-    return Discussed.watch(monkeypatch)
-
-
-@pytest.fixture
-def simulation(tmp_path):
-    return Simulation(tmp_path, plan_for_events())
 
 
 def used_from(discussed, event):
